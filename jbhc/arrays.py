@@ -1,0 +1,27 @@
+"""The vocabulary of array shapes used in every signature.
+
+Axes: `slice`, `y`, `x` of an image; `view`, `row`, `column` of a sinogram; `ray` for any arrangement of
+rays; `material`; `bin` of a spectrum. `slice` and `row` are absent in two dimensions.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+Scalar: TypeAlias = Float[Array, ""]
+Flag: TypeAlias = Bool[Array, ""]
+Image: TypeAlias = Float[Array, "*slice y x"]
+Sinogram: TypeAlias = Float[Array, "view *row column"]
+Rays: TypeAlias = Float[Array, "*ray"]
+
+HostImage: TypeAlias = Float[np.ndarray, "*slice y x"]
+HostMask: TypeAlias = Bool[np.ndarray, "*slice y x"]
+HostSinogram: TypeAlias = Float[np.ndarray, "view *row column"]
+HostRays: TypeAlias = Float[np.ndarray, "*ray"]
+HostVector: TypeAlias = Float[np.ndarray, " n"]
+
+ScalarLike: TypeAlias = Scalar | float
+ImageLike: TypeAlias = Image | HostImage
+SinogramLike: TypeAlias = Sinogram | HostSinogram
+RaysLike: TypeAlias = Rays | HostRays

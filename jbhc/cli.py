@@ -1,0 +1,87 @@
+"""The `jbhc` command: arguments and exit status. The work is in `commands`, which alone loads JAX."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from jbhc.errors import InputError
+from jbhc.version import __version__
+
+METHODS = {
+    "auto": "blind, for one material (the default)",
+    "fbp": "no correction",
+    "mac": "blind and iterative, for one material (Gu and Dogandzic)",
+    "known-spectrum": "for one material, with --spectrum and --material",
+}
+
+
+def _add_output(parser: argparse.ArgumentParser, default: str | None = None) -> None:
+    where = f"the folder to write (default: {default})" if default else "the folder to write"
+    parser.add_argument("-o", "--output", type=Path, metavar="OUT", default=default, required=not default, help=where)
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier result in OUT")
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _add_image(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the image")
+    group.add_argument("--size", type=int, metavar="N", help="pixels a side (default: one a detector column)")
+    group.add_argument("--pixel-size", type=float, metavar="MM", help="(default: the image spans the detector)")
+    group.add_argument("--window", default="ramp", metavar="NAME", help="FBP window: ramp (the default), shepp-logan, cosine, hamming or hann")
+
+
+def _add_method_options(parser: argparse.ArgumentParser) -> None:
+    """Their names are those of the methods' keyword arguments, and they are passed on only when given."""
+    group = parser.add_argument_group("options of some methods", argument_default=argparse.SUPPRESS)
+    group.add_argument("--spectrum", help="a table of energy_kev,weight; a tube, as in 120kV,Al=2,Cu=0.1 (mm); or gamma")
+    group.add_argument("--material", help="as in Fe, water, or C5H8O2:1.19 (g/cm^3)")
+    group.add_argument("--max-iterations", type=int, metavar="N", help="of an iterative method")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jbhc",
+        description="Remove beam hardening from X-ray CT, with no spectrum or material given.",
+        epilog="Exit status: 0 done, 2 input refused, 1 anything else.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"jbhc {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        layout = argparse.RawDescriptionHelpFormatter
+        return commands.add_parser(name, help=summary, description=summary, epilog=epilog, formatter_class=layout, allow_abbrev=False)
+
+    scan_help = "a plain scan file (.npz) or a Helsinki .mat"
+    methods = "methods:\n" + "\n".join(f"  {name:16}{summary}" for name, summary in METHODS.items())
+    correct = command("correct", "correct a scan; write its image, projections and report", methods)
+    correct.add_argument("scan", type=Path, metavar="SCAN", help=scan_help)
+    _add_output(correct)
+    correct.add_argument("--method", choices=METHODS, default="auto", metavar="NAME", help="see below")
+    _add_image(correct)
+    _add_method_options(correct)
+
+    _add_output(command("demo", "simulate a casting and correct it blind"), "jbhc-demo")
+
+    info = command("info", "show what is read from a scan, and what is assumed")
+    info.add_argument("scan", type=Path, metavar="SCAN", help=scan_help)
+    info.add_argument("--json", dest="as_json", action="store_true", help="print JSON")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = vars(_parser().parse_args(argv))
+    try:
+        from jbhc import commands
+
+        getattr(commands, arguments.pop("command"))(**arguments)
+    except InputError as error:
+        print(f"jbhc: {error}", file=sys.stderr)
+        return 2
+    except (OSError, MemoryError, FloatingPointError) as error:
+        print(f"jbhc: failed: {error or type(error).__name__}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("jbhc: interrupted", file=sys.stderr)
+        return 1
+    return 0

@@ -1,0 +1,77 @@
+"""What each subcommand does."""
+
+import json
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jbhc import methods, physics
+from jbhc.errors import InputError
+from jbhc.geometry import Geometry
+from jbhc.io import load, read_spectrum, save
+from jbhc.io.output import check_folder
+from jbhc.io.record import plain_data
+from jbhc.io.scans import describe
+from jbhc.report.html import percent
+from jbhc.result import Result
+
+
+def _spectrum(text: str) -> physics.Spectrum:
+    """From `--spectrum`: a file, "gamma", or a tube such as "120kV,Al=2,Cu=0.1"."""
+    number = r"\d*\.?\d+"
+    if Path(text).exists():
+        return read_spectrum(text)
+    if text.lower() == "gamma":
+        return physics.gamma_spectrum()
+    if tube := re.fullmatch(rf"({number})kv((?:,[^,=]+={number})*)", text.replace(" ", ""), re.IGNORECASE):
+        filters: dict[Any, float] = {}
+        for name, mm in re.findall(r",([^,=]+)=([^,]+)", tube[2]):
+            filters[name] = filters.get(name, 0.0) + float(mm)
+        return physics.tube_spectrum(float(tube[1]), filters or None)
+    raise InputError(f"--spectrum {text}: There is no such file. Give a table, a tube such as 120kV,Al=2, or gamma.")
+
+
+def _finish(result: Result, output: Path, overwrite: bool, quiet: bool) -> None:
+    save(result, output, overwrite=overwrite)
+    for warning in result.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    if not quiet:
+        print(f"{result.scan.name}: {result.method}, {result.status}")
+        for name, before in result.figures["before"].items():
+            print(f"  {name:14}{percent(before):>8} -> {percent(result.figures['after'][name])}")
+        print(f"Open {output / 'report.html'}")
+
+
+def correct(scan: Path, output: Path, overwrite: bool, quiet: bool, **options: Any) -> None:
+    check_folder(output, overwrite, [scan])
+    if "spectrum" in options:
+        options["spectrum"] = _spectrum(options["spectrum"])
+    measured = load(scan)
+    try:
+        result = methods.correct(measured, progress=not quiet and sys.stderr.isatty(), **options)
+    except InputError as error:
+        raise InputError(f"{scan}: {error}") from None
+    _finish(result, output, overwrite, quiet)
+
+
+def demo(output: Path, overwrite: bool, quiet: bool) -> None:
+    check_folder(output, overwrite)
+    geometry = Geometry(np.arange(600) * 0.6, 448, 0.05, source_to_axis=100, source_to_detector=200)
+    scan = physics.simulate(physics.casting(), geometry, physics.tube_spectrum(160), counts=1e6, sub_rays=2)
+    _finish(methods.correct(scan.changed(name="simulated iron casting")), output, overwrite, quiet)
+
+
+def info(scan: Path, as_json: bool) -> None:
+    facts = plain_data(describe(load(scan)))
+    if as_json:
+        print(json.dumps(facts, indent=1))
+        return
+    notes = facts.pop("notes")
+    for name, value in facts.items():
+        if value is not None:
+            print(f"{name:24}{value:.6g}" if isinstance(value, float) else f"{name:24}{value}")
+    for note in notes:
+        print(f"note: {note}")

@@ -1,0 +1,77 @@
+"""Writing results and scans, whole or not at all."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from jbhc.arrays import HostImage
+from jbhc.errors import InputError
+from jbhc.io.plain import write_plain
+from jbhc.io.record import write_record
+from jbhc.report import page
+from jbhc.result import Result
+from jbhc.scan import Scan
+
+FILES = ("image.tif", "corrected.npz", "corrected.tif", "report.html", "result.json")
+
+
+def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+    """Refuse, before any work is done, a folder that cannot or should not be written."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise InputError(f"{nearest}: It is not a folder; give another place for the output.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{nearest}: You cannot write there; give another place for the output.")
+    replaced = [folder / name for name in FILES if (folder / name).exists()]
+    for path in inputs:
+        if path.exists() and any(path.samefile(old) for old in replaced):
+            raise InputError(f"{path}: The output would replace this input; give another output folder.")
+    if not overwrite and nearest == folder and any(folder.iterdir()):
+        raise InputError(f"{folder}: It exists and is not empty; give another folder, or ask to overwrite (--overwrite).")
+
+
+@contextmanager
+def _staged(folder: Path) -> Iterator[Path]:
+    """A scratch folder whose files move into `folder` once all are written. Other files there are kept."""
+    home = folder if folder.is_dir() else folder.absolute().parent
+    home.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".jbhc-", dir=home) as scratch:
+        stage = Path(scratch) / "stage"
+        stage.mkdir()
+        yield stage
+        if home != folder:
+            stage.rename(folder)
+        else:
+            for path in sorted(stage.iterdir()):
+                path.replace(folder / path.name)
+
+
+def write_tiff(path: Path, stack: HostImage, spacing: float) -> None:
+    """Float32, with the pixel size in mm where Fiji reads it."""
+    metadata = {"unit": "mm", "spacing": spacing, "axes": "ZYX"[-stack.ndim :]}
+    tifffile.imwrite(path, np.asarray(stack, np.float32), imagej=True, resolution=(1 / spacing,) * 2, metadata=metadata)
+
+
+def save(item: Result | Scan, path: str | Path, *, overwrite: bool = False) -> None:
+    """Write a result as a folder, as the command does, or a scan as a plain scan file (.npz)."""
+    path = Path(path)
+    if isinstance(item, Scan):
+        if path.suffix.lower() != ".npz":
+            raise InputError(f"{path}: A scan is saved as a plain scan file; end the name in .npz.")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path}: It exists; give another name, or overwrite=True.")
+        with _staged(path.parent) as stage:
+            write_plain(item, stage / path.name)
+        return
+    check_folder(path, overwrite)
+    with _staged(path) as stage:
+        write_tiff(stage / "image.tif", item.image, item.grid.pixel_size)
+        write_plain(item.scan.changed(sinogram=item.corrected), stage / "corrected.npz")
+        write_tiff(stage / "corrected.tif", item.corrected, float(item.scan.geometry.detector_pitch))
+        (stage / "report.html").write_text(page(item), encoding="utf-8", errors="replace")
+        write_record(item, stage / "result.json")

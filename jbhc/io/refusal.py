@@ -1,0 +1,23 @@
+"""Every failure to read a file becomes a refusal that names it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from jbhc.errors import InputError
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Third-party parsers raise all kinds of exception on a damaged file, so all are caught."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except FileNotFoundError:
+        raise InputError(f"{path}: There is no such file; check the path.") from None
+    except (IsADirectoryError, PermissionError) as error:
+        raise InputError(f"{path}: It cannot be opened ({error.strerror}); give a file that you can read.") from None
+    except Exception as error:
+        cause = str(error).rstrip(".") or type(error).__name__
+        raise InputError(f"{path}: It cannot be read ({cause}). If it is damaged or cut short, export it again.") from error

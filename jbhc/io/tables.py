@@ -1,0 +1,100 @@
+"""Small tables as people and spreadsheets save them."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jbhc.arrays import HostVector
+from jbhc.errors import InputError
+from jbhc.io.refusal import reading
+from jbhc.physics import Spectrum
+
+_LARGEST_BYTES = 16 * 2**20
+_MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
+_SEPARATORS = (";", "\t", "|", ",", " ")
+
+
+def read_text(path: Path) -> str:
+    """UTF-8, UTF-16 or UTF-32 with or without a mark, and else Windows Latin."""
+    if path.stat().st_size > _LARGEST_BYTES:
+        raise InputError(f"It is larger than {_LARGEST_BYTES >> 20} MiB, too large for a table; check the path.")
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and raw.count(0) > len(raw) / 4:
+        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    return unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
+
+
+def _key(heading: str) -> str:
+    """ "Energy (keV)" and "energy_kev" are the same heading."""
+    return re.sub(r"[^a-z0-9]", "", heading.lower())
+
+
+class Table:
+    """The rows under the first line that holds one of the accepted headings of each required column."""
+
+    def __init__(self, path: Path, required: Sequence[Sequence[str]]) -> None:
+        lines = [(number, line) for number, line in enumerate(read_text(path).splitlines(), 1) if line.strip()]
+        for start, (_, line) in enumerate(lines[:100]):
+            for self._separator in _SEPARATORS:
+                self._headings = [_key(cell) for cell in self._cells(line)]
+                if all(any(self.has(name) for name in names) for names in required):
+                    rows = ((n, self._cells(text)) for n, text in lines[start + 1 :] if not text.lstrip().startswith("#"))
+                    self._rows = [(number, cells) for number, cells in rows if any(cells)]
+                    return
+        wanted = ",".join(names[0] for names in required)
+        raise InputError(f"It has no heading row that names its columns; start it with `{wanted}`.")
+
+    def _cells(self, line: str) -> list[str]:
+        text = line.strip() if self._separator == " " else line
+        return [cell.strip() for cell in next(csv.reader([text], delimiter=self._separator, skipinitialspace=True))]
+
+    def has(self, heading: str) -> bool:
+        return _key(heading) in self._headings
+
+    def texts(self, heading: str) -> list[str]:
+        if self._headings.count(_key(heading)) > 1:
+            raise InputError(f"It has two columns named `{heading}`; keep one.")
+        index = self._headings.index(_key(heading))
+        for number, cells in self._rows:
+            if len(cells) <= index or any(cells[len(self._headings) :]):
+                raise InputError(
+                    f"Line {number} has {len(cells)} cells under {len(self._headings)} headings; give each row "
+                    "one cell a heading, and separate cells with `;` if numbers have a decimal comma."
+                )
+        return [cells[index] for _, cells in self._rows]
+
+    def numbers(self, units: Mapping[str, float]) -> HostVector:
+        """The first column found among the keys of `units`, times the factor given for it."""
+        heading = next(name for name in units if self.has(name))
+        texts = self.texts(heading)
+        has_point = any("." in cell for _, cells in self._rows for cell in cells if re.fullmatch(r"[-+\d.,eE]+", cell))
+        values = []
+        for (number, _), text in zip(self._rows, texts, strict=True):
+            # Beside decimal points, or where commas also part the cells, 1,234 may mean either.
+            if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text) and (has_point or self._separator == ","):
+                raise InputError(f"Line {number}: {text!r} is ambiguous; write it with a decimal point and no comma.")
+            try:
+                values.append(float(text.replace(",", ".")))
+            except ValueError:
+                values.append(np.nan)
+            if not np.isfinite(values[-1]):
+                raise InputError(f"Line {number}: {text!r} under `{heading}` is not a number; correct or remove the row.")
+        return np.array(values) * units[heading]
+
+
+def read_spectrum(path: str | Path) -> Spectrum:
+    """A table with the columns `energy_kev` and `weight`: each line's share of the open-beam signal."""
+    energy, weight = {"energy_kev": 1.0, "kev": 1.0, "energy_ev": 1e-3}, {"weight": 1.0, "weights": 1.0}
+    with reading(Path(path)):
+        table = Table(Path(path), [list(energy), list(weight)])
+        return Spectrum(table.numbers(energy), table.numbers(weight))

@@ -1,0 +1,18 @@
+"""`known-spectrum`: the yardstick for the blind methods."""
+
+from jbhc import physics
+from jbhc.methods.job import Job
+from jbhc.methods.linearisation import linearise
+from jbhc.models import MassAttenuation
+from jbhc.result import Outcome
+
+
+def known_spectrum(job: Job, *, spectrum: physics.Spectrum, material: str | physics.Material) -> Outcome:
+    """Linearisation with a given spectrum, for a part of one given material.
+
+    `details["nominal_attenuation_per_mm"]` is the grey value of that material at its stated density.
+    """
+    model = MassAttenuation(spectrum.weights, physics.material(material).attenuation(spectrum.kev))
+    corrected, curve, model, scale = linearise(model, job.measured)
+    details = {"nominal_attenuation_per_mm": scale}
+    return Outcome(image=job.reconstruct(corrected), corrected=corrected, model=model, curve=curve, details=details)

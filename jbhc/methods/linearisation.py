@@ -1,0 +1,39 @@
+"""From a single-material model to corrected projections."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jbhc.arrays import HostSinogram
+from jbhc.curves import Curve
+from jbhc.models import MassAttenuation, invert
+
+_KNOTS = 513
+
+
+class Linearised(NamedTuple):
+    """The given model's paths, times `scale`, are the corrected projections; `model` takes those."""
+
+    corrected: HostSinogram
+    curve: Curve
+    model: MassAttenuation
+    scale: float
+
+
+def matching_scale(corrected: HostSinogram, measured: HostSinogram) -> float:
+    """The factor that brings corrected projections closest to the measured ones, in least squares."""
+    pairs = zip(corrected, measured, strict=True)
+    cross, own = np.sum([(np.sum(c * m, dtype=float), np.sum(c * c, dtype=float)) for c, m in pairs], axis=0)
+    return float(cross / own)
+
+
+def linearise(model: MassAttenuation, measured: HostSinogram) -> Linearised:
+    """Invert the model, and scale the result to match the measurements."""
+    air = -np.log(float(np.sum(model.spectrum)))
+    knots = air + max(float(measured.max()) - air, 0.01) * np.linspace(0, 1, _KNOTS) ** 1.5
+    paths = np.asarray(invert(model, knots.astype(np.float32)), float)
+    corrected = Curve(knots, paths)(measured)
+    scale = matching_scale(corrected, measured)
+    corrected *= scale
+    scaled = MassAttenuation(model.spectrum, np.asarray(model.grid) / scale)
+    return Linearised(corrected, Curve(knots, paths * scale), scaled, scale)

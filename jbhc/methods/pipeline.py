@@ -1,0 +1,93 @@
+"""From a scan to a result, by the name of a method."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jbhc.errors import InputError
+from jbhc.grid import grid_for
+from jbhc.methods.assessment import assess
+from jbhc.methods.auto import auto
+from jbhc.methods.job import Job
+from jbhc.methods.known_spectrum import known_spectrum
+from jbhc.methods.mac import mac
+from jbhc.methods.plain import plain
+from jbhc.prepare.conditioning import conditioned
+from jbhc.result import Outcome, Result
+from jbhc.scan import Scan
+
+METHODS: dict[str, Callable[..., Outcome]] = {
+    "auto": auto,
+    "fbp": plain,
+    "mac": mac,
+    "known-spectrum": known_spectrum,
+}
+_UNFINISHED = {
+    "max_iterations": "The fit had not converged when it reached its limit of iterations.",
+    "stalled": "The fit stalled before it converged: its steps no longer lower the objective.",
+    "diverged": "The fit diverged; the result is its last finite state and should not be trusted.",
+    "stopped": "The fit was stopped by the callback before it converged.",
+}
+
+
+def _all_options(method: str, given: dict[str, Any]) -> dict[str, Any]:
+    """The given options and the defaults of the rest."""
+    if method not in METHODS:
+        raise InputError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
+    _, *parameters = inspect.signature(METHODS[method]).parameters.values()
+    options = {parameter.name: parameter.default for parameter in parameters}
+    if unknown := [name for name in given if name not in options]:
+        takes = f"it takes {', '.join(options)}" if options else "it takes none"
+        raise InputError(f"The method {method} has no option {' or '.join(unknown)}; {takes}.")
+    options |= given
+    if missing := [name for name, value in options.items() if value is inspect.Parameter.empty]:
+        raise InputError(f"The method {method} needs the option {' and '.join(missing)}.")
+    return options
+
+
+def correct(
+    scan: Scan,
+    method: str = "auto",
+    *,
+    size: int | None = None,
+    pixel_size: float | None = None,
+    window: str = "ramp",
+    progress: bool = False,
+    **options: Any,
+) -> Result:
+    """Correct a scan for beam hardening and reconstruct it.
+
+    A blind method fixes the image only up to a factor. It is chosen so that the corrected projections
+    best match the measured ones, which keeps grey values comparable with plain FBP.
+
+    Args:
+        method: "auto", "fbp", "mac" or "known-spectrum".
+        size, pixel_size: Pixels a side, and their size in mm. By default the image spans the detector.
+        window: Of filtered back-projection; see `fbp`.
+        progress: Show progress bars.
+        options: The method's own.
+    """
+    if not isinstance(scan, Scan):
+        raise InputError(f"correct takes a Scan, not a {type(scan).__name__}; read a file with jbhc.load.")
+    options = _all_options(method, options)
+    grid = grid_for(scan.geometry, size, pixel_size)
+    scan, warnings = conditioned(scan)
+    job = Job(scan, grid, window, progress)
+    outcome = METHODS[method](job, **options)
+    if not np.isfinite(outcome.image).all():
+        raise FloatingPointError(f"The method {method} gave an image that is not finite.")
+    if outcome.status in _UNFINISHED:
+        warnings.append(_UNFINISHED[outcome.status])
+    figures, residuals = assess(job, outcome)
+    return Result(
+        **{**vars(outcome), "warnings": warnings + outcome.warnings},
+        method=method,
+        options={"size": grid.size, "pixel_size": grid.pixel_size, "window": window, **options},
+        scan=scan,
+        grid=grid,
+        uncorrected=job.plain,
+        figures=figures,
+        residuals=residuals,
+    )

@@ -1,0 +1,19 @@
+"""Forward models: path lengths -> log attenuation. Any callable pytree of that kind is a model."""
+
+from jbhc.models.inversion import invert
+from jbhc.models.linear import Linear
+from jbhc.models.polynomial import TwoMaterialPolynomial, free_powers, two_material_polynomial
+from jbhc.models.spectral import MassAttenuation, PhotonEnergy, geometric_grid, mass_attenuation, photon_energy
+
+__all__ = [
+    "Linear",
+    "MassAttenuation",
+    "PhotonEnergy",
+    "TwoMaterialPolynomial",
+    "free_powers",
+    "geometric_grid",
+    "invert",
+    "mass_attenuation",
+    "photon_energy",
+    "two_material_polynomial",
+]

@@ -1,0 +1,56 @@
+"""Data terms: how far the predicted log attenuation f is from the measured y."""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jbhc.arrays import Scalar, Sinogram
+from jbhc.errors import InputError
+from jbhc.objective.term import Prediction, Term
+
+
+def _residual(measured: Sinogram, prediction: Prediction) -> Sinogram:
+    if measured.shape != prediction.sinogram.shape:
+        raise InputError(
+            f"The measured sinogram has shape {measured.shape} but the model predicts {prediction.sinogram.shape}."
+        )
+    return measured - prediction.sinogram
+
+
+class LeastSquares(Term):
+    """1/2 sum (y - f)^2, in the log domain: the first term of Gu and Dogandzic's (15a)."""
+
+    measured: Sinogram = eqx.field(converter=jnp.asarray)
+
+    def __call__(self, prediction: Prediction) -> Scalar:
+        return jnp.sum(_residual(self.measured, prediction) ** 2) / 2
+
+
+class WeightedLeastSquares(Term):
+    """1/2 sum w (y - f)^2: Jin, Bouman and Sauer's (34). A ray of weight 0 is ignored."""
+
+    measured: Sinogram = eqx.field(converter=jnp.asarray)
+    weights: Sinogram = eqx.field(converter=jnp.asarray)
+
+    def __call__(self, prediction: Prediction) -> Scalar:
+        return jnp.sum(self.weights * _residual(self.measured, prediction) ** 2) / 2
+
+
+class Poisson(Term):
+    """The negative log-likelihood of counts n = N exp(-y) with mean N exp(-f), less its value at f = y.
+
+    That is sum n (exp(y - f) - 1 - (y - f)), where N is `open_beam_counts`.
+    """
+
+    measured: Sinogram = eqx.field(converter=jnp.asarray)
+    open_beam_counts: Scalar = eqx.field(converter=jnp.asarray)
+
+    def __call__(self, prediction: Prediction) -> Scalar:
+        residual = _residual(self.measured, prediction)
+        counts = self.open_beam_counts * jnp.exp(-self.measured)
+        # expm1 keeps the digits of a small residual; the plain difference cannot overflow on a large one.
+        excess = jnp.where(
+            residual < 1,
+            counts * jnp.expm1(jnp.minimum(residual, 1)),
+            self.open_beam_counts * jnp.exp(-prediction.sinogram) - counts,
+        )
+        return jnp.sum(excess - counts * residual)

@@ -1,0 +1,41 @@
+"""Smaller scans that still show the same part, to fit on."""
+
+import numpy as np
+
+from jbhc.scan import Scan
+
+
+def mid_plane(scan: Scan) -> Scan:
+    """The detector row in the plane of the source's orbit, as a scan of its own."""
+    geometry = scan.geometry
+    if geometry.rows == 1:
+        return scan
+    row = float(np.clip(geometry.mid_row, 0, geometry.rows - 1))
+    above = min(int(row), geometry.rows - 2)
+    share = row - above
+    plane = (1 - share) * scan.sinogram[:, above] + share * scan.sinogram[:, above + 1]
+    return scan.changed(sinogram=plane, geometry=geometry.replace(rows=1, mid_row=0))
+
+
+def reduced(scan: Scan, columns: int, views: int) -> Scan:
+    """Binned to at most about `columns` columns, in square cells, and thinned to at most `views` views."""
+    geometry = scan.geometry
+    factor = -(-geometry.columns // columns)
+    if factor == 1 and geometry.views <= views:
+        return scan
+    order = np.argsort(geometry.angles_deg % 360, kind="stable")
+    kept = order[np.linspace(0, geometry.views, min(views, geometry.views), endpoint=False).astype(int)]
+    tall = min(factor, geometry.rows)
+    rows, wide = geometry.rows // tall, geometry.columns // factor
+    frames = scan.sinogram.reshape(geometry.views, geometry.rows, geometry.columns)
+    binned = [frames[view, : rows * tall, : wide * factor].reshape(rows, tall, wide, factor).mean((1, 3)) for view in kept]
+    smaller = geometry.replace(
+        angles_deg=geometry.angles_deg[kept],
+        columns=wide,
+        rows=rows,
+        detector_pitch=geometry.detector_pitch * factor,
+        axis_column=np.clip((geometry.axis_column + 0.5) / factor - 0.5, 0, wide - 1),
+        mid_row=(geometry.mid_row + 0.5) / tall - 0.5,
+    )
+    counts = scan.open_beam_counts and scan.open_beam_counts * factor * tall
+    return scan.changed(sinogram=np.array(binned), geometry=smaller, open_beam_counts=counts)

@@ -1,0 +1,65 @@
+"""What every projection operator shares: shape checks, the mask, batching and the exact transpose."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jbhc.arrays import Image, ImageLike, Sinogram, SinogramLike
+from jbhc.errors import InputError
+from jbhc.geometry import Geometry
+from jbhc.grid import Grid
+
+
+def as_float(array: ImageLike | SinogramLike) -> Float[Array, "..."]:
+    """Float32 and float64 stay as they are; all else becomes float32."""
+    values = jnp.asarray(array)
+    return values if values.dtype in (jnp.float32, jnp.float64) else values.astype(jnp.float32)
+
+
+def over_leading_axes(
+    function: Callable[[Array], Array], array: Float[Array, "..."], shape: tuple[int, ...], name: str
+) -> Float[Array, "..."]:
+    """Apply a function of arrays of `shape` to each such array in a stack, one at a time."""
+    if array.shape[-len(shape) :] != shape:
+        raise InputError(f"The {name} has shape {array.shape}, but this geometry and grid need {shape}.")
+    leading = array.shape[: -len(shape)]
+    if not leading:
+        return function(array)
+    results = jax.lax.map(function, array.reshape(-1, *shape))
+    return results.reshape(*leading, *results.shape[1:])
+
+
+class Operator(eqx.Module):
+    """A linear map from an image in 1/mm to its line integrals. Leading axes are a batch.
+
+    A subclass supplies `project`; the transpose is JAX's own, so it is exact.
+    """
+
+    geometry: eqx.AbstractVar[Geometry]
+    grid: eqx.AbstractVar[Grid]
+    mask: eqx.AbstractVar[bool]
+
+    @abc.abstractmethod
+    def project(self, image: Image) -> Sinogram:
+        """The line integrals of one image."""
+
+    def _masked(self, image: Image) -> Sinogram:
+        if self.mask:
+            squares = (jnp.arange(self.grid.size) - (self.grid.size - 1) / 2) ** 2
+            image = jnp.where(squares + squares[:, None] <= self.grid.size**2 / 4, image, 0)
+        return self.project(image)
+
+    @eqx.filter_jit
+    def __call__(self, image: ImageLike) -> Sinogram:
+        return over_leading_axes(self._masked, as_float(image), self.grid.shape, "image")
+
+    @eqx.filter_jit
+    def T(self, sinogram: SinogramLike) -> Image:
+        """The exact transpose: unfiltered back-projection."""
+        values = as_float(sinogram)
+        _, transpose = jax.vjp(self._masked, jnp.zeros(self.grid.shape, values.dtype))
+        return over_leading_axes(lambda one: transpose(one)[0], values, self.geometry.shape, "sinogram")

@@ -1,0 +1,94 @@
+"""The report's pictures. Each is a Matplotlib `Figure`, made without pyplot or any global state."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import ndimage
+
+from jbhc.arrays import HostImage, HostVector
+from jbhc.metrics import body
+from jbhc.result import Result
+
+COLOURS = {"before": "#d1802a", "after": "#1f66b3"}
+
+
+def _planes(result: Result) -> dict[str, Float[np.ndarray, "y x"]]:
+    return {"before": result.uncorrected, "after": result.image}
+
+
+def _profile_row(plane: HostImage) -> int:
+    """The row that crosses the most material."""
+    return int(ndimage.gaussian_filter1d(np.maximum(plane, 0).sum(1), len(plane) / 100).argmax())
+
+
+def _tidy(axes: Axes, title: str, x: str, y: str) -> None:
+    axes.set(title=title, xlabel=x, ylabel=y)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False)
+
+
+def before_and_after(result: Result) -> Figure:
+    """Both images in one grey window over the whole range, and again in a narrow one around the material."""
+    planes, radius = _planes(result), result.grid.radius
+    region = body(planes["after"])
+    level = float(np.median(planes["after"][region])) if region.any() else 1.0
+    top = max(np.quantile(ndimage.uniform_filter(plane, 3), 0.999) for plane in planes.values())
+    figure = Figure(figsize=(10, 9), layout="constrained")
+    windows = {"": (-0.05 * top, 1.05 * top), ", narrow window": (0.75 * level, 1.25 * level)}
+    for row, (label, limits) in zip(figure.subplots(2, 2, sharex=True, sharey=True), windows.items(), strict=True):
+        for axes, (stage, plane) in zip(row, planes.items(), strict=True):
+            shown = axes.imshow(plane, cmap="gray", clim=sorted(limits), extent=(-radius, radius, -radius, radius))
+            axes.set_title(stage.capitalize() + label)
+            if not label:
+                axes.axhline(result.grid.y()[_profile_row(planes["after"]), 0], color=COLOURS[stage], lw=0.8, ls="--")
+        row[0].set_ylabel("mm")
+        figure.colorbar(shown, ax=row, label="attenuation, 1/mm", shrink=0.9)
+    return figure
+
+
+def profile(result: Result) -> Figure:
+    planes = _planes(result)
+    row = _profile_row(planes["after"])
+    figure = Figure(figsize=(10, 3.2), layout="constrained")
+    axes = figure.subplots()
+    for stage, plane in planes.items():
+        axes.plot(result.grid.x()[0], plane[max(0, row - 1) : row + 2].mean(0), color=COLOURS[stage], lw=1, label=stage)
+    _tidy(axes, "Profile along the dashed line (mean of three rows)", "x, mm", "attenuation, 1/mm")
+    return figure
+
+
+def curve_and_residuals(result: Result) -> Figure:
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    top = float(result.scan.sinogram.max())
+    left.plot([0, top], [0, top], color="0.6", ls=":", label="no hardening")
+    if result.samples:
+        left.plot(*result.samples, ".", color=COLOURS["before"], ms=4, label="data")
+    if result.curve:
+        measured = np.linspace(0, top, 200)
+        left.plot(result.curve(measured), measured, color=COLOURS["after"], label="curve")
+    else:
+        rays = np.random.default_rng(0).integers(result.corrected.size, size=4000)
+        left.plot(result.corrected.flat[rays], result.scan.sinogram.flat[rays], ".", color=COLOURS["after"], ms=2, label="rays")
+    _tidy(left, "Hardening curve", "corrected log attenuation", "measured log attenuation")
+
+    reach = max(np.quantile(np.abs(residual), 0.99) for residual in result.residuals.values()) or 1.0
+    for stage, residual in result.residuals.items():
+        counts, edges = np.histogram(residual, 120, (-reach, reach))
+        right.stairs(counts, edges, color=COLOURS[stage], label=stage)
+    _tidy(right, "Residual histogram", "projections less those of their image", "rays")
+    return figure
+
+
+def history(values: Mapping[str, HostVector]) -> Figure:
+    """The magnitude of each objective term by iteration, from a `Result` or a `Solution`'s `history`."""
+    figure = Figure(figsize=(10, 3.2), layout="constrained")
+    axes = figure.subplots()
+    for name, series in values.items():
+        if np.any(series):
+            axes.semilogy(np.abs(series), label=name.replace("_", " "), **{"color": "k", "lw": 2.5} if name == "total" else {})
+    _tidy(axes, "Convergence", "iteration", "magnitude")
+    return figure

@@ -1,0 +1,9 @@
+"""Solver steps, and the loop that runs them."""
+
+from jbhc.solvers.barrier_newton import BarrierNewton
+from jbhc.solvers.conjugate_gradient import ConjugateGradient
+from jbhc.solvers.driver import Iteration, Solution, solve
+from jbhc.solvers.optax_step import Optax
+from jbhc.solvers.step import Alternate, Step
+
+__all__ = ["Alternate", "BarrierNewton", "ConjugateGradient", "Iteration", "Optax", "Solution", "Step", "solve"]

@@ -1,0 +1,158 @@
+"""The one loop: stopping, status, history, progress and callbacks."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Int, PyTree
+from tqdm.auto import tqdm
+
+from jbhc.arrays import Scalar
+from jbhc.errors import InputError
+from jbhc.solvers.conjugate_gradient import ConjugateGradient
+from jbhc.solvers.optax_step import Optax
+from jbhc.solvers.point import Point, Problem, select, starting_point, term_values
+from jbhc.solvers.step import Step
+
+STATUSES = ("max_iterations", "converged", "stalled", "diverged", "stopped")
+_RUNNING, _CONVERGED, _STALLED, _DIVERGED, _STOPPED = range(len(STATUSES))
+
+
+class Solution(eqx.Module):
+    """Where a solve ended, and why.
+
+    Attributes:
+        unknowns: The last point at which the objective was finite.
+        iterations: How many were made.
+        history: "total" and each term's name -> its value at the start and after each iteration.
+    """
+
+    unknowns: PyTree
+    iterations: Int[Array, ""] | int
+    history: dict[str, Float[Array, " iteration"]]
+    _code: Int[Array, ""] | int
+
+    @property
+    def status(self) -> Any:
+        """ "converged"; "max_iterations"; "stalled", when steps keep failing; "diverged", when the objective
+        is no longer finite; or "stopped", by the callback. A list of them after `vmap`."""
+        return np.array(STATUSES)[np.asarray(self._code)].tolist()
+
+
+class Iteration(NamedTuple):
+    """What a callback is given. `values` holds "total" and each term by name."""
+
+    number: int
+    unknowns: PyTree
+    values: dict[str, float]
+
+
+class _Loop(eqx.Module):
+    point: Point
+    state: PyTree
+    values: dict[str, Scalar]
+    recent: Float[Array, " window"]  # the last totals, newest first
+    failures: Int[Array, ""]  # in a row
+    iterations: Int[Array, ""]
+    code: Int[Array, ""]
+
+
+def _values(problem: Problem, point: Point) -> dict[str, Scalar]:
+    values = term_values(problem, point)
+    return {"total": jnp.asarray(sum(values.values())), **values}
+
+
+@eqx.filter_jit
+def _begin(problem: Problem, step: Step, start: PyTree, window: int) -> _Loop:
+    point = starting_point(problem, start)
+    values, zero = _values(problem, point), jnp.zeros((), jnp.int32)
+    recent = jnp.full(window + 1, jnp.inf, values["total"].dtype).at[0].set(values["total"])
+    code = jnp.where(jnp.isfinite(values["total"]), zero, _DIVERGED)
+    loop = _Loop(point, step.init(problem, point), values, recent, zero, zero, code)
+    return select(jnp.array(True), loop, loop)  # drops weak types, which would make `_advance` compile twice
+
+
+@eqx.filter_jit
+def _advance(problem: Problem, step: Step, loop: _Loop, tolerance: Scalar) -> _Loop:
+    update = step.update(problem, loop.point, loop.state)
+    values = _values(problem, update.point)
+    recent = jnp.append(values["total"], loop.recent[:-1])
+    failures = jnp.where(update.failed, loop.failures + 1, 0)
+    window = len(recent) - 1
+    flat = (jnp.ptp(recent) <= tolerance * window * jnp.abs(recent[0])) & update.settled
+    code = jnp.where(flat, jnp.where(2 * failures >= window, _STALLED, _CONVERGED), _RUNNING)
+    new = _Loop(update.point, update.state, values, recent, failures, loop.iterations + 1, code)
+    diverged = eqx.tree_at(lambda loop: loop.code, loop, jnp.maximum(loop.code, _DIVERGED))
+    return select(jnp.isfinite(recent[0]), new, diverged)
+
+
+def _traced(problem: Problem, step: Step, loop: _Loop, tolerance: Scalar, iterations: int) -> Solution:
+    """The same iterations as one `scan`, which `jit`, `vmap` and `jvp` can transform."""
+    arrays, rest = eqx.partition(loop, eqx.is_array)
+
+    def advance(arrays: _Loop) -> _Loop:
+        return eqx.filter(_advance(problem, step, eqx.combine(arrays, rest), tolerance), eqx.is_array)
+
+    def body(arrays: _Loop, _: None) -> tuple[_Loop, dict[str, Scalar]]:
+        arrays = jax.lax.cond(arrays.code == _RUNNING, advance, lambda arrays: arrays, arrays)
+        return arrays, arrays.values
+
+    arrays, records = jax.lax.scan(body, arrays, length=iterations)
+    history = jax.tree.map(jnp.append, loop.values, records)
+    return Solution(eqx.combine(arrays, rest).point.unknowns, arrays.iterations, history, arrays.code)
+
+
+def solve(
+    objective: Problem,
+    start: PyTree,
+    step: Step | optax.GradientTransformation | None = None,
+    *,
+    max_iterations: int = 500,
+    tolerance: float = 1e-5,
+    window: int = 10,
+    callback: Callable[[Iteration], bool | None] | None = None,
+    progress: bool | str = False,
+) -> Solution:
+    """Minimise an `Objective` from `Unknowns`, or any scalar function from a pytree of arrays.
+
+    It also works under `jit`, `vmap` and `jvp`. There it takes no callback and shows no progress, and the
+    history repeats its last values up to `max_iterations`.
+
+    Args:
+        step: A step from `jbhc.solvers` or an optax optimiser; conjugate gradients by default.
+        tolerance, window: It has converged when, over the last `window` iterations, the objective moved
+            by less than `tolerance` of its value an iteration.
+        callback: Called with an `Iteration` after each one. Returning True stops the solve.
+        progress: Show a progress bar; a string is its label.
+    """
+    if max_iterations < 0 or window < 1:
+        raise InputError("max_iterations must not be negative, and window must be at least 1.")
+    step = ConjugateGradient() if step is None else step if isinstance(step, Step) else Optax(step)
+    start = jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, start)
+    loop, limit = _begin(objective, step, start, window), jnp.asarray(tolerance, jnp.float32)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(loop)):
+        if callback:
+            raise InputError("A callback cannot run under jit, vmap or jvp; leave it out.")
+        return _traced(objective, step, loop, limit, max_iterations)
+
+    records, code = [jax.device_get(loop.values)], int(loop.code)
+    if code == _DIVERGED:
+        names = [name for name, value in records[0].items() if name != "total" and not np.isfinite(value)]
+        raise InputError(f"At the start {', '.join(names) or 'the total'} is not finite; start where it is.")
+    label = progress if isinstance(progress, str) else None
+    with tqdm(total=max_iterations, desc=label, disable=not progress, leave=False) as bar:
+        while code == _RUNNING and len(records) <= max_iterations:
+            loop = _advance(objective, step, loop, limit)
+            if (code := int(loop.code)) == _DIVERGED:
+                break
+            records.append({name: float(value) for name, value in loop.values.items()})
+            bar.set_postfix(objective=records[-1]["total"], refresh=False)
+            bar.update()
+            if callback and callback(Iteration(len(records) - 1, loop.point.unknowns, records[-1])):
+                code = code or _STOPPED
+    history: Any = {name: np.array([record[name] for record in records]) for name in records[0]}
+    return Solution(loop.point.unknowns, len(records) - 1, history, code)
