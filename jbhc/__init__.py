@@ -34,8 +34,32 @@ _HOMES = {
 }
 
 __all__ = [
-    "DirectRadon", "Geometry", "Grid", "InputError", "Objective", "Prediction", "Radon", "Result", "Scan", "Term", "Unknowns",
-    "__version__", "check_derivatives", "correct", "fbp", "io", "load", "metrics", "models", "objective", "physics", "prepare", "report", "save", "solve", "solvers",
+    "DirectRadon",
+    "Geometry",
+    "Grid",
+    "InputError",
+    "Objective",
+    "Prediction",
+    "Radon",
+    "Result",
+    "Scan",
+    "Term",
+    "Unknowns",
+    "__version__",
+    "check_derivatives",
+    "correct",
+    "fbp",
+    "io",
+    "load",
+    "metrics",
+    "models",
+    "objective",
+    "physics",
+    "prepare",
+    "report",
+    "save",
+    "solve",
+    "solvers",
 ]
 
 

@@ -22,6 +22,7 @@ HostRays: TypeAlias = Float[np.ndarray, "*ray"]
 HostVector: TypeAlias = Float[np.ndarray, " n"]
 
 ScalarLike: TypeAlias = Scalar | float
+VectorLike: TypeAlias = Float[Array, " n"] | HostVector
 ImageLike: TypeAlias = Image | HostImage
 SinogramLike: TypeAlias = Sinogram | HostSinogram
 RaysLike: TypeAlias = Rays | HostRays

@@ -27,13 +27,20 @@ def _add_image(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the image")
     group.add_argument("--size", type=int, metavar="N", help="pixels a side (default: one a detector column)")
     group.add_argument("--pixel-size", type=float, metavar="MM", help="(default: the image spans the detector)")
-    group.add_argument("--window", default="ramp", metavar="NAME", help="FBP window: ramp (the default), shepp-logan, cosine, hamming or hann")
+    group.add_argument(
+        "--window",
+        default="ramp",
+        metavar="NAME",
+        help="FBP window: ramp (the default), shepp-logan, cosine, hamming or hann",
+    )
 
 
 def _add_method_options(parser: argparse.ArgumentParser) -> None:
     """Their names are those of the methods' keyword arguments, and they are passed on only when given."""
     group = parser.add_argument_group("options of some methods", argument_default=argparse.SUPPRESS)
-    group.add_argument("--spectrum", help="a table of energy_kev,weight; a tube, as in 120kV,Al=2,Cu=0.1 (mm); or gamma")
+    group.add_argument(
+        "--spectrum", help="a table of energy_kev,weight; a tube, as in 120kV,Al=2,Cu=0.1 (mm); or gamma"
+    )
     group.add_argument("--material", help="as in Fe, water, or C5H8O2:1.19 (g/cm^3)")
     group.add_argument("--max-iterations", type=int, metavar="N", help="of an iterative method")
 
@@ -50,7 +57,9 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str, epilog: str | None = None) -> argparse.ArgumentParser:
         layout = argparse.RawDescriptionHelpFormatter
-        return commands.add_parser(name, help=summary, description=summary, epilog=epilog, formatter_class=layout, allow_abbrev=False)
+        return commands.add_parser(
+            name, help=summary, description=summary, epilog=epilog, formatter_class=layout, allow_abbrev=False
+        )
 
     scan_help = "a plain scan file (.npz) or a Helsinki .mat"
     methods = "methods:\n" + "\n".join(f"  {name:16}{summary}" for name, summary in METHODS.items())

@@ -102,8 +102,7 @@ class Geometry(eqx.Module):
             )
         if not 0 <= self.axis_column <= self.columns - 1:
             raise InputError(
-                f"axis_column is {self.axis_column}, off the detector; give a column from 0 to "
-                f"{self.columns - 1}."
+                f"axis_column is {self.axis_column}, off the detector; give a column from 0 to {self.columns - 1}."
             )
         if not np.isfinite(self.mid_row):
             raise InputError(f"mid_row is {self.mid_row}; give a finite, zero-based row.")

@@ -60,4 +60,4 @@ class Result(Outcome):
     residuals: dict[str, HostSinogram]
 
     def __repr__(self) -> str:
-        return f"Result(method={self.method!r}, status={self.status!r}, image={self.image.shape}, warnings={self.warnings})"
+        return f"Result({self.method!r}, {self.status!r}, image of {self.image.shape}, warnings={self.warnings})"

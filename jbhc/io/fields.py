@@ -46,7 +46,10 @@ class Fields:
 
 
 def scan_from(
-    sinogram: Real[np.ndarray, "..."], angles_deg: Real[np.ndarray, "..."], counts: float | None = None, **geometry: Any
+    sinogram: Real[np.ndarray, "..."],
+    angles_deg: Real[np.ndarray, "..."],
+    counts: float | None = None,
+    **geometry: Any,
 ) -> Scan:
     """A scan whose detector size is taken from the sinogram."""
     if sinogram.ndim not in (2, 3):

@@ -32,7 +32,9 @@ def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> 
         if path.exists() and any(path.samefile(old) for old in replaced):
             raise InputError(f"{path}: The output would replace this input; give another output folder.")
     if not overwrite and nearest == folder and any(folder.iterdir()):
-        raise InputError(f"{folder}: It exists and is not empty; give another folder, or ask to overwrite (--overwrite).")
+        raise InputError(
+            f"{folder}: It exists and is not empty; give another folder, or ask to overwrite (--overwrite)."
+        )
 
 
 @contextmanager

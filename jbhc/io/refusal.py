@@ -20,4 +20,6 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: It cannot be opened ({error.strerror}); give a file that you can read.") from None
     except Exception as error:
         cause = str(error).rstrip(".") or type(error).__name__
-        raise InputError(f"{path}: It cannot be read ({cause}). If it is damaged or cut short, export it again.") from error
+        raise InputError(
+            f"{path}: It cannot be read ({cause}). If it is damaged or cut short, export it again."
+        ) from error

@@ -48,7 +48,9 @@ class Table:
             for self._separator in _SEPARATORS:
                 self._headings = [_key(cell) for cell in self._cells(line)]
                 if all(any(self.has(name) for name in names) for names in required):
-                    rows = ((n, self._cells(text)) for n, text in lines[start + 1 :] if not text.lstrip().startswith("#"))
+                    rows = (
+                        (n, self._cells(text)) for n, text in lines[start + 1 :] if not text.lstrip().startswith("#")
+                    )
                     self._rows = [(number, cells) for number, cells in rows if any(cells)]
                     return
         wanted = ",".join(names[0] for names in required)
@@ -88,7 +90,9 @@ class Table:
             except ValueError:
                 values.append(np.nan)
             if not np.isfinite(values[-1]):
-                raise InputError(f"Line {number}: {text!r} under `{heading}` is not a number; correct or remove the row.")
+                raise InputError(
+                    f"Line {number}: {text!r} under `{heading}` is not a number; correct or remove the row."
+                )
         return np.array(values) * units[heading]
 
 

@@ -1,50 +1,65 @@
 """`auto`: segment, project, fit the mass-attenuation curve, invert it."""
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 from scipy import ndimage
 
-from jbhc.arrays import HostImage, HostSinogram, HostVector
+from jbhc.arrays import HostImage, Rays, Sinogram, SinogramLike
 from jbhc.methods.job import Job
 from jbhc.methods.linearisation import linearise, matching_scale
-from jbhc.methods.mac import monochromatic_start
-from jbhc.models import Linear
-from jbhc.objective import LogBarrier, Objective, Unknowns, WeightedLeastSquares
+from jbhc.models import Linear, MassAttenuation, mass_attenuation
+from jbhc.objective import Objective, Prediction, Squares, Unknowns
 from jbhc.prepare.segmentation import otsu, share_above
+from jbhc.radon.inverse import PlaneInverse
 from jbhc.result import Outcome
-from jbhc.solvers import BarrierNewton, Solution, solve
+from jbhc.solvers import LevenbergMarquardt, solve
 
-_FIT_COLUMNS, _FIT_VIEWS = 560, 360
-_BINS, _PATH_BINS = 33, 256
-_PASSES, _SETTLED = 6, 1e-3
-_CAP = 1.1  # leaves the fit free to refine the air level
+_FIT_COLUMNS, _FIT_VIEWS, _POINTS = 560, 360, 8192
+_PASSES, _SETTLED = 6, 2e-3
+_AIR_WEIGHT = 0.4  # scatter shows most in the air, and no curve can remove it
 _POOR_FIT = 0.04
 
 
-def _paths(job: Job, image: HostImage) -> HostSinogram:
-    """Line integrals of the segmented part, scaled to the measurements."""
-    smooth = ndimage.gaussian_filter(image, 0.7)
-    paths = np.asarray(job.radon(share_above(smooth, otsu(smooth.ravel()))))
-    return paths * matching_scale(paths, job.measured)
+class _Lines(eqx.Module):
+    """A spectrum of four free lines, which can follow the curve of any spectrum: they act as its quadrature."""
+
+    logs: Float[Array, "2 bin"]
+
+    def __call__(self, paths: Rays) -> Rays:
+        return mass_attenuation(paths, *jnp.exp(self.logs))
 
 
-def _trust(paths: HostSinogram) -> HostSinogram:
-    """Low for rays that graze an edge, where a small error in the outline is a large one in the path."""
-    steepness = ndimage.maximum_filter1d(np.abs(np.gradient(paths, axis=-1)), 3, axis=-1)
-    return 1 / (1 + (steepness * paths.shape[-1] / (8 * paths.max())) ** 2)
+class _Artifacts(Squares):
+    """The misfit as it would show in the corrected image, at sample points."""
+
+    measured: SinogramLike
+    gain: Sinogram
+    inverse: PlaneInverse
+    weights: Float[np.ndarray, " point"]
+
+    def residual(self, prediction: Prediction) -> Float[Array, " point"]:
+        return self.inverse(self.gain * (self.measured - prediction.sinogram)) * self.weights
 
 
-def _binned(paths: HostSinogram, measured: HostSinogram, weights: HostSinogram) -> list[HostVector]:
-    """Mean path, mean measurement and total weight in each of a fixed number of path bins."""
-    index = np.rint(np.clip(paths / paths.max(), 0, 1).ravel() * (_PATH_BINS - 1)).astype(int)
-    total, *sums = (np.bincount(index, (weights * values).ravel(), _PATH_BINS) for values in (1, paths, measured))
-    return [np.maximum(sums[0], 0) / (total + 1e-30), sums[1] / (total + 1e-30), total]
+@eqx.filter_jit
+def _gain(model: _Lines, paths: Sinogram) -> Sinogram:
+    return 1 / jax.jvp(model, (jnp.maximum(paths, 0),), (jnp.ones_like(paths),))[1]
 
 
-def _fit(paths: HostVector, measured: HostVector, weights: HostVector) -> Solution:
-    weights = weights / (weights @ measured**2)
-    objective = Objective(Linear(), [WeightedLeastSquares(measured, weights), LogBarrier(1e-4, _CAP)])
-    start = Unknowns(paths, monochromatic_start(_BINS))
-    return solve(objective, start, BarrierNewton("model.spectrum"), tolerance=1e-4, window=3)
+def _sample(job: Job, share: HostImage) -> tuple[PlaneInverse, Float[np.ndarray, " point"]]:
+    """Points in the field, and weights that are low near an edge, where the outline's errors show."""
+    inside = share > 0.5
+    depth = ndimage.distance_transform_edt(inside) + ndimage.distance_transform_edt(~inside)
+    field = job.grid.disc(0.98 * job.scan.geometry.field_radius)
+    rows, columns = np.unravel_index(
+        np.sort(np.random.default_rng(0).choice(np.flatnonzero(field), _POINTS)), field.shape
+    )
+    inverse = PlaneInverse(job.scan.geometry, job.grid.x()[0, columns], job.grid.y()[rows, 0], "ramp", 1.2)
+    weights = np.clip((depth - 3) / 3, 0.03, 1) * np.where(inside, 1, _AIR_WEIGHT)
+    return inverse, weights[rows, columns].astype(np.float32)
 
 
 def auto(job: Job) -> Outcome:
@@ -56,23 +71,28 @@ def auto(job: Job) -> Outcome:
     """
     small = job.reduced(_FIT_COLUMNS, _FIT_VIEWS)
     corrected, status = small.measured, "max_iterations"
+    lines = _Lines(jnp.asarray(np.log([[0.3, 0.4, 0.25, 0.05], [0.6, 1.0, 1.7, 4.0]]), jnp.float32))
     for _ in range(_PASSES):
-        paths = _paths(small, small.reconstruct(corrected))
-        trust = _trust(paths)
-        bin_paths, bin_measured, weights = _binned(paths, small.measured, trust)
-        solution = _fit(bin_paths, bin_measured, weights)
-        previous, corrected = corrected, linearise(solution.unknowns.model, small.measured).corrected
+        smooth = ndimage.gaussian_filter(small.reconstruct(corrected), 0.7)
+        share = share_above(smooth, otsu(smooth.ravel()))
+        paths = np.asarray(small.radon(share))
+        paths = paths * matching_scale(paths, small.measured)
+        objective = Objective(Linear(), [_Artifacts(small.measured, _gain(lines, paths), *_sample(small, share))])
+        solution = solve(objective, Unknowns(paths, lines), LevenbergMarquardt("model"), tolerance=2e-3, window=2)
+        lines = solution.unknowns.model
+        fitted = MassAttenuation(*np.exp(lines.logs))
+        previous, corrected = corrected, linearise(fitted, small.measured).corrected
         if np.std(corrected - previous) < _SETTLED * np.std(corrected):
             status = solution.status
             break
 
-    left = small.measured - np.asarray(solution.unknowns.model(paths))
-    misfit = float(np.sqrt(np.sum(trust * left**2) / np.sum(trust * small.measured**2)))
-    corrected, curve, model, scale = linearise(solution.unknowns.model, job.measured)
+    misfit = float(np.linalg.norm(small.measured - np.asarray(fitted(paths))) / np.linalg.norm(small.measured))
+    corrected, curve, model, scale = linearise(fitted, job.measured)
     poor = (
         f"One material of even density leaves a misfit of {misfit:.1%}. The part may hold several materials, "
         "or the scan much noise or scatter; do not trust the correction."
     )
+    shown = np.random.default_rng(0).integers(paths.size, size=2000)
     return Outcome(
         image=job.reconstruct(corrected),
         corrected=corrected,
@@ -81,5 +101,5 @@ def auto(job: Job) -> Outcome:
         status=status,
         warnings=[poor] if misfit > _POOR_FIT else [],
         details={"misfit_percent": 100 * misfit},
-        samples=(bin_paths[weights > 0] * scale, bin_measured[weights > 0]),
+        samples=(paths.flat[shown] * scale, small.measured.flat[shown]),
     )

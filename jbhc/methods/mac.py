@@ -10,6 +10,7 @@ from jbhc.objective import LeastSquares, LogBarrier, NegativityPenalty, Objectiv
 from jbhc.radon import Radon
 from jbhc.result import Outcome
 from jbhc.solvers import Alternate, BarrierNewton, ConjugateGradient, solve
+from jbhc.solvers.driver import Callback
 
 # (12) would let the noisiest air ray set the cap. Air has been brought to 1, to about this precision.
 CAP = 1.002
@@ -33,15 +34,39 @@ def negativity_weight(job: Job) -> float:
     return job.scan.geometry.views * job.grid.size * job.grid.pixel_size**2 / (180 * 1024 * 0.008**2)
 
 
-def mac(job: Job, *, bins: int = 17, negativity: float = 1.0, max_iterations: int = 1000, tolerance: float = 1e-3, callback=None) -> Outcome:
-    """Estimate the image and the mass-attenuation spectrum together, from the data's consistency alone."""
+def mac(
+    job: Job,
+    *,
+    bins: int = 17,
+    negativity: float = 1.0,
+    max_iterations: int = 1000,
+    tolerance: float = 2e-3,
+    callback: Callback | None = None,
+) -> Outcome:
+    """Estimate the image and the mass-attenuation spectrum together, from the data's consistency alone.
+
+    It stops once the barrier is spent and the objective falls by less than `tolerance` an iteration. The
+    data are then fitted as well as the model can, and with no prior more iterations only fit the noise.
+    """
     objective = Objective(  # (15)
         Radon(job.scan.geometry, job.grid, mask=True),
-        [LeastSquares(job.measured), NegativityPenalty(negativity * negativity_weight(job)), LogBarrier(1.0, CAP)],
+        [
+            LeastSquares(job.measured),
+            NegativityPenalty(negativity * negativity_weight(job)),
+            LogBarrier(1.0, CAP),
+        ],
     )
     step = Alternate(ConjugateGradient("image"), BarrierNewton("model.spectrum"))  # (16), (17)
     start = Unknowns(job.plain * job.grid.disc(), monochromatic_start(bins))
-    solution = solve(objective, start, step, max_iterations=max_iterations, tolerance=tolerance, progress=job.progress and "mac", callback=callback)
+    solution = solve(
+        objective,
+        start,
+        step,
+        max_iterations=max_iterations,
+        tolerance=tolerance,
+        progress=job.progress and "mac",
+        callback=callback,
+    )
     corrected, curve, model, scale = linearise(solution.unknowns.model, job.measured)
     return Outcome(
         image=np.asarray(solution.unknowns.image) * scale,

@@ -3,7 +3,13 @@
 from jbhc.models.inversion import invert
 from jbhc.models.linear import Linear
 from jbhc.models.polynomial import TwoMaterialPolynomial, free_powers, two_material_polynomial
-from jbhc.models.spectral import MassAttenuation, PhotonEnergy, geometric_grid, mass_attenuation, photon_energy
+from jbhc.models.spectral import (
+    MassAttenuation,
+    PhotonEnergy,
+    geometric_grid,
+    mass_attenuation,
+    photon_energy,
+)
 
 __all__ = [
     "Linear",

@@ -2,9 +2,9 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
-from jbhc.arrays import Rays
+from jbhc.arrays import Rays, VectorLike
 from jbhc.errors import InputError
 
 Powers = tuple[tuple[int, int], ...]
@@ -38,7 +38,7 @@ def two_material_polynomial(
 class TwoMaterialPolynomial(eqx.Module):
     """`two_material_polynomial` with its parameters."""
 
-    coefficients: Float[Array, " power"] = eqx.field(converter=jnp.asarray)
+    coefficients: VectorLike = eqx.field(converter=jnp.asarray)
     powers: Powers = eqx.field(static=True)
 
     def __check_init__(self) -> None:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jbhc.arrays import HostVector, Rays, RaysLike
+from jbhc.arrays import HostVector, Rays, RaysLike, VectorLike
 
 _LARGEST_EXPONENT = 30.0  # reached only in bins of zero weight, where it keeps 0 x exp finite
 
@@ -67,7 +67,7 @@ def geometric_grid(bins: int = 17, span: float = 1e3) -> HostVector:
 class PhotonEnergy(eqx.Module):
     """`photon_energy` with its parameters."""
 
-    spectrum: Float[Array, " bin"] = eqx.field(converter=jnp.asarray)
+    spectrum: VectorLike = eqx.field(converter=jnp.asarray)
     attenuation: Float[Array, "material bin"] = eqx.field(converter=jnp.asarray)
 
     def __call__(self, paths: Float[ArrayLike, "material *ray"]) -> Rays:
@@ -77,8 +77,8 @@ class PhotonEnergy(eqx.Module):
 class MassAttenuation(eqx.Module):
     """`mass_attenuation` with its parameters."""
 
-    spectrum: Float[Array, " bin"] = eqx.field(converter=jnp.asarray)
-    grid: Float[Array, " bin"] = eqx.field(converter=jnp.asarray)
+    spectrum: VectorLike = eqx.field(converter=jnp.asarray)
+    grid: VectorLike = eqx.field(converter=jnp.asarray)
 
     def __call__(self, paths: RaysLike) -> Rays:
         return mass_attenuation(paths, self.spectrum, self.grid)

@@ -5,7 +5,7 @@ from jbhc.objective.constraints import Barrier, LogBarrier, NegativityPenalty
 from jbhc.objective.data import LeastSquares, Poisson, WeightedLeastSquares
 from jbhc.objective.hessian import dense_hessian, hessian_vector_product
 from jbhc.objective.objective import Objective
-from jbhc.objective.term import Prediction, Term, Unknowns
+from jbhc.objective.term import Prediction, Squares, Term, Unknowns
 
 __all__ = [
     "Barrier",
@@ -16,6 +16,7 @@ __all__ = [
     "Objective",
     "Poisson",
     "Prediction",
+    "Squares",
     "Term",
     "Unknowns",
     "WeightedLeastSquares",

@@ -106,7 +106,9 @@ class _Checker:
                 for what, (value, want, floor) in got.items():
                     findings.append(_finding(what, leaf, value, want, floor, self.tolerance))
                     kinked &= findings[-1].ok or bool((slope.kink or bend.kink) and np.isfinite(value).all())
-        worst = {(f.what, f.leaf): f for f in sorted(findings, key=lambda f: np.nan_to_num(f.error / f.limit, nan=np.inf))}
+        worst = {
+            (f.what, f.leaf): f for f in sorted(findings, key=lambda f: np.nan_to_num(f.error / f.limit, nan=np.inf))
+        }
         findings = [worst[key] for key in dict.fromkeys((f.what, f.leaf) for f in findings)]
         return [*findings, self._symmetry(x, *map(sum, zip(*pairs, strict=True)))], kinked
 

@@ -7,17 +7,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jbhc.arrays import Scalar
-from jbhc.objective.term import Prediction, Term
+from jbhc.arrays import Image, Scalar, ScalarLike
+from jbhc.objective.term import Prediction, Squares, Term
 
 
-class NegativityPenalty(Term):
+class NegativityPenalty(Squares):
     """weight / 2 x sum max(-image, 0)^2: the second term of Gu and Dogandzic's (15a)."""
 
-    weight: Scalar = eqx.field(converter=jnp.asarray)
+    weight: ScalarLike = eqx.field(converter=jnp.asarray)
 
-    def __call__(self, prediction: Prediction) -> Scalar:
-        return self.weight * jnp.sum(jnp.where(prediction.image < 0, prediction.image, 0) ** 2) / 2
+    def residual(self, prediction: Prediction) -> Image:
+        return jnp.sqrt(self.weight) * jnp.where(prediction.image < 0, prediction.image, 0)
 
 
 class Barrier(Term):
@@ -26,7 +26,7 @@ class Barrier(Term):
     `BarrierNewton` keeps the slacks positive and lowers the weight as it goes.
     """
 
-    weight: eqx.AbstractVar[Scalar]
+    weight: eqx.AbstractVar[ScalarLike]
 
     @abc.abstractmethod
     def slacks(self, model: Any) -> Float[Array, " constraint"]:
@@ -39,8 +39,8 @@ class Barrier(Term):
 class LogBarrier(Barrier):
     """Gu and Dogandzic's (15b): every bin of `model.spectrum` is positive and their sum is below `cap`."""
 
-    weight: Scalar = eqx.field(converter=jnp.asarray)
-    cap: Scalar = eqx.field(converter=jnp.asarray)
+    weight: ScalarLike = eqx.field(converter=jnp.asarray)
+    cap: ScalarLike = eqx.field(converter=jnp.asarray)
 
     def slacks(self, model: Any) -> Float[Array, " constraint"]:
         return jnp.append(model.spectrum, self.cap - model.spectrum.sum())

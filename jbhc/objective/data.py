@@ -3,35 +3,38 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from jbhc.arrays import Scalar, Sinogram
+from jbhc.arrays import Scalar, ScalarLike, Sinogram, SinogramLike
 from jbhc.errors import InputError
-from jbhc.objective.term import Prediction, Term
+from jbhc.objective.term import Prediction, Squares, Term
 
 
-def _residual(measured: Sinogram, prediction: Prediction) -> Sinogram:
+def _residual(measured: SinogramLike, prediction: Prediction) -> Sinogram:
     if measured.shape != prediction.sinogram.shape:
         raise InputError(
             f"The measured sinogram has shape {measured.shape} but the model predicts {prediction.sinogram.shape}."
         )
-    return measured - prediction.sinogram
+    return jnp.subtract(measured, prediction.sinogram)
 
 
-class LeastSquares(Term):
+class LeastSquares(Squares):
     """1/2 sum (y - f)^2, in the log domain: the first term of Gu and Dogandzic's (15a)."""
 
-    measured: Sinogram = eqx.field(converter=jnp.asarray)
+    measured: SinogramLike = eqx.field(converter=jnp.asarray)
 
-    def __call__(self, prediction: Prediction) -> Scalar:
-        return jnp.sum(_residual(self.measured, prediction) ** 2) / 2
+    def residual(self, prediction: Prediction) -> Sinogram:
+        return _residual(self.measured, prediction)
 
 
-class WeightedLeastSquares(Term):
+class WeightedLeastSquares(Squares):
     """1/2 sum w (y - f)^2: Jin, Bouman and Sauer's (34). A ray of weight 0 is ignored."""
 
-    measured: Sinogram = eqx.field(converter=jnp.asarray)
-    weights: Sinogram = eqx.field(converter=jnp.asarray)
+    measured: SinogramLike = eqx.field(converter=jnp.asarray)
+    weights: SinogramLike = eqx.field(converter=jnp.asarray)
 
-    def __call__(self, prediction: Prediction) -> Scalar:
+    def residual(self, prediction: Prediction) -> Sinogram:
+        return jnp.sqrt(self.weights) * _residual(self.measured, prediction)
+
+    def __call__(self, prediction: Prediction) -> Scalar:  # without the root, which has no slope at 0
         return jnp.sum(self.weights * _residual(self.measured, prediction) ** 2) / 2
 
 
@@ -41,8 +44,8 @@ class Poisson(Term):
     That is sum n (exp(y - f) - 1 - (y - f)), where N is `open_beam_counts`.
     """
 
-    measured: Sinogram = eqx.field(converter=jnp.asarray)
-    open_beam_counts: Scalar = eqx.field(converter=jnp.asarray)
+    measured: SinogramLike = eqx.field(converter=jnp.asarray)
+    open_beam_counts: ScalarLike = eqx.field(converter=jnp.asarray)
 
     def __call__(self, prediction: Prediction) -> Scalar:
         residual = _residual(self.measured, prediction)

@@ -1,6 +1,7 @@
 """Finite differences that choose their own step, on a function of a flattened pytree."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -30,7 +31,7 @@ class Flattened:
         ends = np.cumsum([0, *(np.size(leaf) for _, leaf in named)])
         if not ends[-1]:
             raise InputError("x has no floating-point values to differentiate with respect to.")
-        self._spans = [slice(*span) for span in zip(ends[:-1], ends[1:], strict=True)]
+        self._spans = [slice(*span) for span in pairwise(ends)]
         self.x = np.concatenate([np.ravel(leaf).astype(float) for _, leaf in named])
         self.leaves = {
             "x" + jax.tree_util.keystr(path): span

@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from jbhc.arrays import Image, Scalar, Sinogram
 from jbhc.errors import InputError
-from jbhc.objective.term import Paths, Prediction, TermLike, Unknowns, term_name
+from jbhc.objective.term import Paths, Prediction, Squares, TermLike, Unknowns, term_name
 
 
 class Objective(eqx.Module):
@@ -61,6 +62,15 @@ class Objective(eqx.Module):
             if value.shape:
                 raise InputError(f"The term {name} returned shape {value.shape}; a term returns one number.")
         return values
+
+    def residual(self, unknowns: Unknowns, paths: Paths | None = None) -> Float[Array, " residual"]:
+        """The residuals of all terms in one vector, half of whose squared norm is the objective."""
+        prediction, parts = self.predict(unknowns, paths), []
+        for name, term in zip(self.names, self.terms, strict=True):
+            if not isinstance(term, Squares):
+                raise InputError(f"A Gauss-Newton step needs residuals, and the term {name} is not a Squares.")
+            parts.append(term.residual(prediction).ravel())
+        return jnp.concatenate(parts)
 
     def __call__(self, unknowns: Unknowns) -> Scalar:
         return sum(self.values(unknowns).values(), jnp.zeros((), unknowns.image.dtype))

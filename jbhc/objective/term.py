@@ -62,6 +62,16 @@ class Term(eqx.Module):
     def __call__(self, prediction: Prediction) -> Scalar: ...
 
 
+class Squares(Term):
+    """A term of the form 1/2 sum residual^2, which Gauss-Newton steps can use."""
+
+    @abc.abstractmethod
+    def residual(self, prediction: Prediction) -> Float[Array, "..."]: ...
+
+    def __call__(self, prediction: Prediction) -> Scalar:
+        return jnp.sum(self.residual(prediction) ** 2) / 2
+
+
 TermLike = Callable[[Prediction], Scalar]
 
 

@@ -1,7 +1,10 @@
 """Attenuation of elements, formulas and mixtures, from xraydb's Elam tables (K-edges included)."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
+from types import ModuleType
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -19,6 +22,14 @@ _COMMON = {  # names that xraydb lacks or spells otherwise: formula, g/cm^3
 }
 
 
+@cache
+def _xraydb() -> ModuleType:
+    """Imported late, as it is slow, and without the change that it makes to the warning filters."""
+    with warnings.catch_warnings():
+        import xraydb
+    return xraydb
+
+
 @dataclass(frozen=True)
 class Material:
     """A substance: each element's share of its mass, and its density in g/cm^3. See `material`."""
@@ -33,8 +44,7 @@ class Material:
 
     def attenuation(self, kev: Float[ArrayLike, "*bin"]) -> Float[np.ndarray, "*bin"]:
         """Linear attenuation in 1/mm, coherent scattering included."""
-        import xraydb
-
+        xraydb = _xraydb()
         energies = np.asarray(kev, float)
         if not ((energies >= KEV_RANGE[0]) & (energies <= KEV_RANGE[1])).all():
             raise InputError("Attenuation is tabulated from {} to {} keV; give energies in keV.".format(*KEV_RANGE))
@@ -44,8 +54,7 @@ class Material:
 
 def _known(name: str) -> tuple[str, float | None]:
     """The formula and usual density behind a name; an unknown name is taken for a formula."""
-    import xraydb
-
+    xraydb = _xraydb()
     if name.lower() in _COMMON:
         return _COMMON[name.lower()]
     if listed := xraydb.get_materials().get(name.lower()):
@@ -62,8 +71,7 @@ def material(name: "str | Material", density: float | None = None) -> Material:
 
     A formula needs a density in g/cm^3, as an argument or after a colon: "C5H8O2:1.19".
     """
-    import xraydb
-
+    xraydb = _xraydb()
     if isinstance(name, Material):
         return name if density is None else Material(name.name, name.mass_fractions, density)
     label, colon, stated = (part.strip() for part in name.partition(":"))

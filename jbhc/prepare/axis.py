@@ -64,7 +64,13 @@ def _across_the_seam(sinogram: Plane, geometry: Geometry) -> float | None:
     late = angles[near] > 90
     shadow = sinogram[near] - np.median(sinogram[near][:, [0, -1]])
     shadow = np.maximum(shadow - 0.05 * shadow.max(), 0)
-    if len(near) < 2 * _SEAM_VIEWS or late.all() or not late.any() or shadow[:, [0, -1]].any() or not shadow.any(1).all():
+    if (
+        len(near) < 2 * _SEAM_VIEWS
+        or late.all()
+        or not late.any()
+        or shadow[:, [0, -1]].any()
+        or not shadow.any(1).all()
+    ):
         return None
     centroid = shadow @ np.arange(geometry.columns) / shadow.sum(1)
     smooth_part = np.vander(np.radians(angles[near] - 180 * late), 4) * np.where(late, -1, 1)[:, None]

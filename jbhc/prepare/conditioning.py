@@ -1,5 +1,7 @@
 """What is done to every scan before a method sees it."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from jbhc.errors import InputError
@@ -29,7 +31,7 @@ def repair_rays(scan: Scan) -> tuple[Scan, int]:
             if good.any() and not good.all():
                 line[~good] = np.interp(np.flatnonzero(~good), np.flatnonzero(good), line[good])
     for order in (views, views[::-1]):  # a row with no good ray is taken from the next view
-        for before, view in zip(order[:-1], order[1:], strict=True):
+        for before, view in pairwise(order):
             np.copyto(sinogram[view], sinogram[before], where=~np.isfinite(sinogram[view]))
     return scan.changed(sinogram=np.nan_to_num(sinogram, posinf=0, neginf=0)), int(bad.sum())
 
@@ -51,7 +53,9 @@ def _check_quantity(scan: Scan) -> None:
     sides, top = min(profile[0], profile[-1]), float(scan.sinogram.max())
     if np.ptp(scan.sinogram) == 0:
         raise InputError(f"Every ray reads {top:g}, so there is nothing to reconstruct.")
-    inverted = sides - profile.min() > 3 * (profile.max() - sides) and sides - profile.min() > 0.05 * np.ptp(scan.sinogram)
+    inverted = sides - profile.min() > 3 * (profile.max() - sides) and sides - profile.min() > 0.05 * np.ptp(
+        scan.sinogram
+    )
     if inverted or top > _LARGEST_ATTENUATION:
         kind = "counts" if top > 2 else "transmission" if top > 0.5 else "ln(transmission), without the minus sign"
         raise InputError(f"The sinogram looks like {kind}; give -ln(transmission), which is 0 in air.")
@@ -68,7 +72,9 @@ def _angle_warnings(scan: Scan) -> list[str]:
         return [f"The views leave a missing wedge of {wedge:.0f} degrees, so edges along it are smeared."]
     fan = 2 * np.degrees(np.arcsin(geometry.field_radius * geometry.convergence))
     if (arc := coverage(geometry.angles_deg, 360).span) < 178 + fan:
-        return [f"The views span {arc:.0f} degrees, and this fan needs {180 + fan:.0f}; the rim of the field is smeared."]
+        return [
+            f"The views span {arc:.0f} degrees, and this fan needs {180 + fan:.0f}; the rim of the field is smeared."
+        ]
     return []
 
 

@@ -28,7 +28,9 @@ def reduced(scan: Scan, columns: int, views: int) -> Scan:
     tall = min(factor, geometry.rows)
     rows, wide = geometry.rows // tall, geometry.columns // factor
     frames = scan.sinogram.reshape(geometry.views, geometry.rows, geometry.columns)
-    binned = [frames[view, : rows * tall, : wide * factor].reshape(rows, tall, wide, factor).mean((1, 3)) for view in kept]
+    binned = [
+        frames[view, : rows * tall, : wide * factor].reshape(rows, tall, wide, factor).mean((1, 3)) for view in kept
+    ]
     smaller = geometry.replace(
         angles_deg=geometry.angles_deg[kept],
         columns=wide,

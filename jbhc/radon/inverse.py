@@ -6,10 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 from scipy.fft import next_fast_len
 
-from jbhc.arrays import HostVector, Image, Scalar, Sinogram, SinogramLike
+from jbhc.arrays import HostImage, HostVector, Image, Scalar, Sinogram, SinogramLike
 from jbhc.errors import InputError
 from jbhc.geometry import Geometry
 from jbhc.grid import Grid, grid_for
@@ -35,24 +35,29 @@ def _ramp(length: int, window: str) -> HostVector:
     return np.fft.rfft(kernel).real * WINDOWS[window](np.fft.rfftfreq(length))
 
 
-class _Inverse(eqx.Module):
-    """Weights, filter and back-projection for one geometry and grid."""
+class PlaneInverse(eqx.Module):
+    """Filtered back-projection of one detector row, at any points (x, y) in mm.
+
+    `blur` is the standard deviation, in columns, of a Gaussian that is added to the window.
+    """
 
     geometry: Geometry
     weights: Float[np.ndarray, "view column"]
     ramp: HostVector
-    field: Float[np.ndarray, "y x"]
-    grid: Grid = eqx.field(static=True)
+    x: Float[np.ndarray, "*#point"]
+    y: Float[np.ndarray, "*#point"]
+    field: Bool[np.ndarray, "*point"]
     margin: int = eqx.field(static=True)
 
-    def __init__(self, geometry: Geometry, grid: Grid, window: str) -> None:
-        self.geometry, self.grid = geometry, grid
+    def __init__(self, geometry: Geometry, x: HostImage, y: HostImage, window: str, blur: float = 0.0) -> None:
+        self.geometry, self.x, self.y = geometry, x, y
         # The filter's tails continue the detector's short side, so the field is set by the long side.
         self.margin = 8 * int(abs(2 * geometry.axis_column - geometry.columns + 1) // 8 + 1)
         length = 2 * next_fast_len(geometry.columns + self.margin, real=True)
-        self.ramp = _ramp(length, window) / geometry.axis_pitch
+        gaussian = np.exp(-2 * (np.pi * blur * np.fft.rfftfreq(length)) ** 2)
+        self.ramp = _ramp(length, window) * gaussian / geometry.axis_pitch
         self.weights = ray_weights(geometry)
-        self.field = np.hypot(grid.x(), grid.y()) <= geometry.field_radius
+        self.field = np.hypot(x, y) <= geometry.field_radius
 
     def filter(self, views: Sinogram, weights: Float[Array, "view column"]) -> Sinogram:
         """Weighted and ramp-filtered views, `margin` columns wider on each side."""
@@ -64,7 +69,7 @@ class _Inverse(eqx.Module):
         return filtered[..., : geometry.columns + 2 * self.margin]
 
     def reconstruct(self, sinogram: Sinogram) -> Image:
-        x, y = (jnp.asarray(axis, sinogram.dtype) for axis in (self.grid.x(), self.grid.y()))
+        x, y = (jnp.asarray(axis, sinogram.dtype) for axis in (self.x, self.y))
         geometry = jax.tree.map(lambda leaf: jnp.asarray(leaf, sinogram.dtype), self.geometry)
         convergence, density = geometry.convergence, 1 / geometry.axis_pitch
 
@@ -80,7 +85,10 @@ class _Inverse(eqx.Module):
         filtered = self.filter(sinogram, jnp.asarray(self.weights))
         segments = jax.lax.complex(filtered[:, :-1], jnp.diff(filtered))  # value and slope in one gather
         angles = jnp.radians(geometry.angles_deg)
-        views, empty = (segments, jnp.cos(angles), jnp.sin(angles)), jnp.zeros(self.grid.shape, sinogram.dtype)
+        views, empty = (
+            (segments, jnp.cos(angles), jnp.sin(angles)),
+            jnp.zeros(self.field.shape, sinogram.dtype),
+        )
         image, _ = jax.lax.scan(lambda total, view: (total + smear(*view), None), empty, views)
         return jnp.where(self.field, image, 0)
 
@@ -106,4 +114,5 @@ def fbp(
         geometry, size, pixel_size: As for `Radon`.
         window: "ramp", "shepp-logan", "cosine", "hamming" or "hann", from sharpest to smoothest.
     """
-    return _Inverse(geometry, grid_for(geometry, size, pixel_size), window)(sinogram)
+    grid = grid_for(geometry, size, pixel_size)
+    return PlaneInverse(geometry, grid.x(), grid.y(), window)(sinogram)

@@ -91,11 +91,11 @@ class ParallelPlan(eqx.Module):
         distance = side * harmonic * self.padded * pixel / (self.period * pitch)
         where = np.stack([half - distance * np.sin(angle), _BORDER + distance * np.cos(angle)]).reshape(2, -1)
         batches = -(-distance.size // _SAMPLES_AT_ONCE)
-        where = np.pad(where, [(0, 0), (0, -distance.size % batches)], "edge").reshape(2, batches, -1)
-        below = where.astype(np.int32)
+        padded = np.pad(where, [(0, 0), (0, -distance.size % batches)], "edge").reshape(2, batches, -1)
+        below = padded.astype(np.int32)
         table = _window_table(np.linspace(-middle, middle, 65) / self.padded)
-        taps = table.take(np.rint((where - below) * _TABLE).astype(np.int32), axis=0)
-        self.windows = jax.device_put(_Windows(np.moveaxis(below, 0, -1) - (TAPS // 2 - 1), *taps))
+        taps = table.take(np.rint((padded - below) * _TABLE).astype(np.int32), axis=0)
+        self.windows = _Windows(*jax.device_put([np.moveaxis(below, 0, -1) - (TAPS // 2 - 1), *taps]))
 
     def _spectrum(self, image: Float[Array, "y x"]) -> Complex[Array, "ky kx"]:
         """The right half of the centred spectrum, with a border filled in by symmetry."""

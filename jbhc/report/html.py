@@ -67,14 +67,18 @@ def document(title: str, parts: Iterable[str]) -> str:
     return (
         f'<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><title>{escape(title)}</title>'
         f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style></head>\n'
-        f"<body><h1>{escape(title)}</h1>\n" + "\n".join(parts) + f"\n<p><small>jbhc {__version__}</small></p></body></html>\n"
+        f"<body><h1>{escape(title)}</h1>\n"
+        + "\n".join(parts)
+        + f"\n<p><small>jbhc {__version__}</small></p></body></html>\n"
     )
 
 
 def page(result: Result) -> str:
     """The report: warnings first, then figures, pictures, and how the result was made."""
     geometry, before, after = result.scan.geometry, result.figures["before"], result.figures["after"]
-    figures = [(name.capitalize(), percent(before[name]), percent(after[name]), text) for name, text in _FIGURES.items()]
+    figures = [
+        (name.capitalize(), percent(before[name]), percent(after[name]), text) for name, text in _FIGURES.items()
+    ]
     detector = f"{geometry.rows} x {geometry.columns} cells of {geometry.detector_pitch:.4g} mm"
     parts = [
         f'<div class="warnings"><p><b>Warnings</b></p>{_list(result.warnings)}</div>'
@@ -87,7 +91,8 @@ def page(result: Result) -> str:
         picture(plots.curve_and_residuals(result), "The hardening curve and the residual histogram"),
         picture(plots.history(result.history), "The objective by iteration") if result.history else "",
         "<h2>The fit</h2>" + _named(result.details) if result.details else "",
-        "<h2>The scan</h2>" + _list([f"{geometry.views} {geometry.beam}-beam views on {detector}.", *result.scan.notes]),
+        "<h2>The scan</h2>"
+        + _list([f"{geometry.views} {geometry.beam}-beam views on {detector}.", *result.scan.notes]),
         "<h2>Options</h2>" + _named(result.options),
     ]
     return document(f"Beam-hardening report: {result.scan.name or 'scan'}", parts)

@@ -55,7 +55,13 @@ def profile(result: Result) -> Figure:
     figure = Figure(figsize=(10, 3.2), layout="constrained")
     axes = figure.subplots()
     for stage, plane in planes.items():
-        axes.plot(result.grid.x()[0], plane[max(0, row - 1) : row + 2].mean(0), color=COLOURS[stage], lw=1, label=stage)
+        axes.plot(
+            result.grid.x()[0],
+            plane[max(0, row - 1) : row + 2].mean(0),
+            color=COLOURS[stage],
+            lw=1,
+            label=stage,
+        )
     _tidy(axes, "Profile along the dashed line (mean of three rows)", "x, mm", "attenuation, 1/mm")
     return figure
 
@@ -72,7 +78,14 @@ def curve_and_residuals(result: Result) -> Figure:
         left.plot(result.curve(measured), measured, color=COLOURS["after"], label="curve")
     else:
         rays = np.random.default_rng(0).integers(result.corrected.size, size=4000)
-        left.plot(result.corrected.flat[rays], result.scan.sinogram.flat[rays], ".", color=COLOURS["after"], ms=2, label="rays")
+        left.plot(
+            result.corrected.flat[rays],
+            result.scan.sinogram.flat[rays],
+            ".",
+            color=COLOURS["after"],
+            ms=2,
+            label="rays",
+        )
     _tidy(left, "Hardening curve", "corrected log attenuation", "measured log attenuation")
 
     reach = max(np.quantile(np.abs(residual), 0.99) for residual in result.residuals.values()) or 1.0
@@ -89,6 +102,10 @@ def history(values: Mapping[str, HostVector]) -> Figure:
     axes = figure.subplots()
     for name, series in values.items():
         if np.any(series):
-            axes.semilogy(np.abs(series), label=name.replace("_", " "), **{"color": "k", "lw": 2.5} if name == "total" else {})
+            axes.semilogy(
+                np.abs(series),
+                label=name.replace("_", " "),
+                **{"color": "k", "lw": 2.5} if name == "total" else {},
+            )
     _tidy(axes, "Convergence", "iteration", "magnitude")
     return figure

@@ -3,7 +3,18 @@
 from jbhc.solvers.barrier_newton import BarrierNewton
 from jbhc.solvers.conjugate_gradient import ConjugateGradient
 from jbhc.solvers.driver import Iteration, Solution, solve
+from jbhc.solvers.levenberg_marquardt import LevenbergMarquardt
 from jbhc.solvers.optax_step import Optax
 from jbhc.solvers.step import Alternate, Step
 
-__all__ = ["Alternate", "BarrierNewton", "ConjugateGradient", "Iteration", "Optax", "Solution", "Step", "solve"]
+__all__ = [
+    "Alternate",
+    "BarrierNewton",
+    "ConjugateGradient",
+    "Iteration",
+    "LevenbergMarquardt",
+    "Optax",
+    "Solution",
+    "Step",
+    "solve",
+]

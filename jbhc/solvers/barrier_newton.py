@@ -7,13 +7,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jbhc.arrays import Scalar, ScalarLike
-from jbhc.errors import InputError
 from jbhc.objective import Barrier
 from jbhc.solvers.linesearch import backtrack
 from jbhc.solvers.point import Block, Part, Point, Problem, term_values
 from jbhc.solvers.step import Step, Update
 
-_MOST_UNKNOWNS = 2000
 _TO_BOUNDARY = 0.99
 _CONDITION = 1e-5  # the least eigenvalue trusted in one step, relative to the greatest
 _LEAST_BARRIER_SCALE = 1e-12
@@ -39,12 +37,7 @@ class BarrierNewton(Step):
     gap: ScalarLike = eqx.field(converter=jnp.asarray, default=1e-3)
 
     def init(self, problem: Problem, point: Point) -> Float[Array, "n n"]:
-        x, _ = ravel_pytree(Block(problem, point, self.part).x)
-        if x.size > _MOST_UNKNOWNS:
-            raise InputError(
-                f"BarrierNewton forms a dense Hessian and was given {x.size} unknowns; name a part of at most "
-                f'{_MOST_UNKNOWNS}, such as part="model.spectrum".'
-            )
+        x, _ = Block(problem, point, self.part).few("BarrierNewton")
         return jnp.diag(jnp.where(x == 0, 1, jnp.abs(x)))
 
     def update(self, problem: Problem, point: Point, state: Float[Array, "n n"]) -> Update:

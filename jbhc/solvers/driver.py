@@ -33,7 +33,7 @@ class Solution(eqx.Module):
 
     unknowns: PyTree
     iterations: Int[Array, ""] | int
-    history: dict[str, Float[Array, " iteration"]]
+    history: dict[str, Any]
     _code: Int[Array, ""] | int
 
     @property
@@ -49,6 +49,9 @@ class Iteration(NamedTuple):
     number: int
     unknowns: PyTree
     values: dict[str, float]
+
+
+Callback = Callable[[Iteration], bool | None]
 
 
 class _Loop(eqx.Module):
@@ -114,7 +117,7 @@ def solve(
     max_iterations: int = 500,
     tolerance: float = 1e-5,
     window: int = 10,
-    callback: Callable[[Iteration], bool | None] | None = None,
+    callback: Callback | None = None,
     progress: bool | str = False,
 ) -> Solution:
     """Minimise an `Objective` from `Unknowns`, or any scalar function from a pytree of arrays.
@@ -154,5 +157,5 @@ def solve(
             bar.update()
             if callback and callback(Iteration(len(records) - 1, loop.point.unknowns, records[-1])):
                 code = code or _STOPPED
-    history: Any = {name: np.array([record[name] for record in records]) for name in records[0]}
+    history = {name: np.array([record[name] for record in records]) for name in records[0]}
     return Solution(loop.point.unknowns, len(records) - 1, history, code)

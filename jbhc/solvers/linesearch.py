@@ -27,7 +27,11 @@ def rounding(value: Scalar) -> Scalar:
 
 
 def backtrack(
-    block: Block, direction: PyTree, value: Scalar, slope: Scalar, first: Callable[[Callable[[Scalar], Scalar]], Scalar]
+    block: Block,
+    direction: PyTree,
+    value: Scalar,
+    slope: Scalar,
+    first: Callable[[Callable[[Scalar], Scalar]], Scalar],
 ) -> Search:
     """Halve a step along `direction` until the objective falls enough; it never rises.
 

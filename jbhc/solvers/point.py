@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jbhc.arrays import Flag, Image, Scalar
@@ -15,6 +16,8 @@ from jbhc.objective.term import Paths
 
 Problem = Objective | Callable[[PyTree], Scalar]
 Part = str | tuple[str, ...] | None
+
+_MOST_DENSE = 2000
 
 
 class Point(eqx.Module):
@@ -131,6 +134,23 @@ class Block:
         if not isinstance(self.problem, Objective):
             return function(x)
         return eqx.tree_at(lambda unknowns: unknowns.image, x, replace_fn=function) if self.moves_image else x
+
+    def few(self, solver: str) -> tuple[Float[Array, " n"], Callable[[Array], PyTree]]:
+        """x as one vector, and the way back, for a solver that forms a dense matrix."""
+        x, unravel = ravel_pytree(self.x)
+        if x.size > _MOST_DENSE:
+            raise InputError(
+                f"{solver} forms a dense matrix and was given {x.size} unknowns; name a part of at most "
+                f'{_MOST_DENSE}, such as part="model".'
+            )
+        return x, unravel
+
+    def residual(self, x: PyTree) -> Float[Array, " residual"]:
+        """The residuals of all terms, in one vector."""
+        if not isinstance(self.problem, Objective):
+            raise InputError("A Gauss-Newton step needs an Objective of Squares terms, not a plain function.")
+        point = self.at(x)
+        return self.problem.residual(point.unknowns, point.paths)
 
     def slacks(self, x: PyTree) -> Float[Array, " constraint"]:
         """Of every barrier in the objective."""

@@ -1,0 +1,41 @@
+"""What the experiments share: arguments, tables and picture grids."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+
+def arguments(description):
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--quick", action="store_true", help="a small size that only shows that the script works")
+    parser.add_argument("--output", type=Path, default=Path(__file__).parent / "output", help="where pictures go")
+    return parser
+
+
+def table(title, headings, rows):
+    """Print a Markdown table."""
+    print(f"\n{title}\n")
+    for row in [headings, ["---"] * len(headings), *rows]:
+        cells = (f"{cell:.3g}" if isinstance(cell, float | np.floating) else str(cell) for cell in row)
+        print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def panels(rows, columns, width=4.0, height=3.6):
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns)
+
+
+def show(axes, images, limits, label):
+    """Named images side by side, in one grey window."""
+    for panel, (name, image) in zip(axes, images.items(), strict=True):
+        shown = panel.imshow(image, cmap="gray", clim=limits, aspect=image.shape[1] / image.shape[0])
+        panel.set(title=name, xticks=[], yticks=[])
+    panel.figure.colorbar(shown, ax=axes, label=label, shrink=0.85)
+
+
+def write(figure, folder, name):
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / f"{name}.png", dpi=100)
+    print(f"wrote {folder / name}.png", flush=True)

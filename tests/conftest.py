@@ -1,0 +1,33 @@
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jbhc
+from jbhc import physics
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of measured scans."""
+    folder = os.environ.get("JBHC_DATA")
+    if not folder:
+        pytest.skip("needs measured scans: set JBHC_DATA to their folder (see docs/contributing.md)")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def casting():
+    """A small, noise-free fan scan of an iron casting along exact chords, and its true image."""
+    geometry = jbhc.Geometry(np.arange(180) * 2.0, 128, 0.17, 40, 80)
+    phantom = physics.casting()
+    scan = physics.simulate(phantom, geometry, physics.gamma_spectrum())
+    return scan, phantom.fractions(jbhc.Grid(128, 0.085))[0]

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from jbhc import Geometry, Grid, InputError, fbp
+from jbhc.physics import Ellipsoid
+from jbhc.radon.coverage import missing_wedge, ray_weights
+from jbhc.radon.inverse import WINDOWS
+
+DISC, GRID = Ellipsoid(3, -2, 8), Grid(64, 0.5)
+CORE = np.hypot(GRID.x() - 3, GRID.y() + 2) < 6
+FAN = {"source_to_axis": 50, "source_to_detector": 125}
+
+
+def disc_image(geometry, **options):
+    return np.asarray(fbp(0.05 * DISC.chords(geometry)[:, 0], geometry, GRID, **options))
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        Geometry(np.arange(45) * 4, 96, 0.3),
+        Geometry(np.arange(121) * 3, 97, 0.4, axis_column=53.5),
+        Geometry(np.arange(150) * 137.508, 96, 0.3),
+        Geometry(np.arange(121) * 3, 96, 0.8, **FAN),
+        Geometry(-np.arange(120) * 3, 96, 0.9, axis_column=42, **FAN),
+        Geometry(300 + np.arange(145) * 1.5, 96, 0.8, **FAN),
+        Geometry(np.random.default_rng(0).uniform(0, 360, 400), 96, 0.8, **FAN),
+    ],
+    ids=["half turn", "closing view", "golden angle", "fan", "fan off centre", "short fan", "random fan"],
+)
+def test_a_disc_has_its_attenuation(geometry):
+    np.testing.assert_allclose(disc_image(geometry)[CORE], 0.05, rtol=0.01)
+
+
+def test_windows_keep_the_level_and_lower_the_noise_in_order():
+    geometry = Geometry(np.arange(90) * 2, 64, 0.5)
+    noise = np.random.default_rng(0).normal(size=geometry.shape)
+    spread = {window: float(fbp(noise, geometry, GRID, window=window).std()) for window in WINDOWS}
+    assert list(spread) == sorted(spread, key=spread.get, reverse=True)
+    for window in WINDOWS:
+        assert disc_image(geometry, window=window)[CORE].mean() == pytest.approx(0.05, rel=0.005)
+    with pytest.raises(InputError, match="hann"):
+        fbp(noise, geometry, window="han")
+
+
+def test_order_and_repeats_of_views_do_not_matter():
+    angles = np.arange(120) * 3.0
+    shuffled = np.random.default_rng(0).permutation(np.r_[angles, 360, 363, 3])
+    plain, other = (disc_image(Geometry(views, 96, 0.8, **FAN)) for views in (angles, shuffled))
+    np.testing.assert_allclose(other, plain, atol=1e-5)
+
+
+def test_a_missing_wedge_gives_the_end_views_no_extra_weight():
+    geometry = Geometry(np.arange(135), 8, 1.0)
+    np.testing.assert_allclose(ray_weights(geometry), np.radians(1))
+    assert missing_wedge(geometry) == pytest.approx(45)

@@ -1,0 +1,72 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jbhc import check_derivatives, models, physics
+
+SPECTRUM = physics.gamma_spectrum()
+IRON = physics.material("Fe", density=10).attenuation(SPECTRUM.kev)  # so 1 mm is 1 g/cm^2
+
+
+def test_iron_under_the_gamma_spectrum_has_the_reference_values():
+    paths, expected = np.array([0.1, 1, 4]), [0.245, 1.714, 4.361]
+    np.testing.assert_allclose(models.mass_attenuation(paths, SPECTRUM.weights, IRON), expected, rtol=3e-3)
+    np.testing.assert_allclose(models.photon_energy(paths[None], SPECTRUM.weights, IRON[None]), expected, rtol=3e-3)
+
+
+def test_photon_energy_is_beers_law_for_three_materials():
+    rng = np.random.default_rng(0)
+    paths, spectrum, mu = (
+        rng.uniform(-0.1, 3, (3, 4, 5)),
+        rng.dirichlet(np.ones(6)),
+        rng.uniform(0.1, 2, (3, 6)),
+    )
+    exact = -np.log(np.exp(-np.einsum("mvc,mj->vcj", paths, mu)) @ spectrum)
+    np.testing.assert_allclose(models.PhotonEnergy(spectrum, mu)(paths), exact, atol=2e-6)
+
+
+@pytest.mark.parametrize("empty", [0.0, 1e-9])
+@pytest.mark.parametrize("kind", ["mass", "photon"])
+def test_finite_and_rising_at_any_thickness(kind, empty):
+    grid = models.geometric_grid()
+    spectrum = np.where((grid > 0.5) & (grid < 3), 0.25, empty)
+    paths = jnp.array([-3, -0.01, 0, 6, 20, 100, 1e4], jnp.float32)
+
+    def model(paths, spectrum=spectrum):
+        if kind == "mass":
+            return models.mass_attenuation(paths, spectrum, grid)
+        return models.photon_energy(paths[None], spectrum, grid[None])
+
+    by_paths, by_spectrum = jax.grad(lambda *both: model(*both).sum(), (0, 1))(paths, jnp.asarray(spectrum))
+    assert np.all(np.diff(model(paths)) > 0) and np.isfinite(model(paths)).all()
+    assert np.all(by_paths > 0) and np.isfinite(by_paths).all() and np.isfinite(by_spectrum).all()
+
+
+def test_inverse_is_right_finite_and_differentiable():
+    model = models.MassAttenuation(SPECTRUM.weights, IRON)
+    measured = jnp.array([-0.02, 0, 0.3, 6, 20, 100], jnp.float32)
+    paths = models.invert(model, measured)
+    np.testing.assert_allclose(model(paths), measured, rtol=1e-5, atol=1e-6)
+    slope = jax.grad(lambda y: models.invert(model, y).sum())(measured)
+    np.testing.assert_allclose(slope * jax.grad(lambda p: model(p).sum())(paths), 1, rtol=1e-4)
+    small = models.MassAttenuation([0.4, 0.6], [0.5, 2.0])
+    assert check_derivatives(lambda both: models.invert(*both).sum(), (small, measured[:4])).ok
+
+
+def test_shifting_the_spectrum_rescales_the_image():
+    """Gu and Dogandzic's (9a)."""
+    grid, paths = models.geometric_grid(), np.linspace(0, 5, 7)
+    spectrum = np.r_[0, np.random.default_rng(0).dirichlet(np.ones(16))]
+    assert grid[8] == 1 and grid[-1] / grid[0] == pytest.approx(1e3)
+    shifted = models.mass_attenuation(paths * grid[1] / grid[0], np.roll(spectrum, -1), grid)
+    np.testing.assert_allclose(shifted, models.mass_attenuation(paths, spectrum, grid), atol=1e-5)
+
+
+def test_polynomial_has_the_papers_free_coefficients():
+    assert set(models.free_powers(2, True)) == {(1, 1), (0, 2)}
+    assert set(models.free_powers(3, True)) == {(1, 1), (2, 1), (0, 2), (1, 2), (0, 3)}
+    assert [len(models.free_powers(order, False)) for order in (2, 3)] == [3, 7]
+    model = models.TwoMaterialPolynomial([0.5, -0.25], ((1, 1), (0, 2)))
+    assert model(np.array([2.0, 3.0])) == 2 + 3 + 0.5 * 6 - 0.25 * 9
+    np.testing.assert_array_equal(jax.grad(model)(jnp.zeros(2)), [1, 1])
