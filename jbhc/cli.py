@@ -13,7 +13,20 @@ METHODS = {
     "fbp": "no correction",
     "mac": "blind and iterative, for one material (Gu and Dogandzic)",
     "known-spectrum": "for one material, with --spectrum and --material",
+    "mbir": "model-based reconstruction with no correction",
+    "mbir-bhc": "blind and model-based, for a light and a dense material (Jin, Bouman and Sauer)",
+    "ebhc": "blind and quick, for a light and a dense material (Kyriakou and others)",
+    "krumm": "blind, by segmentation, for any number of materials (Krumm, Kasperl and Franz)",
+    "lifton": "one polynomial for several materials, from --wedge (Lifton)",
 }
+
+
+def _slices(text: str) -> slice:
+    try:
+        first, stop = (int(end) if end else None for end in text.split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form A:B, as in 100:120") from None
+    return slice(first, stop)
 
 
 def _add_output(parser: argparse.ArgumentParser, default: str | None = None) -> None:
@@ -27,6 +40,10 @@ def _add_image(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the image")
     group.add_argument("--size", type=int, metavar="N", help="pixels a side (default: one a detector column)")
     group.add_argument("--pixel-size", type=float, metavar="MM", help="(default: the image spans the detector)")
+    group.add_argument("--slices", type=_slices, metavar="A:B", help="slices A to B - 1 of a volume, from 0 at the top")
+    group.add_argument(
+        "--hounsfield", type=float, metavar="WATER", help="also write Hounsfield units, for water of this 1/mm"
+    )
     group.add_argument(
         "--window",
         default="ramp",
@@ -42,6 +59,15 @@ def _add_method_options(parser: argparse.ArgumentParser) -> None:
         "--spectrum", help="a table of energy_kev,weight; a tube, as in 120kV,Al=2,Cu=0.1 (mm); or gamma"
     )
     group.add_argument("--material", help="as in Fe, water, or C5H8O2:1.19 (g/cm^3)")
+    group.add_argument("--wedge", type=Path, metavar="CSV", help="lifton: a table of thickness_mm,attenuation")
+    group.add_argument("--degree", type=int, metavar="N", help="lifton: of the polynomial (default: 2)")
+    group.add_argument("--materials", type=int, metavar="N", help="krumm: how many, besides air (default: as found)")
+    group.add_argument("--downsample", type=int, metavar="N", help="krumm: fit on data so many times coarser")
+    group.add_argument("--precorrected", action="store_true", help="mbir-bhc: the data are precorrected for water")
+    group.add_argument("--order", type=int, metavar="N", help="mbir-bhc: of the polynomial, 2 (the default) or 3")
+    group.add_argument("--solver", metavar="NAME", help="mbir-bhc: fast (the default), or the paper's icd")
+    group.add_argument("--threshold", type=float, metavar="MU", help="mbir-bhc, ebhc: where dense begins, in 1/mm")
+    group.add_argument("--strength", type=float, metavar="X", help="a factor on the prior chosen from the data")
     group.add_argument("--max-iterations", type=int, metavar="N", help="of an iterative method")
 
 
@@ -71,6 +97,12 @@ def _parser() -> argparse.ArgumentParser:
     _add_method_options(correct)
 
     _add_output(command("demo", "simulate a casting and correct it blind"), "jbhc-demo")
+
+    apply = command("apply", "apply the curve of an earlier result to another scan of the same part and settings")
+    apply.add_argument("record", type=Path, metavar="RESULT", help="the earlier result.json")
+    apply.add_argument("scan", type=Path, metavar="SCAN", help="a scan, or a folder of TIFF frames of log attenuation")
+    _add_output(apply)
+    _add_image(apply)
 
     info = command("info", "show what is read from a scan, and what is assumed")
     info.add_argument("scan", type=Path, metavar="SCAN", help=scan_help)

@@ -3,6 +3,8 @@
 import json
 import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +13,12 @@ import numpy as np
 from jbhc import methods, physics
 from jbhc.errors import InputError
 from jbhc.geometry import Geometry
-from jbhc.io import load, read_spectrum, save
+from jbhc.io import correct_frames, load, read_spectrum, read_wedges, save
 from jbhc.io.output import check_folder
-from jbhc.io.record import plain_data
+from jbhc.io.record import plain_data, read_correction
 from jbhc.io.scans import describe
+from jbhc.methods.pipeline import run
+from jbhc.methods.stored import stored
 from jbhc.report.html import percent
 from jbhc.result import Result
 
@@ -34,10 +38,23 @@ def _spectrum(text: str) -> physics.Spectrum:
     raise InputError(f"--spectrum {text}: There is no such file. Give a table, a tube such as 120kV,Al=2, or gamma.")
 
 
-def _finish(result: Result, output: Path, overwrite: bool, quiet: bool) -> None:
-    save(result, output, overwrite=overwrite)
-    for warning in result.warnings:
+def _warn(warnings: list[str]) -> None:
+    for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
+
+
+@contextmanager
+def _about(path: Path) -> Iterator[None]:
+    """Refusals name the file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _finish(result: Result, output: Path, overwrite: bool, quiet: bool, water: float | None = None) -> None:
+    save(result, output, overwrite=overwrite, water=water)
+    _warn(result.warnings)
     if not quiet:
         print(f"{result.scan.name}: {result.method}, {result.status}")
         for name, before in result.figures["before"].items():
@@ -45,16 +62,34 @@ def _finish(result: Result, output: Path, overwrite: bool, quiet: bool) -> None:
         print(f"Open {output / 'report.html'}")
 
 
-def correct(scan: Path, output: Path, overwrite: bool, quiet: bool, **options: Any) -> None:
+def correct(scan: Path, output: Path, overwrite: bool, quiet: bool, hounsfield: float | None, **options: Any) -> None:
     check_folder(output, overwrite, [scan])
     if "spectrum" in options:
         options["spectrum"] = _spectrum(options["spectrum"])
+    if "wedge" in options:
+        options["wedge"] = read_wedges(options["wedge"])
     measured = load(scan)
-    try:
+    with _about(scan):
         result = methods.correct(measured, progress=not quiet and sys.stderr.isatty(), **options)
-    except InputError as error:
-        raise InputError(f"{scan}: {error}") from None
-    _finish(result, output, overwrite, quiet)
+    _finish(result, output, overwrite, quiet, hounsfield)
+
+
+def apply(
+    record: Path, scan: Path, output: Path, overwrite: bool, quiet: bool, hounsfield: float | None, **image: Any
+) -> None:
+    check_folder(output, overwrite, [scan, record, record / "result.json"])
+    curve, peak = read_correction(record)
+    if scan.is_dir():
+        _warn(correct_frames(curve, scan, output, overwrite=overwrite, progress=not quiet and sys.stderr.isatty()))
+        if not quiet:
+            print(f"The corrected frames are in {output}")
+        return
+    measured = load(scan)
+    with _about(scan):
+        if measured.corrected_by:
+            raise InputError(f"It was already corrected by {measured.corrected_by}; give the scan as it was measured.")
+        result = run(measured, "apply", stored, {"curve": curve, "original_peak": peak}, **image)
+    _finish(result, output, overwrite, quiet, hounsfield)
 
 
 def demo(output: Path, overwrite: bool, quiet: bool) -> None:

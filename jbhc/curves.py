@@ -1,4 +1,4 @@
-"""Corrections that are one function of a ray's own log attenuation."""
+"""Corrections that are one rising function of a ray's own log attenuation."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from jbhc.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class TableCurve:
     """Corrected against measured log attenuation, as a table that goes on straight beyond its ends."""
 
     measured: HostVector
@@ -22,6 +22,11 @@ class Curve:
         object.__setattr__(self, "measured", table[0])
         object.__setattr__(self, "corrected", table[1])
 
+    @property
+    def limit(self) -> float:
+        """The greatest measured value that the curve was made for."""
+        return float(self.measured[-1])
+
     def __call__(self, measured: HostRays) -> HostRays:
         slopes = np.diff(self.corrected) / np.diff(self.measured)
         knots = np.r_[self.measured[0] - 1e3, self.measured, self.measured[-1] + 1e3]
@@ -30,3 +35,38 @@ class Curve:
         for index in np.ndindex(corrected.shape[:-2]):  # frame by frame, as `interp` works in float64
             corrected[index] = np.interp(np.asarray(measured)[index], knots, values)
         return corrected
+
+
+@dataclass(frozen=True, eq=False)
+class PolynomialCurve:
+    """corrected = c1 y + c2 y^2 + ... for `coefficients` (c1, c2, ...), made for y from 0 to `limit`."""
+
+    coefficients: tuple[float, ...]
+    limit: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "coefficients", tuple(map(float, self.coefficients)))
+        if not self.coefficients or not np.isfinite([*self.coefficients, self.limit]).all() or self.limit <= 0:
+            raise InputError("A correction polynomial needs finite coefficients and a positive limit.")
+
+    @classmethod
+    def fitted(cls, measured: HostVector, corrected: HostVector, degree: int) -> "PolynomialCurve":
+        """The least-squares polynomial through the origin."""
+        if not 1 <= degree <= len(np.unique(measured)):
+            raise InputError(f"The degree is {degree}; with {len(measured)} points give one from 1 to {len(measured)}.")
+        coefficients = np.polynomial.polynomial.polyfit(measured, corrected, range(1, degree + 1))
+        return cls(tuple(coefficients[1:]), float(np.max(measured)))
+
+    def rises(self, up_to: float) -> bool:
+        return bool(np.all(np.diff(self(np.linspace(0, up_to, 257))) > 0))
+
+    def __call__(self, measured: HostRays) -> HostRays:
+        values = np.asarray(measured, np.float32)
+        corrected = values * self.coefficients[-1]
+        for coefficient in self.coefficients[-2::-1]:
+            corrected += coefficient
+            corrected *= values
+        return corrected
+
+
+Curve = TableCurve | PolynomialCurve

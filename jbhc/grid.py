@@ -40,6 +40,17 @@ class Grid:
         """Of the inscribed circle, in mm."""
         return self.size * self.pixel_size / 2
 
+    def cut(self, slices: slice) -> "Grid":
+        """The grid of a run of slices."""
+        if self.slices is None:
+            raise InputError("Slices were asked for, but the scan has one detector row and gives one plane.")
+        inside = all(end is None or -self.slices <= end <= self.slices for end in (slices.start, slices.stop))
+        if slices.step not in (None, 1) or not inside or not self.z()[slices].size:
+            raise InputError(
+                f"The slices {slices.start}:{slices.stop} are not a run within this volume's 0:{self.slices}."
+            )
+        return Grid(self.size, self.pixel_size, len(self.z()[slices]), float(self.z()[slices].mean()))
+
     def x(self) -> Float[np.ndarray, "1 x"]:
         return (np.arange(self.size)[None, :] - (self.size - 1) / 2) * self.pixel_size
 
@@ -70,6 +81,8 @@ def grid_for(geometry: Geometry, size: int | Grid | None = None, pixel_size: flo
     elif size is None:
         size = max(2, round(width / pixel_size)) if 0 < pixel_size < np.inf else 2
     plane = Grid(size, float(pixel_size))
+    if min(plane.radius, geometry.field_radius) * geometry.convergence > 0.9:
+        raise InputError("The field of view reaches the source; check the detector pitch and the source distances.")
     if geometry.rows == 1:
         return plane
     height = 2 * np.abs(geometry.row_positions()).max() + geometry.axis_pitch

@@ -1,12 +1,23 @@
-"""Figures of merit of a reconstructed plane, in per cent. None depends on the image's scale."""
+"""Measurements of a reconstructed image. Cupping, unevenness, streaks and error are in per cent."""
 
 import numpy as np
 from scipy import ndimage
 
 from jbhc.arrays import HostImage, HostMask, ImageLike
-from jbhc.prepare.segmentation import otsu
+from jbhc.errors import InputError
+from jbhc.prepare.materials import find_materials
+from jbhc.prepare.segmentation import material_shares, otsu
 
-__all__ = ["body", "cupping", "relative_square_error", "streaks", "unevenness"]
+__all__ = [
+    "body",
+    "cupping",
+    "hounsfield",
+    "regions",
+    "relative_square_error",
+    "signal_to_noise",
+    "streaks",
+    "unevenness",
+]
 
 
 def _scale(image: HostImage | HostMask) -> float:
@@ -28,6 +39,15 @@ def body(image: ImageLike) -> HostMask:
     """The pixels that are brighter than air, by Otsu's threshold."""
     smooth = ndimage.gaussian_filter(np.asarray(image), 1)
     return smooth > otsu(smooth.ravel())
+
+
+def regions(image: HostImage) -> tuple[HostMask, HostMask]:
+    """The pixels of the material that covers the most area, and those of any material."""
+    if not np.any(image > 0):
+        return np.zeros(image.shape, bool), np.zeros(image.shape, bool)
+    levels, areas = find_materials(image, corrected=True)
+    shares = material_shares(ndimage.gaussian_filter(image, 1), levels)
+    return shares[areas.argmax()] > 0.5, shares.sum(0) > 0.5
 
 
 def cupping(image: ImageLike, region: HostMask | None = None) -> float:
@@ -66,3 +86,19 @@ def relative_square_error(image: ImageLike, truth: ImageLike) -> float:
     """Gu and Dogandzic's RSE: the squared error that is left after the best scaling, over the truth's."""
     estimate, exact = np.asarray(image, float).ravel(), np.asarray(truth, float).ravel()
     return float(100 * (1 - np.dot(estimate, exact) ** 2 / (np.dot(estimate, estimate) * np.dot(exact, exact))))
+
+
+def signal_to_noise(image: ImageLike, centre: tuple[int, ...]) -> float:
+    """Lifton's SNR: mean over standard deviation in the 5 pixels a side around an index of a plane or volume."""
+    values = np.asarray(image)
+    if len(centre) != values.ndim or not all(2 <= at < size - 2 for at, size in zip(centre, values.shape, strict=True)):
+        raise InputError(f"The 5 pixels a side around {centre} do not lie inside an image of {values.shape}.")
+    patch = values[tuple(slice(at - 2, at + 3) for at in centre)]
+    return float(patch.mean() / patch.std(ddof=1))
+
+
+def hounsfield(image: ImageLike, water: float) -> HostImage:
+    """1000 (image / water - 1), given the attenuation of water in the image's unit."""
+    if not 0 < water < np.inf:
+        raise InputError(f"The attenuation of water is {water}; give a positive one in 1/mm.")
+    return 1000 * (np.asarray(image) / water - 1)

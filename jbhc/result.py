@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+from jaxtyping import Int
+
 from jbhc.arrays import HostImage, HostSinogram, HostVector
 from jbhc.curves import Curve
 from jbhc.grid import Grid
@@ -17,8 +20,9 @@ class Outcome:
     Attributes:
         image: In 1/mm.
         corrected: The corrected projections.
-        model: The fitted forward model, from line integrals of `image` to measured log attenuation.
+        model: The fitted forward model, from paths to measured log attenuation; None if there is none.
         curve: The correction, where it is one function of a ray's measured log attenuation.
+        labels: 1 for the dense material and 0 elsewhere, from the two-material methods.
         status: "converged" if all went well, also for a method with no iterations; else as in `solve`.
         warnings: Sentences on why the result might not be trusted.
         details: Figures and choices particular to the method.
@@ -30,6 +34,7 @@ class Outcome:
     corrected: HostSinogram
     model: Any = field(default_factory=Linear)
     curve: Curve | None = None
+    labels: Int[np.ndarray, "*slice y x"] | None = None
     status: str = "converged"
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
@@ -47,6 +52,7 @@ class Result(Outcome):
         scan: The scan as the method saw it, with air at zero.
         grid: The image's grid.
         uncorrected: The plain FBP.
+        shown_slice: The slice of a volume that the figures and pictures are of.
         figures: "before" and "after" -> cupping, unevenness, streaks and inconsistency, in per cent.
         residuals: "before" and "after" -> mid-plane projections less the projections of their image.
     """
@@ -56,6 +62,7 @@ class Result(Outcome):
     scan: Scan
     grid: Grid
     uncorrected: HostImage
+    shown_slice: int | None
     figures: dict[str, dict[str, float]]
     residuals: dict[str, HostSinogram]
 

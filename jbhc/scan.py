@@ -20,6 +20,7 @@ class Scan:
         open_beam_counts: Photons a ray in air, if known; sets statistical weights.
         name: Shown in the report.
         notes: Sentences on what was assumed or changed on the way from the file.
+        corrected_by: The method that made these projections, if jbhc has corrected them.
     """
 
     sinogram: HostSinogram
@@ -27,6 +28,7 @@ class Scan:
     open_beam_counts: float | None = None
     name: str = ""
     notes: tuple[str, ...] = ()
+    corrected_by: str | None = None
 
     def __post_init__(self) -> None:
         sinogram = np.asarray(self.sinogram, np.float32)
@@ -40,6 +42,11 @@ class Scan:
             )
         if self.open_beam_counts is not None and not 0 < self.open_beam_counts < np.inf:
             raise InputError(f"open_beam_counts is {self.open_beam_counts}; give a positive number.")
+
+    @property
+    def peak(self) -> float:
+        """The log attenuation of the thickest rays, which a few outliers do not move."""
+        return float(np.quantile(self.sinogram[:: max(1, self.sinogram.size // 2**22)], 0.999))
 
     def changed(self, note: str | None = None, **fields: Any) -> "Scan":
         """A copy with other fields, and a note that says why."""

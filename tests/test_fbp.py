@@ -4,7 +4,7 @@ import pytest
 from jbhc import Geometry, Grid, InputError, fbp
 from jbhc.physics import Ellipsoid
 from jbhc.radon.coverage import missing_wedge, ray_weights
-from jbhc.radon.inverse import WINDOWS
+from jbhc.radon.filtering import WINDOWS
 
 DISC, GRID = Ellipsoid(3, -2, 8), Grid(64, 0.5)
 CORE = np.hypot(GRID.x() - 3, GRID.y() + 2) < 6

@@ -13,11 +13,12 @@ from jbhc.arrays import HostImage
 from jbhc.errors import InputError
 from jbhc.io.plain import write_plain
 from jbhc.io.record import write_record
+from jbhc.metrics import hounsfield
 from jbhc.report import page
 from jbhc.result import Result
 from jbhc.scan import Scan
 
-FILES = ("image.tif", "corrected.npz", "corrected.tif", "report.html", "result.json")
+FILES = ("image.tif", "hounsfield.tif", "corrected.npz", "corrected.tif", "report.html", "result.json")
 
 
 def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
@@ -38,7 +39,7 @@ def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> 
 
 
 @contextmanager
-def _staged(folder: Path) -> Iterator[Path]:
+def staged(folder: Path) -> Iterator[Path]:
     """A scratch folder whose files move into `folder` once all are written. Other files there are kept."""
     home = folder if folder.is_dir() else folder.absolute().parent
     home.mkdir(parents=True, exist_ok=True)
@@ -59,21 +60,33 @@ def write_tiff(path: Path, stack: HostImage, spacing: float) -> None:
     tifffile.imwrite(path, np.asarray(stack, np.float32), imagej=True, resolution=(1 / spacing,) * 2, metadata=metadata)
 
 
-def save(item: Result | Scan, path: str | Path, *, overwrite: bool = False) -> None:
-    """Write a result as a folder, as the command does, or a scan as a plain scan file (.npz)."""
+def save(item: Result | Scan, path: str | Path, *, overwrite: bool = False, water: float | None = None) -> None:
+    """Write a result as a folder, as the command does, or a scan as a plain scan file (.npz).
+
+    With `water`, its attenuation in 1/mm, the folder also gets the image in Hounsfield units.
+    """
     path = Path(path)
     if isinstance(item, Scan):
         if path.suffix.lower() != ".npz":
             raise InputError(f"{path}: A scan is saved as a plain scan file; end the name in .npz.")
         if path.exists() and not overwrite:
             raise InputError(f"{path}: It exists; give another name, or overwrite=True.")
-        with _staged(path.parent) as stage:
+        with staged(path.parent) as stage:
             write_plain(item, stage / path.name)
         return
     check_folder(path, overwrite)
-    with _staged(path) as stage:
+    changed = item.corrected is not item.scan.sinogram
+    units = None if water is None else hounsfield(item.image, water)
+    with staged(path) as stage:
         write_tiff(stage / "image.tif", item.image, item.grid.pixel_size)
-        write_plain(item.scan.changed(sinogram=item.corrected), stage / "corrected.npz")
+        write_plain(
+            item.scan.changed(sinogram=item.corrected, corrected_by=item.method if changed else item.scan.corrected_by),
+            stage / "corrected.npz",
+        )
         write_tiff(stage / "corrected.tif", item.corrected, float(item.scan.geometry.detector_pitch))
         (stage / "report.html").write_text(page(item), encoding="utf-8", errors="replace")
         write_record(item, stage / "result.json")
+        if units is not None:
+            write_tiff(stage / "hounsfield.tif", units, item.grid.pixel_size)
+    if units is None:
+        (path / "hounsfield.tif").unlink(missing_ok=True)  # it would belong to the result just replaced

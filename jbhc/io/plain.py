@@ -32,6 +32,9 @@ def read_plain(path: Path) -> Reading:
             axis_column=axis,
             mid_row=fields.optional("mid_row"),
         )
+        if "corrected_by" in fields.values:
+            method = str(fields.values["corrected_by"])
+            scan = scan.changed(f"These projections were already corrected by {method}.", corrected_by=method)
         known = {*_arrays(scan), "source_to_axis_mm", "source_to_detector_mm", "open_beam_counts"}
         if ignored := sorted(set(fields.values) - known):
             scan = scan.changed(f"These keys mean nothing to jbhc and were ignored: {', '.join(ignored)}.")
@@ -52,6 +55,7 @@ def _arrays(scan: Scan) -> dict[str, Any]:
         "axis_column": geometry.axis_column,
         "mid_row": geometry.mid_row,
         "open_beam_counts": scan.open_beam_counts,
+        "corrected_by": scan.corrected_by,
     }
     return {key: value for key, value in arrays.items() if value is not None}
 

@@ -8,7 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jbhc.curves import Curve, PolynomialCurve, TableCurve
+from jbhc.errors import InputError
+from jbhc.io.refusal import reading
 from jbhc.io.scans import describe
+from jbhc.io.tables import read_text
 from jbhc.result import Result
 from jbhc.version import __version__
 
@@ -49,3 +53,26 @@ def write_record(result: Result, path: Path) -> None:
         "history": {name: values.tolist() for name, values in result.history.items()},
     }
     path.write_text(json.dumps(plain_data(record), indent=1, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def read_correction(path: str | Path) -> tuple[Curve, float]:
+    """The curve in a `result.json`, and the peak attenuation of the scan that it came from."""
+    path = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
+    with reading(path):
+        record = json.loads(read_text(path))
+        if not isinstance(record, dict) or not {"format_version", "method", "curve", "scan"} <= set(record):
+            raise InputError("It is not a result.json written by jbhc; give the one in an output folder.")
+        if record["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"It is in format version {record['format_version']}, newer than this jbhc reads; upgrade jbhc."
+            )
+        if record["curve"] is None:
+            raise InputError(
+                f"This result of {record['method']} has no curve: it made no correction, or one that depends on where "
+                "each material lay in that scan. Run `jbhc correct` on the new scan."
+            )
+        if record["status"] != "converged":
+            raise InputError(f"Its fit ended as {record['status']!r}, not converged; correct the first scan again.")
+        fields = dict(record["curve"])
+        kind = {"TableCurve": TableCurve, "PolynomialCurve": PolynomialCurve}[fields.pop("kind")]
+        return kind(**fields), float(record["scan"]["peak_attenuation"])

@@ -50,5 +50,6 @@ def describe(scan: Scan) -> dict[str, Any]:
         "angle_step_deg": float(np.median(steps)) if steps.size else None,
         "angular_range_deg": coverage(geometry.angles_deg, 360).span,
         "open_beam_counts": scan.open_beam_counts,
+        "peak_attenuation": scan.peak,
         "notes": list(scan.notes),
     }

@@ -12,7 +12,7 @@ import numpy as np
 from jbhc.arrays import HostVector
 from jbhc.errors import InputError
 from jbhc.io.refusal import reading
-from jbhc.physics import Spectrum
+from jbhc.physics import Spectrum, Wedge
 
 _LARGEST_BYTES = 16 * 2**20
 _MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
@@ -102,3 +102,16 @@ def read_spectrum(path: str | Path) -> Spectrum:
     with reading(Path(path)):
         table = Table(Path(path), [list(energy), list(weight)])
         return Spectrum(table.numbers(energy), table.numbers(weight))
+
+
+def read_wedges(path: str | Path) -> list[Wedge]:
+    """A table with the columns `thickness_mm` and `attenuation`; one wedge for each `material`, if it has that."""
+    thickness = {"thickness_mm": 1.0, "thickness_cm": 10.0}
+    attenuation = {"attenuation": 1.0, "attenuation_measured": 1.0}
+    with reading(Path(path)):
+        table = Table(Path(path), [list(thickness), list(attenuation)])
+        steps, values = table.numbers(thickness), table.numbers(attenuation)
+        names = table.texts("material") if table.has("material") else ["wedge"] * len(steps)
+        keys = np.array([name.casefold() for name in names])
+        spelling = dict(zip(keys.tolist(), names, strict=True)) or {"wedge": "wedge"}
+        return [Wedge(steps[keys == key], values[keys == key], name) for key, name in spelling.items()]

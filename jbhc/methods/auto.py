@@ -1,5 +1,7 @@
 """`auto`: segment, project, fit the mass-attenuation curve, invert it."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,9 @@ from jbhc.methods.job import Job
 from jbhc.methods.linearisation import linearise, matching_scale
 from jbhc.models import Linear, MassAttenuation, mass_attenuation
 from jbhc.objective import Objective, Prediction, Squares, Unknowns
+from jbhc.prepare.reduction import richest_plane
 from jbhc.prepare.segmentation import otsu, share_above
+from jbhc.radon.filtering import ViewFilter
 from jbhc.radon.inverse import PlaneInverse
 from jbhc.result import Outcome
 from jbhc.solvers import LevenbergMarquardt, solve
@@ -57,7 +61,7 @@ def _sample(job: Job, share: HostImage) -> tuple[PlaneInverse, Float[np.ndarray,
     rows, columns = np.unravel_index(
         np.sort(np.random.default_rng(0).choice(np.flatnonzero(field), _POINTS)), field.shape
     )
-    inverse = PlaneInverse(job.scan.geometry, job.grid.x()[0, columns], job.grid.y()[rows, 0], "ramp", 1.2)
+    inverse = PlaneInverse(ViewFilter(job.scan.geometry, "ramp", 1.2), job.grid.x()[0, columns], job.grid.y()[rows, 0])
     weights = np.clip((depth - 3) / 3, 0.03, 1) * np.where(inside, 1, _AIR_WEIGHT)
     return inverse, weights[rows, columns].astype(np.float32)
 
@@ -69,7 +73,7 @@ def auto(job: Job) -> Outcome:
     part is of one density on the whole, fits the curve that says so, and applies it to the measurements.
     The segmentation only shapes the curve; it never reaches the image.
     """
-    small = job.reduced(_FIT_COLUMNS, _FIT_VIEWS)
+    small = replace(job, scan=richest_plane(job.scan)).reduced(_FIT_COLUMNS, _FIT_VIEWS)
     corrected, status = small.measured, "max_iterations"
     lines = _Lines(jnp.asarray(np.log([[0.3, 0.4, 0.25, 0.05], [0.6, 1.0, 1.7, 4.0]]), jnp.float32))
     for _ in range(_PASSES):

@@ -1,15 +1,20 @@
 """What every method is given."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from tqdm.auto import tqdm
 
 from jbhc.arrays import HostImage, HostSinogram, SinogramLike
 from jbhc.grid import Grid, grid_for
+from jbhc.objective import Objective, Unknowns
 from jbhc.prepare.reduction import reduced
 from jbhc.radon import Radon, fbp
 from jbhc.scan import Scan
+from jbhc.solvers import Solution, Step, solve
+from jbhc.solvers.driver import Callback
 
 
 @dataclass(frozen=True)
@@ -37,8 +42,34 @@ class Job:
     def reconstruct(self, sinogram: SinogramLike) -> HostImage:
         return np.asarray(fbp(sinogram, self.scan.geometry, self.grid, window=self.window))
 
-    def reduced(self, columns: int, views: int) -> "Job":
+    def with_sinogram(self, sinogram: HostSinogram) -> "Job":
+        return replace(self, scan=self.scan.changed(sinogram=sinogram))
+
+    def reduced(self, columns: int, views: int, finest_pixel: float = 0.0) -> "Job":
         """A smaller job whose grid holds the whole field of view, whatever this one's shows."""
         scan = reduced(self.scan, columns, views)
-        size = int(np.ceil(2 * scan.geometry.field_radius / scan.geometry.axis_pitch))
-        return Job(scan, grid_for(scan.geometry, size, scan.geometry.axis_pitch), "shepp-logan", self.progress)
+        pixel = max(scan.geometry.axis_pitch, finest_pixel)
+        grid = grid_for(scan.geometry, int(np.ceil(2 * scan.geometry.field_radius / pixel)), pixel)
+        return replace(self, scan=scan, grid=grid, window="shepp-logan")
+
+    def passes(self, count: int) -> Iterable[int]:
+        return tqdm(range(count), desc="passes", disable=not self.progress, leave=False)
+
+    def solve(
+        self,
+        objective: Objective,
+        start: Unknowns,
+        step: Step,
+        max_iterations: int,
+        tolerance: float,
+        callback: Callback | None,
+    ) -> Solution:
+        return solve(
+            objective,
+            start,
+            step,
+            max_iterations=max_iterations,
+            tolerance=tolerance,
+            callback=callback,
+            progress=self.progress,
+        )

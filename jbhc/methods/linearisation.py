@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jbhc.arrays import HostSinogram
-from jbhc.curves import Curve
+from jbhc.curves import Curve, TableCurve
 from jbhc.models import MassAttenuation, invert
 
 _KNOTS = 513
@@ -27,13 +27,23 @@ def matching_scale(corrected: HostSinogram, measured: HostSinogram) -> float:
     return float(cross / own)
 
 
+def beyond_range(beyond: int, rays: int, curve: Curve) -> list[str]:
+    """The warning, if any, about rays that attenuate more than the curve was made for."""
+    if not beyond:
+        return []
+    return [
+        f"{beyond} rays ({beyond / rays:.2%}) lie beyond the calibrated range, which ends at a log attenuation of "
+        f"{curve.limit:.2f}. Their correction is extrapolated; calibrate on a thicker sample."
+    ]
+
+
 def linearise(model: MassAttenuation, measured: HostSinogram) -> Linearised:
     """Invert the model, and scale the result to match the measurements."""
     air = -np.log(float(np.sum(model.spectrum)))
     knots = air + max(float(measured.max()) - air, 0.01) * np.linspace(0, 1, _KNOTS) ** 1.5
     paths = np.asarray(invert(model, knots.astype(np.float32)), float)
-    corrected = Curve(knots, paths)(measured)
+    corrected = TableCurve(knots, paths)(measured)
     scale = matching_scale(corrected, measured)
     corrected *= scale
     scaled = MassAttenuation(model.spectrum, np.asarray(model.grid) / scale)
-    return Linearised(corrected, Curve(knots, paths * scale), scaled, scale)
+    return Linearised(corrected, TableCurve(knots, paths * scale), scaled, scale)

@@ -9,7 +9,7 @@ from jbhc.models import MassAttenuation, geometric_grid
 from jbhc.objective import LeastSquares, LogBarrier, NegativityPenalty, Objective, Unknowns
 from jbhc.radon import Radon
 from jbhc.result import Outcome
-from jbhc.solvers import Alternate, BarrierNewton, ConjugateGradient, solve
+from jbhc.solvers import Alternate, BarrierNewton, ConjugateGradient
 from jbhc.solvers.driver import Callback
 
 # (12) would let the noisiest air ray set the cap. Air has been brought to 1, to about this precision.
@@ -58,15 +58,7 @@ def mac(
     )
     step = Alternate(ConjugateGradient("image"), BarrierNewton("model.spectrum"))  # (16), (17)
     start = Unknowns(job.plain * job.grid.disc(), monochromatic_start(bins))
-    solution = solve(
-        objective,
-        start,
-        step,
-        max_iterations=max_iterations,
-        tolerance=tolerance,
-        progress=job.progress and "mac",
-        callback=callback,
-    )
+    solution = job.solve(objective, start, step, max_iterations, tolerance, callback)
     corrected, curve, model, scale = linearise(solution.unknowns.model, job.measured)
     return Outcome(
         image=np.asarray(solution.unknowns.image) * scale,

@@ -3,6 +3,7 @@
 from jbhc.models.inversion import invert
 from jbhc.models.linear import Linear
 from jbhc.models.polynomial import TwoMaterialPolynomial, free_powers, two_material_polynomial
+from jbhc.models.radial_basis import RadialBasis
 from jbhc.models.spectral import (
     MassAttenuation,
     PhotonEnergy,
@@ -15,6 +16,7 @@ __all__ = [
     "Linear",
     "MassAttenuation",
     "PhotonEnergy",
+    "RadialBasis",
     "TwoMaterialPolynomial",
     "free_powers",
     "geometric_grid",

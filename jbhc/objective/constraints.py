@@ -1,14 +1,14 @@
 """Terms that keep the unknowns physical."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jbhc.arrays import Image, Scalar, ScalarLike
-from jbhc.objective.term import Prediction, Squares, Term
+from jbhc.objective.term import NonSmooth, Prediction, Squares, Term, Unknowns
 
 
 class NegativityPenalty(Squares):
@@ -18,6 +18,18 @@ class NegativityPenalty(Squares):
 
     def residual(self, prediction: Prediction) -> Image:
         return jnp.sqrt(self.weight) * jnp.where(prediction.image < 0, prediction.image, 0)
+
+
+class NonNegative(NonSmooth):
+    """The constraint image >= 0."""
+
+    is_constraint: ClassVar[bool] = True
+
+    def __call__(self, prediction: Prediction) -> Scalar:
+        return jnp.zeros((), prediction.image.dtype)
+
+    def prox(self, unknowns: Unknowns, step: Scalar | Image) -> Image:
+        return jnp.maximum(unknowns.image, 0)
 
 
 class Barrier(Term):

@@ -46,7 +46,7 @@ class Objective(eqx.Module):
             raise InputError(f"An Objective is a function of Unknowns(image, model), not of {type(unknowns)}.")
         if unknowns.labels is None:
             return self.operator(unknowns.image)
-        dense = jnp.where(unknowns.labels, unknowns.image, 0)
+        dense = unknowns.labels * unknowns.image
         return jnp.stack([self.operator(unknowns.image - dense), self.operator(dense)])
 
     def predict(self, unknowns: Unknowns, paths: Paths | None = None) -> Prediction:

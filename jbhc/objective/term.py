@@ -3,11 +3,11 @@
 import abc
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jbhc.arrays import Image, Scalar, Sinogram
 from jbhc.models import Linear
@@ -20,14 +20,18 @@ class Unknowns(eqx.Module):
 
     Attributes:
         image: In 1/mm.
-        model: A callable pytree from paths to log attenuation.
+        model: A callable pytree from paths to log attenuation; `Linear()` by default.
         labels: For two materials, True where a pixel is of the dense one. The model then gets the line
             integrals of the light and the dense pixels apart.
     """
 
-    image: Image = eqx.field(converter=jnp.asarray)
-    model: Any = eqx.field(default_factory=Linear)
-    labels: Bool[Array, "*slice y x"] | None = None
+    image: Image
+    model: Any
+    labels: Bool[Array, "*slice y x"] | None
+
+    def __init__(self, image: ArrayLike, model: Any = None, labels: ArrayLike | None = None) -> None:
+        self.image, self.model = jnp.asarray(image), Linear() if model is None else model
+        self.labels = None if labels is None else jnp.asarray(labels, bool)
 
 
 class Prediction(eqx.Module):
@@ -70,6 +74,19 @@ class Squares(Term):
 
     def __call__(self, prediction: Prediction) -> Scalar:
         return jnp.sum(self.residual(prediction) ** 2) / 2
+
+
+class NonSmooth(Term):
+    """A term on the image that is used through its proximal operator, not through its gradient.
+
+    A constraint sets `is_constraint`; its value is 0, and its prox is the projection onto what it allows.
+    """
+
+    is_constraint: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def prox(self, unknowns: Unknowns, step: Scalar | Image) -> Image:
+        """The image x that minimises step x term(x) + 1/2 |x - unknowns.image|^2."""
 
 
 TermLike = Callable[[Prediction], Scalar]

@@ -6,6 +6,7 @@ from jbhc.physics.phantom import Phantom
 from jbhc.physics.shapes import Ellipsoid, Picture, Polygon
 from jbhc.physics.simulation import simulate
 from jbhc.physics.spectra import Spectrum, gamma_spectrum, tube_spectrum
+from jbhc.physics.wedge import Wedge, water_precorrection
 
 __all__ = [
     "Ellipsoid",
@@ -14,10 +15,12 @@ __all__ = [
     "Picture",
     "Polygon",
     "Spectrum",
+    "Wedge",
     "casting",
     "gamma_spectrum",
     "material",
     "mixture",
     "simulate",
     "tube_spectrum",
+    "water_precorrection",
 ]

@@ -7,7 +7,7 @@ import numpy as np
 from jbhc.errors import InputError
 from jbhc.prepare.air import air_level
 from jbhc.prepare.axis import find_axis
-from jbhc.prepare.reduction import mid_plane
+from jbhc.prepare.reduction import richest_plane
 from jbhc.radon.coverage import coverage, missing_wedge
 from jbhc.scan import Scan
 
@@ -38,7 +38,7 @@ def repair_rays(scan: Scan) -> tuple[Scan, int]:
 
 def with_found_axis(scan: Scan) -> Scan:
     """The scan with its rotation axis set from the data, and a note that says so."""
-    plane = repair_rays(mid_plane(scan))[0]
+    plane = richest_plane(repair_rays(scan)[0])
     axis, middle = find_axis(plane.sinogram, plane.geometry), (scan.geometry.columns - 1) / 2
     if axis is None:
         return scan.changed("The rotation axis is not stated and these views cannot show it; the middle is assumed.")

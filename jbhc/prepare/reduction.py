@@ -5,16 +5,31 @@ import numpy as np
 from jbhc.scan import Scan
 
 
-def mid_plane(scan: Scan) -> Scan:
-    """The detector row in the plane of the source's orbit, as a scan of its own."""
+def row_scan(scan: Scan, row: float) -> Scan:
+    """One detector row, as a scan of its own. In a cone beam that is exact only in the mid-plane."""
     geometry = scan.geometry
     if geometry.rows == 1:
         return scan
-    row = float(np.clip(geometry.mid_row, 0, geometry.rows - 1))
+    row = float(np.clip(row, 0, geometry.rows - 1))
     above = min(int(row), geometry.rows - 2)
     share = row - above
     plane = (1 - share) * scan.sinogram[:, above] + share * scan.sinogram[:, above + 1]
     return scan.changed(sinogram=plane, geometry=geometry.replace(rows=1, mid_row=0))
+
+
+def mid_plane(scan: Scan) -> Scan:
+    """The detector row in the plane of the source's orbit."""
+    return row_scan(scan, scan.geometry.mid_row)
+
+
+def richest_plane(scan: Scan) -> Scan:
+    """The row nearest the mid-plane among those that reach nearly the scan's greatest attenuation."""
+    if scan.geometry.rows == 1:
+        return scan
+    peaks = np.quantile(scan.sinogram[:: max(1, scan.geometry.views // 32)], 0.99, axis=(0, 2))
+    rich = np.flatnonzero(peaks >= 0.85 * peaks.max()) if peaks.max() > 0 else np.arange(len(peaks))
+    distance = np.abs(rich - scan.geometry.mid_row)
+    return mid_plane(scan) if distance.min() < 1 else row_scan(scan, rich[distance.argmin()])
 
 
 def reduced(scan: Scan, columns: int, views: int) -> Scan:

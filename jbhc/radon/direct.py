@@ -1,14 +1,19 @@
 """The plain ray-driven operator (Joseph's method)."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.ndimage import map_coordinates
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jbhc.arrays import Image, Scalar, Sinogram
+from jbhc.errors import InputError
 from jbhc.geometry import Geometry
 from jbhc.grid import Grid, grid_for
+from jbhc.radon.crossings import crossings, rows_beside_columns
 from jbhc.radon.operator import Operator
 
 
@@ -35,27 +40,45 @@ class DirectRadon(Operator):
 
     def project(self, image: Image) -> Sinogram:
         grid, lines = self.grid, self.geometry.lines()
-        angle, offset, height, slope = (jnp.asarray(part, image.dtype) for part in lines)
-        offset, height = offset / grid.pixel_size, (float(grid.z()[0]) - height) / grid.pixel_size
-        middle = (grid.size - 1) / 2
-        # Steep rays step through the image's rows and the others through its columns. At step k, counted
-        # from the middle, a ray is at `start + k * drift` across that row or column.
-        cos, sin = jnp.cos(angle), jnp.sin(angle)
-        steep = jnp.abs(cos) >= jnp.abs(sin)
-        major, minor = jnp.where(steep, cos, -sin), jnp.where(steep, sin, -cos)
-        start, drift = middle + offset / major, minor / major
-        pace = jnp.where(steep, -1, 1) / major
-        z_start, z_drift = height - slope * pace * offset * minor, -slope * pace
+        rays, slope = crossings(self.geometry, grid, image.dtype), jnp.asarray(lines.slope, image.dtype)
+        height = jnp.asarray((float(grid.z()[0]) - lines.height) / grid.pixel_size, image.dtype)
 
         @jax.checkpoint
-        def crossing(k: Scalar, pair: Float[Array, "*slice both"]) -> Float[Array, "view row column"]:
-            across = jnp.clip(start + k * drift, -1, grid.size) + jnp.where(steep, 1, grid.size + 3)
-            where = [across] if grid.slices is None else jnp.broadcast_arrays(z_start + k * z_drift, across)
-            return map_coordinates(pair, where, order=1)
+        def crossing(k: Scalar, step: Float[Array, "both *slice"]) -> Float[Array, "view row column"]:
+            across = rays.across(k, grid.size)
+            where = [across] if grid.slices is None else jnp.broadcast_arrays(across, height - rays.along(k) * slope)
+            return map_coordinates(step, where, order=1)
 
-        border = [(0, 0)] * (image.ndim - 1) + [(1, 1)]
-        pairs = jnp.concatenate([jnp.pad(jnp.moveaxis(image, axis, 0), border) for axis in (-2, -1)], -1)
-        steps = jnp.arange(grid.size, dtype=image.dtype) - middle
-        total = jnp.zeros_like(z_start)
-        total, _ = jax.lax.scan(lambda total, step: (total + crossing(*step), None), total, (steps, pairs))
-        return (total * grid.pixel_size * jnp.sqrt(1 + slope**2) / jnp.abs(major)).reshape(self.geometry.shape)
+        steps = rows_beside_columns(image if grid.slices is None else jnp.moveaxis(image, 0, -1))
+        lengths = jnp.abs(rays.along_drift) * jnp.sqrt(1 + slope**2) * grid.pixel_size
+        work = jnp.arange(grid.size, dtype=image.dtype) - (grid.size - 1) / 2, steps
+        total, _ = jax.lax.scan(lambda total, step: (total + crossing(*step), None), jnp.zeros_like(lengths), work)
+        return (total * lengths).reshape(self.geometry.shape)
+
+    def reach(self) -> int:
+        """The most detector columns that one pixel's shadow can touch."""
+        if self.grid.slices is not None:
+            raise InputError("Single columns of the system matrix are offered for planes only, not for volumes.")
+        depth = min(0.9, np.sqrt(2) * self.grid.radius * self.geometry.convergence)
+        return int(2 * self.grid.pixel_size / self.geometry.axis_pitch / (1 - depth) ** 2) + 2
+
+    def columns(self, reach: int) -> Callable[[Scalar, Scalar], tuple[Int[Array, " ray"], Float[Array, " ray"]]]:
+        """A function from a pixel's (y, x) to its column of the system matrix: flat ray indices and lengths."""
+        grid, geometry = self.grid, self.geometry
+        rays, middle = crossings(geometry, grid, jnp.result_type(float)), (grid.size - 1) / 2
+        angle = jnp.radians(geometry.angles_deg)[:, None]
+        cos, sin, first = jnp.cos(angle), jnp.sin(angle), jnp.arange(geometry.views)[:, None] * geometry.columns
+
+        def column(y: Scalar, x: Scalar) -> tuple[Int[Array, " ray"], Float[Array, " ray"]]:
+            right, up = (x - middle) * grid.pixel_size, (middle - y) * grid.pixel_size
+            shadow = (right * cos + up * sin) / (1 + (up * cos - right * sin) * geometry.convergence)
+            cells = jnp.ceil(shadow / geometry.axis_pitch + geometry.axis_column - reach / 2).astype(int) + jnp.arange(
+                reach
+            )
+            index = (first + jnp.clip(cells, 0, geometry.columns - 1)).ravel()
+            steep, start, drift, _, pace = (part.ravel()[index] for part in rays)
+            miss = start + (jnp.where(steep, y, x) - middle) * drift - jnp.where(steep, x, y)
+            seen = ((cells >= 0) & (cells < geometry.columns)).ravel()
+            return index, seen * jnp.maximum(1 - jnp.abs(miss), 0) * jnp.abs(pace) * grid.pixel_size
+
+        return column

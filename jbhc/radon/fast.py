@@ -7,6 +7,7 @@ from jbhc.arrays import Image, Sinogram
 from jbhc.errors import InputError
 from jbhc.geometry import Geometry
 from jbhc.grid import Grid, grid_for
+from jbhc.radon.cone import ConePlan, StackPlan
 from jbhc.radon.fan import FanPlan
 from jbhc.radon.operator import Operator
 from jbhc.radon.parallel import ParallelPlan
@@ -15,7 +16,7 @@ from jbhc.radon.parallel import ParallelPlan
 class Radon(Operator):
     """The fast Radon transform: `radon(image)` gives line integrals and `radon.T(sinogram)` its transpose.
 
-    It treats the image as band-limited, so sharp edges ring a little and a line integral can be slightly
+    In parallel and fan beams it treats the image as band-limited, so sharp edges ring a little and a line integral can be slightly
     negative. The geometry is baked in when the operator is made; to differentiate with respect to
     geometry use `DirectRadon`.
 
@@ -29,7 +30,7 @@ class Radon(Operator):
     geometry: Geometry
     grid: Grid = eqx.field(static=True)
     mask: bool = eqx.field(static=True)
-    _plan: ParallelPlan | FanPlan
+    _plan: ParallelPlan | FanPlan | StackPlan | ConePlan
 
     def __init__(
         self,
@@ -46,7 +47,10 @@ class Radon(Operator):
             )
         self.geometry, self.grid, self.mask = geometry, grid_for(geometry, size, pixel_size), mask
         radius = self.grid.radius * (1 if mask else np.sqrt(2))
-        self._plan = (ParallelPlan if geometry.is_parallel else FanPlan)(geometry, self.grid, radius)
+        if geometry.is_parallel:
+            self._plan = (ParallelPlan if geometry.rows == 1 else StackPlan)(geometry, self.grid, radius)
+        else:
+            self._plan = FanPlan(geometry, self.grid, radius) if geometry.rows == 1 else ConePlan(geometry, self.grid)
 
     def project(self, image: Image) -> Sinogram:
         return self._plan(image)

@@ -1,100 +1,111 @@
-"""Filtered back-projection."""
-
-from collections.abc import Callable
+"""Filtered back-projection of planes and of volumes."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
-from scipy.fft import next_fast_len
 
-from jbhc.arrays import HostImage, HostVector, Image, Scalar, Sinogram, SinogramLike
-from jbhc.errors import InputError
+from jbhc.arrays import HostImage, Image, Scalar, Sinogram, SinogramLike
 from jbhc.geometry import Geometry
 from jbhc.grid import Grid, grid_for
-from jbhc.radon.coverage import ray_weights
-from jbhc.radon.operator import as_float, over_leading_axes
+from jbhc.radon.filtering import ViewFilter
+from jbhc.radon.operator import as_float, in_batches, over_leading_axes, take
 
-# Each is a function of frequency in cycles a column, from 0 to 1/2.
-WINDOWS: dict[str, Callable[[HostVector], HostVector]] = {
-    "ramp": np.ones_like,
-    "shepp-logan": np.sinc,
-    "cosine": lambda f: np.cos(np.pi * f),
-    "hamming": lambda f: 0.54 + 0.46 * np.cos(2 * np.pi * f),
-    "hann": lambda f: np.cos(np.pi * f) ** 2,
-}
-
-
-def _ramp(length: int, window: str) -> HostVector:
-    """The band-limited ramp, sampled in space so that its mean is right."""
-    if window not in WINDOWS:
-        raise InputError(f"There is no window {window!r}; choose from {', '.join(WINDOWS)}.")
-    lag = np.minimum(np.arange(length), length - np.arange(length))
-    kernel = np.sinc(lag) / 2 - np.sinc(lag / 2) ** 2 / 4
-    return np.fft.rfft(kernel).real * WINDOWS[window](np.fft.rfftfreq(length))
+_SLICES_AT_ONCE, _VIEWS_AT_ONCE = 64, 4
+_ROW_ERROR = 0.25  # the most rows by which a voxel's shadow is misplaced, at the top and bottom of a cone
 
 
 class PlaneInverse(eqx.Module):
-    """Filtered back-projection of one detector row, at any points (x, y) in mm.
+    """Filtered back-projection of one detector row, at any points (x, y) in mm."""
 
-    `blur` is the standard deviation, in columns, of a Gaussian that is added to the window.
-    """
-
-    geometry: Geometry
-    weights: Float[np.ndarray, "view column"]
-    ramp: HostVector
+    filter: ViewFilter
     x: Float[np.ndarray, "*#point"]
     y: Float[np.ndarray, "*#point"]
     field: Bool[np.ndarray, "*point"]
-    margin: int = eqx.field(static=True)
 
-    def __init__(self, geometry: Geometry, x: HostImage, y: HostImage, window: str, blur: float = 0.0) -> None:
-        self.geometry, self.x, self.y = geometry, x, y
-        # The filter's tails continue the detector's short side, so the field is set by the long side.
-        self.margin = 8 * int(abs(2 * geometry.axis_column - geometry.columns + 1) // 8 + 1)
-        length = 2 * next_fast_len(geometry.columns + self.margin, real=True)
-        gaussian = np.exp(-2 * (np.pi * blur * np.fft.rfftfreq(length)) ** 2)
-        self.ramp = _ramp(length, window) * gaussian / geometry.axis_pitch
-        self.weights = ray_weights(geometry)
-        self.field = np.hypot(x, y) <= geometry.field_radius
+    def __init__(self, filter: ViewFilter, x: HostImage, y: HostImage) -> None:
+        self.filter, self.x, self.y = filter, x, y
+        self.field = np.hypot(x, y) <= filter.geometry.field_radius
 
-    def filter(self, views: Sinogram, weights: Float[Array, "view column"]) -> Sinogram:
-        """Weighted and ramp-filtered views, `margin` columns wider on each side."""
-        geometry = self.geometry
-        slant = jnp.sqrt(1 + (geometry.column_positions() * geometry.convergence) ** 2)
-        weighted = jnp.pad(views * (weights / slant).astype(views.dtype), [(0, 0), (self.margin, 0)])
-        length = 2 * (len(self.ramp) - 1)
-        filtered = jnp.fft.irfft(jnp.fft.rfft(weighted, length) * self.ramp.astype(views.dtype), length)
-        return filtered[..., : geometry.columns + 2 * self.margin]
-
-    def reconstruct(self, sinogram: Sinogram) -> Image:
-        x, y = (jnp.asarray(axis, sinogram.dtype) for axis in (self.x, self.y))
-        geometry = jax.tree.map(lambda leaf: jnp.asarray(leaf, sinogram.dtype), self.geometry)
-        convergence, density = geometry.convergence, 1 / geometry.axis_pitch
-
+    def __call__(self, sinogram: Sinogram) -> Image:
         @jax.checkpoint
         def smear(view: Complex[Array, " column"], cos: Scalar, sin: Scalar) -> Image:
-            zoom = 1 / jnp.maximum(1 + (y * cos - x * sin) * convergence, 1e-3)
-            column = (x * cos + y * sin) * density * zoom + geometry.axis_column + self.margin
-            column = jnp.clip(column, 0, len(view) - 1)
+            column, zoom = self.filter.locate(self.x, self.y, cos, sin)
             left = column.astype(jnp.int32)
-            segment = view.at[left].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            segment = take(view, left)
             return zoom**2 * (segment.real + (column - left) * segment.imag)
 
-        filtered = self.filter(sinogram, jnp.asarray(self.weights))
+        filtered = self.filter(sinogram, jnp.asarray(self.filter.weights))
         segments = jax.lax.complex(filtered[:, :-1], jnp.diff(filtered))  # value and slope in one gather
-        angles = jnp.radians(geometry.angles_deg)
-        views, empty = (
-            (segments, jnp.cos(angles), jnp.sin(angles)),
-            jnp.zeros(self.field.shape, sinogram.dtype),
-        )
+        views, empty = (segments, *self.filter.directions(sinogram)), jnp.zeros(self.field.shape, sinogram.dtype)
         image, _ = jax.lax.scan(lambda total, view: (total + smear(*view), None), empty, views)
         return jnp.where(self.field, image, 0)
 
-    @eqx.filter_jit
-    def __call__(self, sinogram: SinogramLike) -> Image:
-        return over_leading_axes(self.reconstruct, as_float(sinogram), self.geometry.shape, "sinogram")
+
+class VolumeInverse(eqx.Module):
+    """The algorithm of Feldkamp, Davis and Kress; with a parallel beam it is FBP of each slice.
+
+    A voxel's detector row depends only on its height and its magnification. So each view is first
+    resampled to the slices' heights at a ladder of magnifications, and back-projection then moves whole
+    columns of voxels. Beyond the detector's top and bottom the outermost row is repeated.
+    """
+
+    filter: ViewFilter
+    zooms: Float[np.ndarray, " rung"]
+    heights: Float[np.ndarray, "chunk slice"]
+    field: Bool[np.ndarray, "y x"]
+    grid: Grid = eqx.field(static=True)
+
+    def __init__(self, filter: ViewFilter, grid: Grid) -> None:
+        self.filter, self.grid = filter, grid
+        geometry, z = filter.geometry, grid.z()
+        self.field = np.hypot(grid.x(), grid.y()) <= geometry.field_radius
+        depth = min(geometry.field_radius, np.sqrt(2) * grid.radius) * geometry.convergence
+        least, most = 1 / (1 + depth), 1 / (1 - depth)
+        # Set by the detector and not by the grid, so that a slice is the same whatever others are asked for.
+        tallest = np.abs(geometry.row_positions()).max() / geometry.axis_pitch
+        self.zooms = np.linspace(least, most, int(np.ceil((most - least) * tallest / (2 * _ROW_ERROR))) + 1)
+        chunks = -(-len(z) // _SLICES_AT_ONCE)
+        self.heights = np.pad(z, (0, -len(z) % chunks)).reshape(chunks, -1)
+
+    def __call__(self, sinogram: Sinogram) -> Image:
+        geometry, grid, dtype = self.filter.geometry, self.grid, sinogram.dtype
+        filtered = jax.lax.map(lambda view: self.filter(*view).T, (sinogram, self.filter.weights))
+        batches = tuple(in_batches(part, _VIEWS_AT_ONCE) for part in (filtered, *self.filter.directions(sinogram)))
+        zooms, rungs = jnp.asarray(self.zooms, dtype), len(self.zooms)
+        spacing = (zooms[-1] - zooms[0]) / (rungs - 1) if rungs > 1 else 1
+
+        def chunk(z: Float[Array, " slice"]) -> Float[Array, "slice y x"]:
+            row = jnp.clip(geometry.mid_row - zooms[:, None] * z / geometry.axis_pitch, 0, geometry.rows - 1).ravel()
+            above = jnp.minimum(row.astype(jnp.int32), geometry.rows - 2)
+            share = (row - above).astype(dtype)
+
+            def tabulate(view: Float[Array, "column row"], cos: Scalar, sin: Scalar) -> tuple[Array, ...]:
+                ladder = (1 - share) * take(view, above, axis=1) + share * take(view, above + 1, axis=1)
+                column, zoom = (part.ravel() for part in self.filter.locate(grid.x(), grid.y(), cos, sin))
+                left = column.astype(jnp.int32)
+                entry = left * rungs + jnp.clip((zoom - zooms[0]) / spacing + 0.5, 0, rungs - 1).astype(jnp.int32)
+                return ladder.reshape(-1, len(z)), entry, zoom**2 * (1 + left - column), zoom**2 * (column - left)
+
+            def smear(total: Float[Array, "pixel slice"], table: tuple[Array, ...]) -> tuple[Array, None]:
+                ladder, entry, low, high = table
+                return total + low[:, None] * take(ladder, entry) + high[:, None] * take(ladder, entry + rungs), None
+
+            # Two loops, because in one the compiler would work the tables out again for every voxel.
+            @jax.checkpoint
+            def batch(total: Float[Array, "pixel slice"], views: tuple[Array, ...]) -> tuple[Array, None]:
+                return jax.lax.scan(smear, total, jax.lax.map(lambda view: tabulate(*view), views))
+
+            total, _ = jax.lax.scan(batch, jnp.zeros((grid.size**2, len(z)), dtype), batches)
+            return jnp.where(self.field, total.T.reshape(-1, grid.size, grid.size), 0)
+
+        return jax.lax.map(chunk, self.heights).reshape(-1, grid.size, grid.size)[: grid.slices]
+
+
+@eqx.filter_jit
+def _apply(inverse: PlaneInverse | VolumeInverse, sinogram: SinogramLike) -> Image:
+    return over_leading_axes(inverse, as_float(sinogram), inverse.filter.geometry.shape, "sinogram")
 
 
 def fbp(
@@ -105,14 +116,16 @@ def fbp(
     *,
     window: str = "ramp",
 ) -> Image:
-    """Filtered back-projection, in 1/mm. Pixels beyond the outermost ray are zero.
+    """Filtered back-projection, in 1/mm; FDK for a cone beam. Pixels beyond the outermost ray are zero.
 
-    Views may be uneven, repeated or in any order, and a fan scan may be short.
+    Views may be uneven, repeated or in any order, and a fan or cone scan may be short.
 
     Args:
         sinogram: Line integrals; leading axes are a batch.
         geometry, size, pixel_size: As for `Radon`.
         window: "ramp", "shepp-logan", "cosine", "hamming" or "hann", from sharpest to smoothest.
     """
-    grid = grid_for(geometry, size, pixel_size)
-    return PlaneInverse(geometry, grid.x(), grid.y(), window)(sinogram)
+    grid, filter = grid_for(geometry, size, pixel_size), ViewFilter(geometry, window)
+    return _apply(
+        PlaneInverse(filter, grid.x(), grid.y()) if grid.slices is None else VolumeInverse(filter, grid), sinogram
+    )

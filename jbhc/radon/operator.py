@@ -6,7 +6,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jbhc.arrays import Image, ImageLike, Sinogram, SinogramLike
 from jbhc.errors import InputError
@@ -18,6 +18,18 @@ def as_float(array: ImageLike | SinogramLike) -> Float[Array, "..."]:
     """Float32 and float64 stay as they are; all else becomes float32."""
     values = jnp.asarray(array)
     return values if values.dtype in (jnp.float32, jnp.float64) else values.astype(jnp.float32)
+
+
+def take(array: Array, indices: Int[Array, "..."], axis: int = 0) -> Array:
+    """`jnp.take` for indices that are known to be in range, which skips their checks."""
+    return array.at[(slice(None),) * axis + (indices,)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def in_batches(array: Float[Array, "n ..."], most: int) -> Float[Array, "batch m ..."]:
+    """Split the first axis into equal batches of at most `most`, padding it with zeros."""
+    batches = -(-len(array) // most)
+    padded = jnp.pad(array, [(0, -len(array) % batches)] + [(0, 0)] * (array.ndim - 1))
+    return padded.reshape(batches, -1, *array.shape[1:])
 
 
 def over_leading_axes(

@@ -25,7 +25,7 @@ _FIGURES = {
     "cupping": "How much darker the core is than the rim",
     "unevenness": "Variation inside the main material, with noise smoothed away",
     "streaks": "Signal in the air, relative to the part",
-    "inconsistency": "What the image cannot explain of its own projections, noise included",
+    "inconsistency": "What the image cannot explain of its own projections, with noise smoothed away",
 }
 
 

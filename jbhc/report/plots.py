@@ -9,14 +9,15 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from jbhc.arrays import HostImage, HostVector
-from jbhc.metrics import body
+from jbhc.metrics import regions
 from jbhc.result import Result
 
 COLOURS = {"before": "#d1802a", "after": "#1f66b3"}
 
 
 def _planes(result: Result) -> dict[str, Float[np.ndarray, "y x"]]:
-    return {"before": result.uncorrected, "after": result.image}
+    index = ... if result.shown_slice is None else result.shown_slice
+    return {"before": result.uncorrected[index], "after": result.image[index]}
 
 
 def _profile_row(plane: HostImage) -> int:
@@ -33,15 +34,16 @@ def _tidy(axes: Axes, title: str, x: str, y: str) -> None:
 def before_and_after(result: Result) -> Figure:
     """Both images in one grey window over the whole range, and again in a narrow one around the material."""
     planes, radius = _planes(result), result.grid.radius
-    region = body(planes["after"])
+    region, _ = regions(planes["after"])
     level = float(np.median(planes["after"][region])) if region.any() else 1.0
     top = max(np.quantile(ndimage.uniform_filter(plane, 3), 0.999) for plane in planes.values())
     figure = Figure(figsize=(10, 9), layout="constrained")
+    where = "" if result.shown_slice is None else f", slice {result.shown_slice}"
     windows = {"": (-0.05 * top, 1.05 * top), ", narrow window": (0.75 * level, 1.25 * level)}
     for row, (label, limits) in zip(figure.subplots(2, 2, sharex=True, sharey=True), windows.items(), strict=True):
         for axes, (stage, plane) in zip(row, planes.items(), strict=True):
             shown = axes.imshow(plane, cmap="gray", clim=sorted(limits), extent=(-radius, radius, -radius, radius))
-            axes.set_title(stage.capitalize() + label)
+            axes.set_title(stage.capitalize() + (label or where))
             if not label:
                 axes.axhline(result.grid.y()[_profile_row(planes["after"]), 0], color=COLOURS[stage], lw=0.8, ls="--")
         row[0].set_ylabel("mm")

@@ -3,17 +3,21 @@
 from jbhc.solvers.barrier_newton import BarrierNewton
 from jbhc.solvers.conjugate_gradient import ConjugateGradient
 from jbhc.solvers.driver import Iteration, Solution, solve
+from jbhc.solvers.labels import FlipLabels
 from jbhc.solvers.levenberg_marquardt import LevenbergMarquardt
 from jbhc.solvers.optax_step import Optax
+from jbhc.solvers.proximal import ProximalGradient
 from jbhc.solvers.step import Alternate, Step
 
 __all__ = [
     "Alternate",
     "BarrierNewton",
     "ConjugateGradient",
+    "FlipLabels",
     "Iteration",
     "LevenbergMarquardt",
     "Optax",
+    "ProximalGradient",
     "Solution",
     "Step",
     "solve",

@@ -50,8 +50,7 @@ class ConjugateGradient(Step):
         slope = dot(gradient, direction)
 
         def newton_length(along: Callable[[Scalar], Scalar]) -> Scalar:  # (16a)
-            one = jnp.ones_like(value)
-            curvature = jax.jvp(lambda step: jax.jvp(along, (step,), (one,))[1], (0 * one,), (one,))[1]
+            curvature = block.curvature(along, value)
             return jnp.where(curvature == 0, 1, -slope / jnp.abs(jnp.where(curvature == 0, 1, curvature)))
 
         search = backtrack(block, direction, value, slope, newton_length)

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, PyTree
 
 from jbhc.arrays import Flag, Image, Scalar
 from jbhc.errors import InputError
-from jbhc.objective import Barrier, Objective
-from jbhc.objective.term import Paths
+from jbhc.objective import Barrier, NonSmooth, Objective
+from jbhc.objective.term import Paths, term_name
 
 Problem = Objective | Callable[[PyTree], Scalar]
 Part = str | tuple[str, ...] | None
@@ -96,6 +96,10 @@ class Block:
         self.problem, self.point = problem, point
         self.x, self._rest = eqx.partition(point.unknowns, _selection(point.unknowns, part))
         self.moves_image = isinstance(problem, Objective) and self.x.image is not None
+        if self.moves_image and (
+            names := [term_name(t) for t in getattr(problem, "terms", ()) if isinstance(t, NonSmooth)]
+        ):
+            raise InputError(f"This step needs smooth terms, which {' and '.join(names)} is not; use ProximalGradient.")
 
     def _project(self, x: PyTree) -> Paths:
         assert isinstance(self.problem, Objective)
@@ -126,6 +130,12 @@ class Block:
             return lambda step: self.at(moved(self.x, step, direction))
         change = self._project(direction)
         return lambda step: self._point(moved(self.x, step, direction), moved(self.point.paths, step, change))
+
+    @staticmethod
+    def curvature(along: Callable[[Scalar], Scalar], like: Scalar) -> Scalar:
+        """The second derivative at 0 of the objective along a line."""
+        one = jnp.ones_like(like)
+        return jax.jvp(lambda step: jax.jvp(along, (step,), (one,))[1], (0 * one,), (one,))[1]
 
     def on_image(self, function: Callable[[Image], Image] | None, x: PyTree) -> PyTree:
         """x with a function applied to its image; a plain problem's x is the image."""

@@ -1,0 +1,127 @@
+"""`mbir-bhc` and its baseline `mbir`: Jin, Bouman and Sauer, "A model-based image reconstruction algorithm
+with simultaneous beam hardening correction for X-ray CT", 2015."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jbhc import physics
+from jbhc.arrays import HostSinogram
+from jbhc.errors import InputError
+from jbhc.methods.coordinate_descent import CoordinateDescent
+from jbhc.methods.ebhc import flattened
+from jbhc.methods.job import Job
+from jbhc.methods.linearisation import matching_scale
+from jbhc.methods.statistics import image_noise, statistical_weights, stiffness
+from jbhc.methods.two_materials import NOTHING_DENSE, light_and_threshold
+from jbhc.models import TwoMaterialPolynomial, free_powers
+from jbhc.objective import QGGMRF, LabelPrior, NonNegative, Objective, ThresholdCoupling, Unknowns, WeightedLeastSquares
+from jbhc.radon import DirectRadon
+from jbhc.result import Outcome
+from jbhc.solvers import Alternate, BarrierNewton, FlipLabels, ProximalGradient, Step
+from jbhc.solvers.driver import Callback
+
+
+def _prior(job: Job, weights: HostSinogram, light: float, strength: float) -> QGGMRF:
+    """As stiff as the data at the scale of a pixel, and linear above the noise or 1% of the light material."""
+    return QGGMRF(strength * stiffness(job, weights), max(image_noise(job, weights) / 2, 0.01 * light))
+
+
+def all_pixels_at_once(job: Job, weights: HostSinogram, prior: QGGMRF) -> ProximalGradient:
+    """Each pixel's step is the inverse of a diagonal bound on the Hessian, so that dark regions keep up."""
+    bound = job.radon.T(weights * job.radon(np.ones(job.grid.shape, np.float32)))
+    return ProximalGradient(1 / (jnp.maximum(bound, 0) + 4 * prior.weight))
+
+
+def mbir(
+    job: Job,
+    *,
+    strength: float = 1.0,
+    electronic_noise: float = 0.0,
+    max_iterations: int = 500,
+    tolerance: float = 3e-4,
+    callback: Callback | None = None,
+) -> Outcome:
+    """(60): model-based reconstruction with a beam that does not harden. Options are those of `mbir_bhc`."""
+    weights = statistical_weights(job.scan, electronic_noise)
+    prior = _prior(job, weights, light_and_threshold(job, None)[0], strength)
+    objective = Objective(job.radon, [WeightedLeastSquares(job.measured, weights), prior, NonNegative()])
+    step = all_pixels_at_once(job, weights, prior)
+    solution = job.solve(objective, Unknowns(np.maximum(job.plain, 0)), step, max_iterations, tolerance, callback)
+    image = np.asarray(solution.unknowns.image)
+    return Outcome(image=image, corrected=job.measured, status=solution.status, history=solution.history)
+
+
+def mbir_bhc(
+    job: Job,
+    *,
+    order: int = 2,
+    precorrected: bool = False,
+    spectrum: physics.Spectrum | None = None,
+    threshold: float | None = None,
+    strength: float = 1.0,
+    label_strength: float = 1.0,
+    coupling_strength: float = 1.0,
+    electronic_noise: float = 0.0,
+    solver: str = "fast",
+    max_iterations: int = 500,
+    tolerance: float = 3e-4,
+    callback: Callback | None = None,
+) -> Outcome:
+    """Estimate the image, the labels of a light and a dense material, and the polynomial together.
+
+    Args:
+        order: Of the polynomial, 2 or 3.
+        precorrected: The data are already linear in the light material.
+        spectrum: Precorrect raw data for water with this spectrum first.
+        threshold: T, in 1/mm; found from the image by default.
+        strength, label_strength, coupling_strength: Factors on the alpha, eta and beta chosen from the data.
+        electronic_noise: Its standard deviation in photons, for the weights (35).
+        solver: "fast", or "icd" for the paper's coordinate descent.
+    """
+    if order not in (2, 3) or solver not in ("fast", "icd") or (precorrected and spectrum):
+        raise InputError("mbir-bhc takes order 2 or 3, solver fast or icd, and a spectrum only for raw data.")
+    weights = statistical_weights(job.scan, electronic_noise)
+    if spectrum:
+        job, precorrected = (
+            job.with_sinogram(physics.water_precorrection(spectrum, job.measured.max())(job.measured)),
+            True,
+        )
+    light, threshold = light_and_threshold(job, threshold)
+    prior, beta = _prior(job, weights, light, strength), stiffness(job, weights) * threshold
+    terms = [  # (40)
+        WeightedLeastSquares(job.measured, weights),
+        prior,
+        LabelPrior(label_strength * 0.1 * beta * threshold),
+        ThresholdCoupling(coupling_strength * beta, threshold),
+        NonNegative(),
+    ]
+    powers = free_powers(order, precorrected)
+    # The dense level and the cross term trade against each other, and alternation hardly moves along that
+    # valley. So the start is not the paper's FBP but an image whose streaks are already gone.
+    first = flattened(job, light, threshold, keep_dense=False).image
+    start = Unknowns(
+        np.maximum(first, 0), TwoMaterialPolynomial(np.zeros(len(powers), np.float32), powers), job.plain > threshold
+    )  # (57)
+    polynomial: Step = BarrierNewton("model.coefficients")  # one Newton step on a quadratic is (42)
+    if solver == "icd":
+        radon = DirectRadon(job.scan.geometry, job.grid)
+        objective, step = Objective(radon, terms), Alternate(polynomial, CoordinateDescent(radon.reach()))
+    else:
+        objective = Objective(job.radon, terms)
+        step = Alternate(polynomial, all_pixels_at_once(job, weights, prior), FlipLabels(every=5))
+    solution = job.solve(objective, start, step, max_iterations, tolerance, callback)
+
+    found = objective.predict(solution.unknowns)
+    corrected = np.asarray(job.measured + found.line_integrals - found.sinogram)
+    # Precorrected data fix the scale by their light material. Raw data follow the rule for blind methods.
+    scale = 1.0 if precorrected else matching_scale(corrected, job.measured)
+    return Outcome(
+        image=np.asarray(found.image) * scale,
+        corrected=corrected * scale,
+        model=found.model,
+        labels=np.asarray(found.labels, np.int8),
+        status=solution.status,
+        warnings=[] if np.any(found.labels) else [NOTHING_DENSE],
+        details={"threshold_per_mm": threshold, "image_over_model_scale": scale},
+        history=solution.history,
+    )

@@ -1,0 +1,29 @@
+"""A curve from an earlier result, on another scan."""
+
+import numpy as np
+
+from jbhc.curves import Curve
+from jbhc.errors import InputError
+from jbhc.methods.job import Job
+from jbhc.methods.linearisation import beyond_range
+from jbhc.result import Outcome
+
+_UNLIKE, _IMPOSSIBLE = 1.15, 1.5  # ratios of two scans' peak attenuation
+
+
+def check_same_part(peak: float, original_peak: float) -> list[str]:
+    """The same part at the same settings attenuates about as much."""
+    ratio = np.exp(abs(np.log(max(peak, 1e-9) / original_peak)))
+    fact = f"The scan's log attenuation reaches {peak:.2f}, and that of the scan the correction came from {original_peak:.2f}"
+    if ratio > _IMPOSSIBLE:
+        raise InputError(f"{fact}, so it is not the same part and settings. Run `jbhc correct` on it.")
+    return [f"{fact}. Check that the part and the settings are the same."] if ratio > _UNLIKE else []
+
+
+def stored(job: Job, *, curve: Curve, original_peak: float) -> Outcome:
+    warnings = check_same_part(job.scan.peak, original_peak)
+    # Noise alone carries a few rays past the end of a curve that was made on a scan's own range.
+    beyond = int((job.measured > 1.05 * curve.limit).sum())
+    corrected = curve(job.measured)
+    warnings += beyond_range(beyond, job.measured.size, curve)
+    return Outcome(image=job.reconstruct(corrected), corrected=corrected, model=None, curve=curve, warnings=warnings)

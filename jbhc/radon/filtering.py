@@ -1,0 +1,71 @@
+"""The weights and ramp filter that come before a back-projection."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.fft import next_fast_len
+
+from jbhc.arrays import HostImage, HostVector, Image, Scalar
+from jbhc.errors import InputError
+from jbhc.geometry import Geometry
+from jbhc.radon.coverage import ray_weights
+
+# Each is a function of frequency in cycles a column, from 0 to 1/2.
+WINDOWS: dict[str, Callable[[HostVector], HostVector]] = {
+    "ramp": np.ones_like,
+    "shepp-logan": np.sinc,
+    "cosine": lambda f: np.cos(np.pi * f),
+    "hamming": lambda f: 0.54 + 0.46 * np.cos(2 * np.pi * f),
+    "hann": lambda f: np.cos(np.pi * f) ** 2,
+}
+
+
+class ViewFilter(eqx.Module):
+    """Filters views, and says where a point falls on a filtered view.
+
+    A filtered view is `margin` columns wider on each side: the filter's tails continue the detector's
+    short side, so that the field of view is set by its long side. `blur` is the standard deviation, in
+    columns, of a Gaussian that is added to the window.
+    """
+
+    geometry: Geometry
+    weights: Float[np.ndarray, "view column"]
+    ramp: HostVector
+    margin: int = eqx.field(static=True)
+
+    def __init__(self, geometry: Geometry, window: str, blur: float = 0.0) -> None:
+        if window not in WINDOWS:
+            raise InputError(f"There is no window {window!r}; choose from {', '.join(WINDOWS)}.")
+        self.geometry, self.weights = geometry, ray_weights(geometry)
+        self.margin = 8 * int(abs(2 * geometry.axis_column - geometry.columns + 1) // 8 + 1)
+        length = 2 * next_fast_len(geometry.columns + self.margin, real=True)
+        lag, frequency = np.minimum(np.arange(length), length - np.arange(length)), np.fft.rfftfreq(length)
+        kernel = np.sinc(lag) / 2 - np.sinc(lag / 2) ** 2 / 4  # sampled in space, so that its mean is right
+        softening = WINDOWS[window](frequency) * np.exp(-2 * (np.pi * blur * frequency) ** 2)
+        self.ramp = np.fft.rfft(kernel).real * softening / geometry.axis_pitch
+
+    def __call__(self, lines: Float[Array, "line column"], weights: Float[Array, "*#line column"]) -> Array:
+        """Filter the rows of one view, or all the views of a single row, with their share of `weights`."""
+        geometry = self.geometry
+        off_centre = geometry.column_positions() ** 2 + geometry.row_positions()[:, None] ** 2
+        weighted = lines * (weights / jnp.sqrt(1 + off_centre * geometry.convergence**2)).astype(lines.dtype)
+        length = 2 * (len(self.ramp) - 1)
+        spectrum = jnp.fft.rfft(jnp.pad(weighted, [(0, 0), (self.margin, 0)]), length)
+        return jnp.fft.irfft(spectrum * self.ramp.astype(lines.dtype), length)[:, : geometry.columns + 2 * self.margin]
+
+    def directions(self, like: Array) -> tuple[Float[Array, " view"], Float[Array, " view"]]:
+        angles = jnp.radians(self.geometry.angles_deg).astype(like.dtype)
+        return jnp.cos(angles), jnp.sin(angles)
+
+    def locate(self, x: HostImage, y: HostImage, cos: Scalar, sin: Scalar) -> tuple[Image, Image]:
+        """Each point's column on the filtered view, and its magnification relative to the axis's."""
+        geometry, across, up = self.geometry, jnp.asarray(x, cos.dtype), jnp.asarray(y, cos.dtype)
+        convergence, density, axis = jnp.asarray(
+            [geometry.convergence, 1 / geometry.axis_pitch, geometry.axis_column + self.margin], cos.dtype
+        )
+        zoom = 1 / jnp.maximum(1 + (up * cos - across * sin) * convergence, 1e-3)
+        column = (across * cos + up * sin) * density * zoom + axis
+        return jnp.clip(column, 0, geometry.columns + 2 * self.margin - 2), zoom
