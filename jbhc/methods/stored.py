@@ -14,7 +14,7 @@ _UNLIKE, _IMPOSSIBLE = 1.15, 1.5  # ratios of two scans' peak attenuation
 def check_same_part(peak: float, original_peak: float) -> list[str]:
     """The same part at the same settings attenuates about as much."""
     ratio = np.exp(abs(np.log(max(peak, 1e-9) / original_peak)))
-    fact = f"The scan's log attenuation reaches {peak:.2f}, and that of the scan the correction came from {original_peak:.2f}"
+    fact = f"The scan's log attenuation reaches {peak:.2f}, and the first scan's {original_peak:.2f}"
     if ratio > _IMPOSSIBLE:
         raise InputError(f"{fact}, so it is not the same part and settings. Run `jbhc correct` on it.")
     return [f"{fact}. Check that the part and the settings are the same."] if ratio > _UNLIKE else []

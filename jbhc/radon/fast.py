@@ -16,9 +16,9 @@ from jbhc.radon.parallel import ParallelPlan
 class Radon(Operator):
     """The fast Radon transform: `radon(image)` gives line integrals and `radon.T(sinogram)` its transpose.
 
-    In parallel and fan beams it treats the image as band-limited, so sharp edges ring a little and a line integral can be slightly
-    negative. The geometry is baked in when the operator is made; to differentiate with respect to
-    geometry use `DirectRadon`.
+    In parallel and fan beams it treats the image as band-limited, so sharp edges ring a little and a line
+    integral can be slightly negative. The geometry is baked in when the operator is made; to differentiate
+    with respect to geometry use `DirectRadon`.
 
     Args:
         geometry: The scan's geometry.
