@@ -54,7 +54,7 @@ class Result(Outcome):
         uncorrected: The plain FBP.
         shown_slice: The slice of a volume that the figures and pictures are of.
         figures: "before" and "after" -> cupping, unevenness, streaks and inconsistency, in per cent.
-        residuals: "before" and "after" -> mid-plane projections less the projections of their image.
+        residuals: "before" and "after" -> one plane's projections less the projections of their image.
     """
 
     method: str

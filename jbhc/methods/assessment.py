@@ -7,7 +7,7 @@ from jbhc import metrics
 from jbhc.arrays import HostImage, HostSinogram
 from jbhc.grid import Grid
 from jbhc.methods.job import Job
-from jbhc.prepare.reduction import mid_plane
+from jbhc.prepare.reduction import richest_plane
 from jbhc.result import Outcome
 
 
@@ -20,9 +20,9 @@ def shown_slice(image: HostImage) -> int | None:
 
 
 def _residual(job: Job, image: HostImage, sinogram: HostSinogram) -> HostSinogram:
-    """In the mid-plane. A cropped image cannot explain its projections, so then the whole field is used."""
+    """In one plane. A cropped image cannot explain its projections, so then the whole field is used."""
     if image.ndim == 3 or job.grid.radius < 0.8 * job.scan.geometry.field_radius:
-        plane = Job(mid_plane(job.scan.changed(sinogram=sinogram)), Grid(job.grid.size, job.grid.pixel_size))
+        plane = Job(richest_plane(job.scan.changed(sinogram=sinogram)), Grid(job.grid.size, job.grid.pixel_size))
         job = plane.reduced(1024, len(sinogram))
         image, sinogram = job.plain, job.measured
     return sinogram - np.asarray(job.radon(image))

@@ -1,7 +1,5 @@
 """`ebhc`: the empirical beam hardening correction of Kyriakou and others, Jin's baseline."""
 
-from dataclasses import replace
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +10,9 @@ from jbhc.arrays import Scalar
 from jbhc.methods.job import Job
 from jbhc.methods.linearisation import matching_scale
 from jbhc.methods.two_materials import NOTHING_DENSE, light_and_threshold
+from jbhc.prepare.materials import flat_pixels
 from jbhc.result import Outcome
-from jbhc.solvers import BarrierNewton, solve
+from jbhc.solvers import BarrierNewton, Solution, solve
 
 _BLUR = 2.0  # pixels; streaks survive it and noise does not
 
@@ -25,43 +24,51 @@ class _Variation(eqx.Module):
 
     def __call__(self, coefficients: Float[Array, " basis"]) -> Scalar:
         gradient = self.gradients[0] + jnp.tensordot(coefficients, self.gradients[1:], 1)
-        return jnp.mean(jnp.sqrt(jnp.sum(gradient**2, axis=0) + 1e-8))
+        return jnp.sum(jnp.sqrt(jnp.sum(gradient**2, axis=0) + 1e-9))
 
 
-def flattened(job: Job, light: float, threshold: float, keep_dense: bool) -> Outcome:
-    """Add to the FBP the combination of basis images that has the least total variation.
+def flattest(job: Job, threshold: float, images: Float[np.ndarray, "basis *pixel"]) -> Solution:
+    """The coefficients of `images` that, added to the FBP, give the least total variation.
 
-    With p0 the measurements and p1 the projection of what lies above the threshold, the basis projections
-    are p1, p0 p1 and p1^2. Total variation also falls when the dense material is dimmed, so it is summed
-    only away from that material, and p1 is not free: it is left out or, with `keep_dense`, tied to the
-    others such that the dense material keeps its mean.
+    It is summed away from the dense material and from edges, since it would also fall if those were dimmed.
     """
-    dense = job.plain > threshold
-    away = ~ndimage.maximum_filter(dense, int(6 * _BLUR) + 1) & (job.plain != 0)
-    if not dense.any() or not away.any():
-        return Outcome(image=job.plain, corrected=job.measured, warnings=[NOTHING_DENSE])
+    smooth = [ndimage.gaussian_filter(image, _BLUR) for image in (job.plain, *images)]
+    away = (
+        flat_pixels(smooth[0]) & (job.plain != 0) & ~ndimage.maximum_filter(job.plain > threshold, int(6 * _BLUR) + 1)
+    )
+    gradients = np.array([np.array(np.gradient(image, axis=(-2, -1)))[:, away] for image in smooth], np.float32)
+    return solve(_Variation(gradients / np.float32(threshold)), jnp.zeros(len(images)), BarrierNewton(), window=2)
+
+
+def dense_projections(job: Job, threshold: float) -> Float[np.ndarray, "3 *ray"]:
+    """p1, p0 p1 and p1^2, where p0 is measured and p1 is the projection of what lies above a soft threshold."""
     p1 = np.asarray(job.radon(job.plain * np.clip(5 * job.plain / threshold - 4.5, 0, 1)))
-    projections = np.array([p1, job.measured * p1, p1**2])
+    return np.array([p1, job.measured * p1, p1**2])
+
+
+def ebhc(job: Job, *, threshold: float | None = None) -> Outcome:
+    """Add to the FBP the flattest combination of the reconstructions of p1, p0 p1 and p1^2.
+
+    Total variation also falls when the dense material is dimmed. So the coefficient of p1 is not free, but
+    tied to the others such that what lies above `threshold` (1/mm; found by default) keeps its mean.
+    """
+    _, threshold = light_and_threshold(job, threshold)
+    dense = job.plain > threshold
+    if not dense.any():
+        return Outcome(image=job.plain, corrected=job.measured, warnings=[NOTHING_DENSE])
+    projections = dense_projections(job, threshold)
     images = job.reconstruct(projections)
     means = images[:, dense].mean(1)
-    tied = np.c_[-means[1:] / means[0] * keep_dense, np.eye(2)]
-
-    smooth = [ndimage.gaussian_filter(image, _BLUR) / light for image in (job.plain, *np.tensordot(tied, images, 1))]
-    gradients = np.array([np.array(np.gradient(image, axis=(-2, -1)))[:, away] for image in smooth], np.float32)
-    solution = solve(_Variation(gradients), jnp.zeros(2), BarrierNewton(), window=2)
+    tied = np.c_[-means[1:] / means[0], np.eye(2)]
+    solution = flattest(job, threshold, np.tensordot(tied, images, 1))
     coefficients = (np.asarray(solution.unknowns) @ tied).astype(np.float32)
+    corrected = job.measured + np.tensordot(coefficients, projections, 1)
+    scale = matching_scale(corrected, job.measured)
     return Outcome(
-        image=job.plain + np.tensordot(coefficients, images, 1),
-        corrected=job.measured + np.tensordot(coefficients, projections, 1),
+        image=(job.plain + np.tensordot(coefficients, images, 1)) * scale,
+        corrected=corrected * scale,
         model=None,
         labels=dense.astype(np.int8),
         status=solution.status,
         details={"threshold_per_mm": threshold, **dict(zip(("c01", "c11", "c02"), coefficients.tolist(), strict=True))},
     )
-
-
-def ebhc(job: Job, *, threshold: float | None = None) -> Outcome:
-    """The flattest image in which what lies above `threshold` (1/mm; found by default) keeps its mean."""
-    outcome = flattened(job, *light_and_threshold(job, threshold), keep_dense=True)
-    scale = matching_scale(outcome.corrected, job.measured)
-    return replace(outcome, image=outcome.image * scale, corrected=outcome.corrected * scale)

@@ -43,7 +43,7 @@ def _fit(measured: HostSinogram, paths: Paths) -> _Fit:
 
 
 def krumm(
-    job: Job, *, materials: int | None = None, downsample: int = 1, max_iterations: int = 10, tolerance: float = 2e-3
+    job: Job, *, materials: int | None = None, downsample: int = 1, max_iterations: int = 10, tolerance: float = 5e-3
 ) -> Outcome:
     """Segment, trace the path lengths L, and add R_m(L) - R_p(L) to the measurements; then repeat.
 

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbhc import physics
-from jbhc.arrays import HostSinogram
+from jbhc.arrays import HostImage, HostSinogram
 from jbhc.errors import InputError
 from jbhc.methods.coordinate_descent import CoordinateDescent
-from jbhc.methods.ebhc import flattened
+from jbhc.methods.ebhc import dense_projections, flattest
 from jbhc.methods.job import Job
 from jbhc.methods.linearisation import matching_scale
 from jbhc.methods.statistics import image_noise, statistical_weights, stiffness
@@ -30,6 +30,25 @@ def all_pixels_at_once(job: Job, weights: HostSinogram, prior: QGGMRF) -> Proxim
     """Each pixel's step is the inverse of a diagonal bound on the Hessian, so that dark regions keep up."""
     bound = job.radon.T(weights * job.radon(np.ones(job.grid.shape, np.float32)))
     return ProximalGradient(1 / (jnp.maximum(bound, 0) + 4 * prior.weight))
+
+
+def _flat_start(job: Job, threshold: float, precorrected: bool) -> HostImage:
+    """The FBP, with its streaks and cupping taken out as `ebhc` would.
+
+    The paper starts from the FBP itself. But grey levels and coefficients trade against each other along a
+    valley in which alternation hardly moves, so where it starts decides where it ends.
+    """
+    images = job.reconstruct(dense_projections(job, threshold)[1:])
+    dimming = np.zeros(2)
+    if not precorrected:  # the square of the data, less what would only change the scale
+        square = job.reconstruct(job.measured**2)
+        dimming = np.r_[dimming, np.vdot(square, job.plain) / np.vdot(job.plain, job.plain)]
+        images = np.array([*images, square - dimming[-1] * job.plain])
+    coefficients = np.asarray(flattest(job, threshold, images).unknowns)
+    start = ((job.plain + np.tensordot(coefficients, images, 1)) / (1 - coefficients @ dimming)).astype(np.float32)
+    # Undoing hardening brightens an image, within reason. Anything else means too few flat pixels to judge by.
+    gain = np.quantile(start, 0.99) / np.quantile(job.plain, 0.99)
+    return start if 0.9 < gain < (1.8 if precorrected else 3) else job.plain
 
 
 def mbir(
@@ -96,9 +115,7 @@ def mbir_bhc(
         NonNegative(),
     ]
     powers = free_powers(order, precorrected)
-    # The dense level and the cross term trade against each other, and alternation hardly moves along that
-    # valley. So the start is not the paper's FBP but an image whose streaks are already gone.
-    first = flattened(job, light, threshold, keep_dense=False).image
+    first = _flat_start(job, threshold, precorrected)
     start = Unknowns(
         np.maximum(first, 0), TwoMaterialPolynomial(np.zeros(len(powers), np.float32), powers), job.plain > threshold
     )  # (57)

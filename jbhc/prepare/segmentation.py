@@ -58,10 +58,12 @@ def material_shares(image: HostImage, levels: HostVector) -> Float[np.ndarray, "
     """How much of each material, at the given rising levels, every pixel holds; the rest is air.
 
     A pixel on an edge is shared between the two materials that are really next to it. So the rim of steel
-    in air, whose grey passes through that of aluminium, gets no aluminium.
+    in air, whose grey passes through that of aluminium, gets no aluminium. The share follows from
+    where the edge lies and not from the grey value, so it does not inherit the image's blur.
     """
     grey, window = np.r_[0, levels].astype(np.float32), 2 * _EDGE_WIDTH + 1
-    labels = np.digitize(ndimage.gaussian_filter(image, 0.7), midpoints(grey)).astype(np.int8)
+    smooth = ndimage.gaussian_filter(image, 0.7)
+    labels = np.digitize(smooth, midpoints(grey)).astype(np.int8)
     brightest_near = ndimage.maximum_filter(labels, window + 2)
     below, above = np.full(image.shape, -1, np.int8), np.full(image.shape, -1, np.int8)
     for label, level in enumerate(grey):
@@ -69,9 +71,10 @@ def material_shares(image: HostImage, levels: HostVector) -> Float[np.ndarray, "
         if label:  # beside something brighter, only a layer thicker than an edge is real
             own &= (brightest_near == label) | ndimage.maximum_filter(ndimage.minimum_filter(own, window), window)
         near = ndimage.maximum_filter(own, window + 2)
-        below[near & (level <= image)] = label
-        above[near & (level > image) & (above < 0)] = label
+        below[near & (level <= smooth)] = label
+        above[near & (level > smooth) & (above < 0)] = label
     below = np.where(below >= 0, below, np.where(above >= 0, above, labels))
     above = np.where(above >= 0, above, below)
-    upper = np.clip((image - grey[below]) / np.maximum(grey[above] - grey[below], 1e-30), 0, 1)
+    beyond_edge = (smooth - (grey[below] + grey[above]) / 2) / np.maximum(steepness(smooth), 1e-30)  # in pixels
+    upper = np.clip(0.5 + beyond_edge, 0, 1)
     return np.array([(below == label) * (1 - upper) + (above == label) * upper for label in range(1, len(grey))])
