@@ -12,6 +12,9 @@ METHODS = {
     "auto": "blind, for one material (the default)",
     "fbp": "no correction",
     "mac": "blind and iterative, for one material (Gu and Dogandzic)",
+    "mac-tv": "mac with total variation, for few views or a narrow range of angles",
+    "mac-wavelet": "mac with an l1 penalty on wavelets",
+    "mac-iht": "mac with iterative hard thresholding of wavelets",
     "known-spectrum": "for one material, with --spectrum and --material",
     "mbir": "model-based reconstruction with no correction",
     "mbir-bhc": "blind and model-based, for a light and a dense material (Jin, Bouman and Sauer)",
@@ -68,6 +71,7 @@ def _add_method_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--solver", metavar="NAME", help="mbir-bhc: fast (the default), or the paper's icd")
     group.add_argument("--threshold", type=float, metavar="MU", help="mbir-bhc, ebhc: where dense begins, in 1/mm")
     group.add_argument("--strength", type=float, metavar="X", help="a factor on the prior chosen from the data")
+    group.add_argument("--data", metavar="NAME", help="sparse mac methods: least-squares (the default) or poisson")
     group.add_argument("--max-iterations", type=int, metavar="N", help="of an iterative method")
 
 

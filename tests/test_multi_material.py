@@ -117,3 +117,17 @@ def test_isodata_finds_the_means_of_three_classes():
     levels, counts = isodata(values, np.array([-0.2, 0.6, 2]))
     np.testing.assert_allclose(levels, [0, 1, 3], atol=0.02)
     np.testing.assert_allclose(counts, [5000, 2000, 300], atol=1)
+
+
+def test_ebhc_does_not_trade_streaks_for_less_noise(pins):
+    clean = pins[1]
+    noise = np.random.default_rng(0).normal(size=clean.sinogram.shape) * np.exp(clean.sinogram / 2) / 500
+    quiet, noisy = (jbhc.correct(clean.changed(sinogram=clean.sinogram + n), "ebhc").details for n in (0, noise))
+    assert noisy["c11"] == pytest.approx(quiet["c11"], abs=0.01)
+
+
+def test_krumm_on_a_part_taller_than_the_cone():
+    phantom = Phantom().add(Ellipsoid(0, 0, 20), "Al").insert(Ellipsoid(8, 0, 5), "Fe", "Al")
+    geometry = Geometry(np.arange(150) * 2.4, 96, 0.5, 200, 200, rows=6)
+    result = jbhc.correct(physics.simulate(phantom, geometry, physics.tube_spectrum(160)), "krumm")
+    assert result.details["materials"] == 2 and result.figures["after"]["unevenness"] < 1.5

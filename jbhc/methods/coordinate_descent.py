@@ -46,8 +46,11 @@ class CoordinateDescent(Step):
     reach: int = eqx.field(static=True)
 
     def init(self, problem: Problem, point: Point) -> None:
-        if tuple(map(type, getattr(problem, "terms", ()))) != _TERMS:
-            raise InputError('Coordinate descent knows only the paper\'s own terms; use solver="fast" with others.')
+        terms, operator = getattr(problem, "terms", ()), getattr(problem, "operator", None)
+        if tuple(map(type, terms)) != _TERMS or not isinstance(operator, DirectRadon):
+            raise InputError(
+                'Coordinate descent knows only the paper\'s own terms and operator; use solver="fast" with others.'
+            )
 
     def update(self, problem: Problem, point: Point, state: None) -> Update:
         assert isinstance(problem, Objective) and isinstance(problem.operator, DirectRadon) and point.paths is not None

@@ -40,10 +40,15 @@ def flattest(job: Job, threshold: float, images: Float[np.ndarray, "basis *pixel
     return solve(_Variation(gradients / np.float32(threshold)), jnp.zeros(len(images)), BarrierNewton(), window=2)
 
 
-def dense_projections(job: Job, threshold: float) -> Float[np.ndarray, "3 *ray"]:
-    """p1, p0 p1 and p1^2, where p0 is measured and p1 is the projection of what lies above a soft threshold."""
-    p1 = np.asarray(job.radon(job.plain * np.clip(5 * job.plain / threshold - 4.5, 0, 1)))
-    return np.array([p1, job.measured * p1, p1**2])
+def template_projections(job: Job, light: float, threshold: float) -> Float[np.ndarray, "2 *ray"]:
+    """p0 and p1: the projections of the whole part, and of what lies above a soft threshold.
+
+    The paper's p0 is the measurement. But its noise would let a basis image lower the total variation by
+    cancelling the noise of the FBP, so here the light material is drawn at one level.
+    """
+    dense = np.clip(5 * job.plain / threshold - 4.5, 0, 1)
+    rest = light * (1 - dense) * (ndimage.gaussian_filter(job.plain, 1) > light / 2)
+    return np.asarray(job.radon(np.array([rest + dense * job.plain, dense * job.plain], np.float32)))
 
 
 def ebhc(job: Job, *, threshold: float | None = None) -> Outcome:
@@ -52,11 +57,12 @@ def ebhc(job: Job, *, threshold: float | None = None) -> Outcome:
     Total variation also falls when the dense material is dimmed. So the coefficient of p1 is not free, but
     tied to the others such that what lies above `threshold` (1/mm; found by default) keeps its mean.
     """
-    _, threshold = light_and_threshold(job, threshold)
+    light, threshold = light_and_threshold(job, threshold)
     dense = job.plain > threshold
     if not dense.any():
         return Outcome(image=job.plain, corrected=job.measured, warnings=[NOTHING_DENSE])
-    projections = dense_projections(job, threshold)
+    p0, p1 = template_projections(job, light, threshold)
+    projections = np.array([p1, p0 * p1, p1**2])
     images = job.reconstruct(projections)
     means = images[:, dense].mean(1)
     tied = np.c_[-means[1:] / means[0], np.eye(2)]

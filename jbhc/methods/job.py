@@ -9,12 +9,9 @@ from tqdm.auto import tqdm
 
 from jbhc.arrays import HostImage, HostSinogram, SinogramLike
 from jbhc.grid import Grid, grid_for
-from jbhc.objective import Objective, Unknowns
 from jbhc.prepare.reduction import reduced
 from jbhc.radon import Radon, fbp
 from jbhc.scan import Scan
-from jbhc.solvers import Solution, Step, solve
-from jbhc.solvers.driver import Callback
 
 
 @dataclass(frozen=True)
@@ -50,26 +47,11 @@ class Job:
         scan = reduced(self.scan, columns, views)
         pixel = max(scan.geometry.axis_pitch, finest_pixel)
         grid = grid_for(scan.geometry, int(np.ceil(2 * scan.geometry.field_radius / pixel)), pixel)
+        if grid.slices:  # the outer rays of a cone leave the detector's own height on the far side of the axis
+            grid = replace(
+                grid, slices=grid.slices + 2 * int(grid.slices * grid.radius * scan.geometry.convergence / 2 + 2)
+            )
         return replace(self, scan=scan, grid=grid, window="shepp-logan")
 
     def passes(self, count: int) -> Iterable[int]:
         return tqdm(range(count), desc="passes", disable=not self.progress, leave=False)
-
-    def solve(
-        self,
-        objective: Objective,
-        start: Unknowns,
-        step: Step,
-        max_iterations: int,
-        tolerance: float,
-        callback: Callback | None,
-    ) -> Solution:
-        return solve(
-            objective,
-            start,
-            step,
-            max_iterations=max_iterations,
-            tolerance=tolerance,
-            callback=callback,
-            progress=self.progress,
-        )

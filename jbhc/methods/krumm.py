@@ -11,7 +11,7 @@ from jbhc.errors import InputError
 from jbhc.methods.job import Job
 from jbhc.methods.linearisation import matching_scale
 from jbhc.models import RadialBasis
-from jbhc.prepare.materials import find_materials, flat_pixels
+from jbhc.prepare.materials import find_materials, flat_pixels, grouped
 from jbhc.prepare.segmentation import isodata, material_shares
 from jbhc.radon import Radon
 from jbhc.result import Outcome
@@ -32,7 +32,9 @@ class _Fit(NamedTuple):
 def _segment(image: HostImage, count: int | None, corrected: bool) -> Float[np.ndarray, "material *slice y x"]:
     """IsoData on the pixels that lie on no edge, from the levels that the image's patches suggest."""
     smooth, start = ndimage.gaussian_filter(image, 1.2), find_materials(image, count, corrected=corrected).levels
-    return material_shares(image, isodata(smooth[flat_pixels(smooth)], np.r_[0, start])[0][1:])
+    levels, areas = isodata(smooth[flat_pixels(smooth)], np.r_[0, start])
+    # A streak may seed a class, which IsoData then moves up against its host.
+    return material_shares(image, grouped(list(zip(levels[1:], areas[1:] + 1, strict=True)), count).levels)
 
 
 def _fit(measured: HostSinogram, paths: Paths) -> _Fit:

@@ -1,14 +1,26 @@
 """From a single-material model to corrected projections."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
-from jbhc.arrays import HostSinogram
+from jbhc.arrays import HostSinogram, Rays
 from jbhc.curves import Curve, TableCurve
-from jbhc.models import MassAttenuation, invert
+from jbhc.models import HatSpectrum, MassAttenuation, invert
 
 _KNOTS = 513
+
+
+class _Rescaled(eqx.Module):
+    """A model that takes paths `scale` times those it was fitted to."""
+
+    fitted: Any
+    scale: float
+
+    def __call__(self, paths: Rays) -> Rays:
+        return self.fitted(paths / self.scale)
 
 
 class Linearised(NamedTuple):
@@ -16,7 +28,7 @@ class Linearised(NamedTuple):
 
     corrected: HostSinogram
     curve: Curve
-    model: MassAttenuation
+    model: Any
     scale: float
 
 
@@ -37,13 +49,14 @@ def beyond_range(beyond: int, rays: int, curve: Curve) -> list[str]:
     ]
 
 
-def linearise(model: MassAttenuation, measured: HostSinogram) -> Linearised:
+def linearise(model: Any, measured: HostSinogram) -> Linearised:
     """Invert the model, and scale the result to match the measurements."""
-    air = -np.log(float(np.sum(model.spectrum)))
+    air = float(model(jnp.zeros(1, jnp.float32))[0])
     knots = air + max(float(measured.max()) - air, 0.01) * np.linspace(0, 1, _KNOTS) ** 1.5
     paths = np.asarray(invert(model, knots.astype(np.float32)), float)
     corrected = TableCurve(knots, paths)(measured)
     scale = matching_scale(corrected, measured)
     corrected *= scale
-    scaled = MassAttenuation(model.spectrum, np.asarray(model.grid) / scale)
+    on_grid = isinstance(model, MassAttenuation | HatSpectrum)
+    scaled = type(model)(model.spectrum, np.asarray(model.grid) / scale) if on_grid else _Rescaled(model, scale)
     return Linearised(corrected, TableCurve(knots, paths * scale), scaled, scale)

@@ -8,17 +8,19 @@ from jbhc import physics
 from jbhc.arrays import HostImage, HostSinogram
 from jbhc.errors import InputError
 from jbhc.methods.coordinate_descent import CoordinateDescent
-from jbhc.methods.ebhc import dense_projections, flattest
+from jbhc.methods.customisation import Customisation
+from jbhc.methods.ebhc import flattest, template_projections
 from jbhc.methods.job import Job
 from jbhc.methods.linearisation import matching_scale
 from jbhc.methods.statistics import image_noise, statistical_weights, stiffness
 from jbhc.methods.two_materials import NOTHING_DENSE, light_and_threshold
 from jbhc.models import TwoMaterialPolynomial, free_powers
-from jbhc.objective import QGGMRF, LabelPrior, NonNegative, Objective, ThresholdCoupling, Unknowns, WeightedLeastSquares
+from jbhc.objective import QGGMRF, LabelPrior, NonNegative, ThresholdCoupling, Unknowns, WeightedLeastSquares
 from jbhc.radon import DirectRadon
 from jbhc.result import Outcome
-from jbhc.solvers import Alternate, BarrierNewton, FlipLabels, ProximalGradient, Step
-from jbhc.solvers.driver import Callback
+from jbhc.solvers import BarrierNewton, FlipLabels, ProximalGradient, Step
+
+_TOLERANCE = 3e-4
 
 
 def _prior(job: Job, weights: HostSinogram, light: float, strength: float) -> QGGMRF:
@@ -32,16 +34,17 @@ def all_pixels_at_once(job: Job, weights: HostSinogram, prior: QGGMRF) -> Proxim
     return ProximalGradient(1 / (jnp.maximum(bound, 0) + 4 * prior.weight))
 
 
-def _flat_start(job: Job, threshold: float, precorrected: bool) -> HostImage:
+def _flat_start(job: Job, light: float, threshold: float, precorrected: bool) -> HostImage:
     """The FBP, with its streaks and cupping taken out as `ebhc` would.
 
     The paper starts from the FBP itself. But grey levels and coefficients trade against each other along a
     valley in which alternation hardly moves, so where it starts decides where it ends.
     """
-    images = job.reconstruct(dense_projections(job, threshold)[1:])
+    p0, p1 = template_projections(job, light, threshold)
+    images = job.reconstruct(np.array([p0 * p1, p1**2]))
     dimming = np.zeros(2)
-    if not precorrected:  # the square of the data, less what would only change the scale
-        square = job.reconstruct(job.measured**2)
+    if not precorrected:  # the square of the whole, less what would only change the scale
+        square = job.reconstruct(p0**2)
         dimming = np.r_[dimming, np.vdot(square, job.plain) / np.vdot(job.plain, job.plain)]
         images = np.array([*images, square - dimming[-1] * job.plain])
     coefficients = np.asarray(flattest(job, threshold, images).unknowns)
@@ -53,25 +56,35 @@ def _flat_start(job: Job, threshold: float, precorrected: bool) -> HostImage:
 
 def mbir(
     job: Job,
+    custom: Customisation,
     *,
     strength: float = 1.0,
     electronic_noise: float = 0.0,
-    max_iterations: int = 500,
-    tolerance: float = 3e-4,
-    callback: Callback | None = None,
 ) -> Outcome:
     """(60): model-based reconstruction with a beam that does not harden. Options are those of `mbir_bhc`."""
     weights = statistical_weights(job.scan, electronic_noise)
     prior = _prior(job, weights, light_and_threshold(job, None)[0], strength)
-    objective = Objective(job.radon, [WeightedLeastSquares(job.measured, weights), prior, NonNegative()])
-    step = all_pixels_at_once(job, weights, prior)
-    solution = job.solve(objective, Unknowns(np.maximum(job.plain, 0)), step, max_iterations, tolerance, callback)
-    image = np.asarray(solution.unknowns.image)
-    return Outcome(image=image, corrected=job.measured, status=solution.status, history=solution.history)
+    objective = custom.objective(job.radon, [WeightedLeastSquares(job.measured, weights), prior, NonNegative()])
+    steps = {"image": all_pixels_at_once(job, weights, prior), "model": BarrierNewton("model")}
+    solution = custom.solve(
+        objective, Unknowns(np.maximum(job.plain, 0), custom.model), steps, _TOLERANCE, job.progress
+    )
+    found = objective.predict(solution.unknowns)
+    corrected = (
+        job.measured if custom.model is None else np.asarray(job.measured + found.line_integrals - found.sinogram)
+    )
+    return Outcome(
+        image=np.asarray(found.image),
+        corrected=corrected,
+        model=found.model,
+        status=solution.status,
+        history=solution.history,
+    )
 
 
 def mbir_bhc(
     job: Job,
+    custom: Customisation,
     *,
     order: int = 2,
     precorrected: bool = False,
@@ -82,9 +95,6 @@ def mbir_bhc(
     coupling_strength: float = 1.0,
     electronic_noise: float = 0.0,
     solver: str = "fast",
-    max_iterations: int = 500,
-    tolerance: float = 3e-4,
-    callback: Callback | None = None,
 ) -> Outcome:
     """Estimate the image, the labels of a light and a dense material, and the polynomial together.
 
@@ -115,18 +125,18 @@ def mbir_bhc(
         NonNegative(),
     ]
     powers = free_powers(order, precorrected)
-    first = _flat_start(job, threshold, precorrected)
+    model = TwoMaterialPolynomial(np.zeros(len(powers), np.float32), powers) if custom.model is None else custom.model
     start = Unknowns(
-        np.maximum(first, 0), TwoMaterialPolynomial(np.zeros(len(powers), np.float32), powers), job.plain > threshold
+        np.maximum(_flat_start(job, light, threshold, precorrected), 0), model, job.plain > threshold
     )  # (57)
-    polynomial: Step = BarrierNewton("model.coefficients")  # one Newton step on a quadratic is (42)
+    steps: dict[str, Step] = {"model": BarrierNewton("model")}  # one Newton step on a quadratic is (42)
     if solver == "icd":
         radon = DirectRadon(job.scan.geometry, job.grid)
-        objective, step = Objective(radon, terms), Alternate(polynomial, CoordinateDescent(radon.reach()))
+        objective, steps["image"] = custom.objective(radon, terms), CoordinateDescent(radon.reach())
     else:
-        objective = Objective(job.radon, terms)
-        step = Alternate(polynomial, all_pixels_at_once(job, weights, prior), FlipLabels(every=5))
-    solution = job.solve(objective, start, step, max_iterations, tolerance, callback)
+        objective = custom.objective(job.radon, terms)
+        steps |= {"image": all_pixels_at_once(job, weights, prior), "labels": FlipLabels(every=5)}
+    solution = custom.solve(objective, start, steps, _TOLERANCE, job.progress)
 
     found = objective.predict(solution.unknowns)
     corrected = np.asarray(job.measured + found.line_integrals - found.sinogram)

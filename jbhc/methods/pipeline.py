@@ -11,6 +11,7 @@ from jbhc.errors import InputError
 from jbhc.grid import grid_for
 from jbhc.methods.assessment import assess, shown_slice
 from jbhc.methods.auto import auto
+from jbhc.methods.customisation import Customisation
 from jbhc.methods.ebhc import ebhc
 from jbhc.methods.job import Job
 from jbhc.methods.known_spectrum import known_spectrum
@@ -19,6 +20,7 @@ from jbhc.methods.lifton import lifton
 from jbhc.methods.mac import mac
 from jbhc.methods.mbir import mbir, mbir_bhc
 from jbhc.methods.plain import plain
+from jbhc.methods.sparse import mac_iht, mac_tv, mac_wavelet
 from jbhc.prepare.conditioning import conditioned
 from jbhc.result import Outcome, Result
 from jbhc.scan import Scan
@@ -27,6 +29,9 @@ METHODS: dict[str, Callable[..., Outcome]] = {
     "auto": auto,
     "fbp": plain,
     "mac": mac,
+    "mac-tv": mac_tv,
+    "mac-wavelet": mac_wavelet,
+    "mac-iht": mac_iht,
     "known-spectrum": known_spectrum,
     "mbir": mbir,
     "mbir-bhc": mbir_bhc,
@@ -35,7 +40,7 @@ METHODS: dict[str, Callable[..., Outcome]] = {
     "lifton": lifton,
 }
 # These project their own image, so it must hold every slice, whichever are asked for.
-_NEED_WHOLE_VOLUME = {mac, mbir, mbir_bhc, ebhc}
+_NEED_WHOLE_VOLUME = {mac, mac_tv, mac_wavelet, mac_iht, mbir, mbir_bhc, ebhc}
 _UNFINISHED = {
     "max_iterations": "The fit had not converged when it reached its limit of iterations.",
     "stalled": "The fit stalled before it converged: its steps no longer lower the objective.",
@@ -50,6 +55,8 @@ def _all_options(method: str, given: dict[str, Any]) -> dict[str, Any]:
         raise InputError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
     _, *parameters = inspect.signature(METHODS[method]).parameters.values()
     options = {parameter.name: parameter.default for parameter in parameters}
+    if options.pop("custom", None):
+        options |= vars(Customisation())
     if unknown := [name for name in given if name not in options]:
         takes = f"it takes {', '.join(options)}" if options else "it takes none"
         raise InputError(f"The method {method} has no option {' or '.join(unknown)}; {takes}.")
@@ -57,7 +64,7 @@ def _all_options(method: str, given: dict[str, Any]) -> dict[str, Any]:
     if missing := [name for name, value in options.items() if value is inspect.Parameter.empty]:
         raise InputError(f"The method {method} needs the option {' and '.join(missing)}.")
     for name, value in options.items():
-        if (name.endswith("strength") or name in ("tolerance", "negativity")) and not 0 <= value < np.inf:
+        if (name.endswith("strength") or name in ("tolerance", "negativity")) and not 0 <= (value or 0) < np.inf:
             raise InputError(f"{name} is {value}; give a finite number that is not negative.")
     return options
 
@@ -84,7 +91,8 @@ def correct(
         slices: The run of a volume's slices to return, counted from the top.
         window: Of filtered back-projection; see `fbp`.
         progress: Show progress bars.
-        options: The method's own.
+        options: The method's own. Model-based methods also take `terms`, `model`, `operator`, `steps`,
+            `max_iterations`, `tolerance` and `callback`.
     """
     if not isinstance(scan, Scan):
         raise InputError(f"correct takes a Scan, not a {type(scan).__name__}; read a file with jbhc.load.")
@@ -108,13 +116,16 @@ def run(
     grid = whole if slices is None else whole.cut(slices)
     scan, warnings = conditioned(scan)
     job = Job(scan, grid, window, progress)
+    arguments = dict(options)
+    if "custom" in inspect.signature(method).parameters:
+        arguments["custom"] = Customisation(**{key: arguments.pop(key) for key in vars(Customisation())})
     if slices and method in _NEED_WHOLE_VOLUME:
-        outcome = method(replace(job, grid=whole), **options)
+        outcome = method(replace(job, grid=whole), **arguments)
         outcome = replace(
             outcome, image=outcome.image[slices], labels=None if outcome.labels is None else outcome.labels[slices]
         )
     else:
-        outcome = method(job, **options)
+        outcome = method(job, **arguments)
     if not np.isfinite(outcome.image).all():
         raise FloatingPointError(f"The method {name} gave an image that is not finite.")
     if outcome.status in _UNFINISHED:

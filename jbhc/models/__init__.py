@@ -1,5 +1,6 @@
 """Forward models: path lengths -> log attenuation. Any callable pytree of that kind is a model."""
 
+from jbhc.models.hats import HatSpectrum, refine
 from jbhc.models.inversion import invert
 from jbhc.models.linear import Linear
 from jbhc.models.polynomial import TwoMaterialPolynomial, free_powers, two_material_polynomial
@@ -13,6 +14,7 @@ from jbhc.models.spectral import (
 )
 
 __all__ = [
+    "HatSpectrum",
     "Linear",
     "MassAttenuation",
     "PhotonEnergy",
@@ -23,5 +25,6 @@ __all__ = [
     "invert",
     "mass_attenuation",
     "photon_energy",
+    "refine",
     "two_material_polynomial",
 ]

@@ -5,9 +5,10 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jbhc.arrays import Image, Scalar, ScalarLike
+from jbhc.errors import InputError
 from jbhc.objective.term import NonSmooth, Prediction, Squares, Term, Unknowns
 
 
@@ -30,6 +31,35 @@ class NonNegative(NonSmooth):
 
     def prox(self, unknowns: Unknowns, step: Scalar | Image) -> Image:
         return jnp.maximum(unknowns.image, 0)
+
+
+class KnownOutline(NonSmooth):
+    """The constraint that the image is 0 wherever `inside` is False."""
+
+    is_constraint: ClassVar[bool] = True
+    inside: Bool[Array, "*slice y x"] = eqx.field(converter=lambda mask: jnp.asarray(mask, bool))
+
+    def __call__(self, prediction: Prediction) -> Scalar:
+        return jnp.zeros((), prediction.image.dtype)
+
+    def prox(self, unknowns: Unknowns, step: Scalar | Image) -> Image:
+        if self.inside.shape != unknowns.image.shape[-self.inside.ndim :]:
+            raise InputError(f"The outline has shape {self.inside.shape} and the image {unknowns.image.shape}.")
+        return jnp.where(self.inside, unknowns.image, 0)
+
+
+class ScaleAnchor(Squares):
+    """weight / 2 x (model(path) - path)^2, which fixes the scale that a blind model leaves free.
+
+    Without it any penalty on the image can be dodged, by shrinking the image and shifting the spectrum.
+    """
+
+    weight: ScalarLike = eqx.field(converter=jnp.asarray)
+    path: ScalarLike = eqx.field(converter=jnp.asarray)
+
+    def residual(self, prediction: Prediction) -> Float[Array, "1"]:
+        path = jnp.full(1, self.path, prediction.image.dtype)
+        return jnp.sqrt(self.weight) * (prediction.model(path) - path)
 
 
 class Barrier(Term):

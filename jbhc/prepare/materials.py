@@ -65,7 +65,7 @@ def _patches(smooth: HostImage, fill: float) -> list[tuple[float, float]]:
     return sorted(patches)
 
 
-def _grouped(patches: list[tuple[float, float]], count: int | None) -> list[tuple[float, float]]:
+def grouped(patches: list[tuple[float, float]], count: int | None) -> Materials:
     """Merge the closest levels until all are distinct, or until `count` are left."""
     groups = list(patches)
     while len(groups) > (count or 1):
@@ -75,7 +75,7 @@ def _grouped(patches: list[tuple[float, float]], count: int | None) -> list[tupl
             break
         levels, areas = np.transpose(groups[closest : closest + 2])
         groups[closest : closest + 2] = [(float(np.average(levels, weights=areas)), float(areas.sum()))]
-    return groups
+    return Materials(*np.transpose(groups))
 
 
 def find_materials(image: HostImage, count: int | None = None, *, corrected: bool = False) -> Materials:
@@ -96,7 +96,7 @@ def find_materials(image: HostImage, count: int | None = None, *, corrected: boo
     specks = smooth[smooth > _SPECK * patches[-1][0]]
     if specks.size >= _SMALLEST_PATCH:
         patches.append((float(np.quantile(specks, 0.9)), float(specks.size)))
-    levels, areas = np.transpose(_grouped(patches, count))
+    levels, areas = grouped(patches, count)
     while len(levels) < (count or 0):  # more were asked for than edges show: split the largest
         largest = int(areas.argmax())
         start = np.sort(np.r_[0, np.delete(levels, largest), levels[largest] * np.array([0.95, 1.05])])

@@ -38,7 +38,7 @@ def picture(figure: Figure, description: str) -> str:
 def _text(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.4g}"
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | Mapping):
         return ", ".join(map(_text, value))
     if value is None or isinstance(value, str | int):
         return str(value)
@@ -56,7 +56,7 @@ def _list(sentences: Iterable[str]) -> str:
 
 
 def _named(values: Mapping[str, Any]) -> str:
-    return table((name.replace("_", " "), value) for name, value in values.items() if value not in (None, ()))
+    return table((name.replace("_", " "), value) for name, value in values.items() if _text(value) not in ("None", ""))
 
 
 def percent(value: float) -> str:

@@ -1,15 +1,16 @@
 """The report's pictures. Each is a Matplotlib `Figure`, made without pyplot or any global state."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from jbhc.arrays import HostImage, HostVector
+from jbhc.arrays import HostImage, HostVector, Scalar
 from jbhc.metrics import regions
+from jbhc.objective import taylor_remainders
 from jbhc.result import Result
 
 COLOURS = {"before": "#d1802a", "after": "#1f66b3"}
@@ -110,4 +111,16 @@ def history(values: Mapping[str, HostVector]) -> Figure:
                 **{"color": "k", "lw": 2.5} if name == "total" else {},
             )
     _tidy(axes, "Convergence", "iteration", "magnitude")
+    return figure
+
+
+def taylor_plot(f: Callable[[PyTree], Scalar], x: PyTree, seed: int = 0) -> Figure:
+    """Taylor remainders of f at x. With right derivatives they run parallel to the dotted slopes 1, 2 and 3."""
+    steps, remainders = taylor_remainders(f, x, seed)
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes = figure.subplots()
+    for order, (name, left) in enumerate(zip(("value", "gradient", "Hessian"), remainders, strict=True), 1):
+        (line,) = axes.loglog(steps, np.where(left > 0, left, np.nan), "o-", ms=3, label=f"after the {name}")
+        axes.loglog(steps[8:], 3 * left[12] * (steps[8:] / steps[12]) ** order, ":", color=line.get_color())
+    _tidy(axes, "Taylor remainders", "relative step", "remainder")
     return figure

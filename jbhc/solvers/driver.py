@@ -42,6 +42,11 @@ class Solution(eqx.Module):
         is no longer finite; or "stopped", by the callback. A list of them after `vmap`."""
         return np.array(STATUSES)[np.asarray(self._code)].tolist()
 
+    def followed_by(self, later: "Solution") -> "Solution":
+        """A later solve of the same objective, with this one's iterations before its own."""
+        history = {name: np.r_[values, later.history[name][1:]] for name, values in self.history.items()}
+        return Solution(later.unknowns, self.iterations + later.iterations, history, later._code)
+
 
 class Iteration(NamedTuple):
     """What a callback is given. `values` holds "total" and each term by name."""

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from jbhc.arrays import Flag, Image, ImageLike, Scalar, ScalarLike
 from jbhc.errors import InputError
-from jbhc.objective import NonSmooth, Objective
+from jbhc.objective import NonSmooth, Objective, Wavelet, WaveletSparsity
 from jbhc.objective.term import Paths
 from jbhc.solvers.linesearch import rounding
 from jbhc.solvers.point import Block, Point, Problem, dot, select, total_value
@@ -24,6 +24,7 @@ class _State(NamedTuple):
     path_velocity: Paths
     momentum: Scalar  # Nesterov's t, which is 1 after a restart
     step: Scalar
+    feasible: Flag  # the start may break a constraint, so the first step is taken even if it costs
 
 
 class _Trial(NamedTuple):
@@ -48,7 +49,9 @@ def _split(problem: Problem) -> tuple[Objective, list[NonSmooth]]:
 
 
 class ProximalGradient(Step):
-    """Accelerated proximal gradient (FISTA) with backtracking and restart. The objective never rises.
+    """Accelerated proximal gradient (FISTA) with backtracking and restart.
+
+    Once inside the constraints the objective never rises.
 
     An iteration costs one projection and one transpose. The proxes of several `NonSmooth` terms are applied
     in turn, constraints last. That is exact for terms that act pixel by pixel and close for others.
@@ -72,7 +75,11 @@ class ProximalGradient(Step):
         step = jnp.abs(dot(gradient, direction) / curvature)
         assert point.paths is not None
         return _State(
-            0 * point.unknowns.image, 0 * point.paths, one, jnp.where(jnp.isfinite(step) & (step > 0), step, 1)
+            0 * point.unknowns.image,
+            0 * point.paths,
+            one,
+            jnp.where(jnp.isfinite(step) & (step > 0), step, 1),
+            jnp.array(not any(term.is_constraint for term in _split(problem)[1])),
         )
 
     def update(self, problem: Problem, point: Point, state: _State) -> Update:
@@ -97,12 +104,31 @@ class ProximalGradient(Step):
         start = _Trial(2 * _GROWTH * state.step, point, jnp.array(False), jnp.array(0))
         trial = _search(attempt, start)
         before, after = total_value(problem, point), total_value(problem, trial.point)
-        taken = after <= before
+        taken = (after <= before) | ~state.feasible
         new = select(taken, trial.point, point)
         # A plain step can fail only through an inexact prox, which a shorter step helps.
         step = jnp.where(trial.enough, trial.step, state.step) / jnp.where(~taken & (push == 0), 2, 1)
-        state = _State(new.unknowns.image - image, new.paths - paths, jnp.where(taken, momentum, 1), step)
+        state = _State(
+            new.unknowns.image - image, new.paths - paths, jnp.where(taken, momentum, 1), step, jnp.array(True)
+        )
         return Update(new, state, ~trial.enough)
+
+
+class HardThresholding(Step):
+    """Accelerated iterative hard thresholding: `ProximalGradient` under a `WaveletSparsity(keep, wavelet)`."""
+
+    keep: ScalarLike = eqx.field(converter=jnp.asarray)
+    wavelet: Wavelet = eqx.field(default_factory=Wavelet)
+
+    def _constrained(self, problem: Problem) -> Objective:
+        smooth, others = _split(problem)
+        return Objective(smooth.operator, [*smooth.terms, WaveletSparsity(self.keep, self.wavelet), *others])
+
+    def init(self, problem: Problem, point: Point) -> _State:
+        return ProximalGradient().init(self._constrained(problem), point)
+
+    def update(self, problem: Problem, point: Point, state: _State) -> Update:
+        return ProximalGradient().update(self._constrained(problem), point, state)
 
 
 def _search(attempt: PyTree, start: _Trial) -> _Trial:

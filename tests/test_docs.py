@@ -1,0 +1,45 @@
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = (
+    "errors arrays version geometry grid scan curves radon models physics objective solvers prepare metrics result "
+    "methods report io commands cli __main__"
+)
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": __name__})
+    printed = capsys.readouterr().out
+    assert "converged" in printed and "WRONG" not in printed and "nan" not in printed
+
+
+def test_the_readmes_term_takes_at_most_15_lines():
+    assert len(examples(PAGES[0])[0].splitlines()) <= 15
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_imports_run_one_way():
+    order, backwards = LAYERS.split(), []
+    for path in set((ROOT / "jbhc").rglob("*.py")) - {ROOT / "jbhc/__init__.py"}:
+        own = path.relative_to(ROOT / "jbhc").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jbhc"):
+                used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                backwards += [(path.name, name) for name in used if order.index(name) > order.index(own)]
+    assert backwards == []

@@ -1,0 +1,148 @@
+"""Derivative checks over every model, operator and term that the package ships, found by walking it."""
+
+import importlib
+import inspect
+import pkgutil
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jbhc
+from jbhc import Geometry, Grid, Objective, Unknowns, check_derivatives, models, objective
+from jbhc.methods.coordinate_descent import ray_derivatives
+from jbhc.objective import NonSmooth, check_prox, check_transpose, dense_hessian
+from jbhc.radon import Operator
+
+for module in pkgutil.walk_packages(jbhc.__path__, "jbhc."):
+    if not module.name.endswith("__main__"):
+        importlib.import_module(module.name)
+
+
+def shipped(base):
+    found = {child for direct in base.__subclasses__() for child in (direct, *shipped(direct))}
+    return sorted((kind for kind in found if kind.__module__.startswith("jbhc.")), key=lambda kind: kind.__name__)
+
+
+def concrete(kinds):
+    return [kind for kind in kinds if not inspect.isabstract(kind)]
+
+
+RNG = np.random.default_rng(0)
+IMAGE, MEASURED = RNG.normal(0.5, 0.5, (10, 9)), RNG.uniform(0.1, 2, (10, 9))
+ONE, TWO = RNG.uniform(-0.05, 3, 7), RNG.uniform(0.05, 3, (2, 7))
+SPECTRAL = models.MassAttenuation([0.2, 0.5, 0.3], [0.5, 1.0, 2.0])
+
+MODELS = {
+    "Linear": lambda: (models.Linear(), ONE),
+    "MassAttenuation": lambda: (SPECTRAL, ONE),
+    "HatSpectrum": lambda: (models.HatSpectrum(SPECTRAL.spectrum, SPECTRAL.grid), ONE),
+    "PhotonEnergy": lambda: (models.PhotonEnergy([0.4, 0.6], [[1.0, 0.4], [3.0, 0.7]]), TWO),
+    "TwoMaterialPolynomial": lambda: (
+        models.TwoMaterialPolynomial(RNG.normal(size=7), models.free_powers(3, False)),
+        TWO,
+    ),
+    "RadialBasis": lambda: (models.RadialBasis([3.0, 3.0], RNG.random((4, 2)), RNG.random(4), [1.0, 2.0], 0.1), TWO),
+}
+TERMS = {
+    "LeastSquares": (MEASURED,),
+    "WeightedLeastSquares": (MEASURED, MEASURED),
+    "Poisson": (MEASURED, 50.0),
+    "NegativityPenalty": (2.0,),
+    "NonNegative": (),
+    "KnownOutline": (MEASURED > 1,),
+    "ScaleAnchor": (2.0, 1.5),
+    "LogBarrier": (0.3, 1.1),
+    "QGGMRF": (2.0, 0.2),
+    "LabelPrior": (2.0,),
+    "ThresholdCoupling": (0.4, 0.6),
+    "SmoothTotalVariation": (2.0, 0.1, 0.5),
+    "Huber": (2.0, 0.7),
+    "TotalVariation": (0.2, 400),
+    "WaveletL1": (0.2, objective.Wavelet("db2", 2)),
+    "WaveletSparsity": (20.0, objective.Wavelet("haar", 2)),
+}
+GEOMETRIES = {
+    "parallel": Geometry([0, 50, 100], 9, 1.0),
+    "fan": Geometry([0, 100, 230], 9, 1.5, 20, 30),
+    "stack": Geometry([0, 50, 100], 9, 1.0, rows=4),
+    "cone": Geometry([0, 100, 230], 9, 1.5, 20, 30, rows=4),
+}
+
+
+def name(kind):
+    return kind.__name__
+
+
+@pytest.mark.parametrize("kind", [k for k in shipped(eqx.Module) if k.__module__.startswith("jbhc.models")], ids=name)
+def test_model(kind):
+    report = check_derivatives(lambda pair: jnp.sum(jnp.sin(pair[0](pair[1]))), MODELS[kind.__name__]())
+    assert report.ok, report
+
+
+@pytest.mark.parametrize("kind", concrete(shipped(jbhc.Term)), ids=name)
+def test_term(kind):
+    term = kind(*TERMS[kind.__name__])
+    labelled = kind in (objective.LabelPrior, objective.ThresholdCoupling)
+    unknowns = Unknowns(IMAGE, SPECTRAL, MEASURED > 1 if labelled else None)
+    report = check_derivatives(lambda pair: Objective(models.Linear(), [pair[0]])(pair[1]), (term, unknowns))
+    assert report.ok, report
+    if isinstance(term, NonSmooth):
+        report = check_prox(term, unknowns, 0.8)
+        assert report.ok, report
+    if isinstance(term, objective.Squares):
+        total = Objective(models.Linear(), [term])
+        assert total(unknowns) == pytest.approx(np.sum(total.residual(unknowns) ** 2) / 2, rel=1e-5)
+
+
+@pytest.mark.parametrize("beam", GEOMETRIES)
+@pytest.mark.parametrize("kind", concrete(shipped(Operator)), ids=name)
+def test_operator(kind, beam):
+    operator = kind(GEOMETRIES[beam], 6)
+    image = np.random.default_rng(0).random(operator.grid.shape)
+    for report in check_transpose(operator, image), check_derivatives(lambda x: jnp.sin(operator(x)).sum(), image):
+        assert report.ok, report
+
+
+@pytest.mark.parametrize("beam", ["fan", "cone"])
+def test_direct_operator_with_respect_to_geometry(beam):
+    geometry = GEOMETRIES[beam].replace(angles_deg=[3, 100, 230], axis_column=4.3, mid_row=1.2 * (beam == "cone"))
+    grid = Grid(6, 1.1, 4 if beam == "cone" else None)
+    image = np.random.default_rng(0).random(grid.shape)
+    report = check_derivatives(lambda geometry: jnp.sin(jbhc.DirectRadon(geometry, grid)(image)).sum(), geometry)
+    assert report.ok and "x.axis_column" in str(report), report
+
+
+def test_gus_hessians(x64):
+    """The spectrum's, printed after (17), and the image's form Phi^T W Phi + nu diag(alpha < 0)."""
+    radon, rng = jbhc.Radon(GEOMETRIES["parallel"], 5), np.random.default_rng(1)
+    image, z = rng.normal(0.2, 0.2, (5, 5)), rng.uniform(0, 2, (3, 9))
+    spectrum, grid = np.array([0.2, 0.5, 0.3]), np.array([0.5, 1.0, 2.0])
+    total = Objective(radon, [objective.LeastSquares(z), objective.NegativityPenalty(3.0)])
+    phi = np.asarray(radon(np.eye(25).reshape(25, 5, 5))).reshape(25, -1).T
+    a = np.exp(-np.outer(phi @ image.ravel(), grid))
+    signal = a @ spectrum
+    excess = -np.log(signal) - z.ravel()
+    by_spectrum = dense_hessian(
+        lambda i: total(Unknowns(image, models.MassAttenuation(i, grid))), jnp.asarray(spectrum)
+    )
+    np.testing.assert_allclose(by_spectrum, a.T @ np.diag((1 + excess) / signal**2) @ a, rtol=1e-9)
+
+    mean, square = a @ (spectrum * grid) / signal, a @ (spectrum * grid**2) / signal
+    w = mean**2 + excess * (mean**2 - square)
+    by_image = dense_hessian(lambda x: total(Unknowns(x, models.MassAttenuation(spectrum, grid))), jnp.asarray(image))
+    np.testing.assert_allclose(by_image, phi.T @ np.diag(w) @ phi + 3 * np.diag(image.ravel() < 0), atol=1e-9)
+
+
+def test_jins_44_45_and_48(x64):
+    (low, high), y, w, (g11, g02) = TWO, ONE + 1, ONE**2, (0.3, -0.2)
+    model = models.TwoMaterialPolynomial([g11, g02], ((1, 1), (0, 2)))
+    d, q = ray_derivatives(objective.WeightedLeastSquares(y, w), model, jnp.asarray(TWO.T))
+    left = y - (low + high + g11 * low * high + g02 * high**2)
+    slope, bend = np.c_[1 + g11 * high, 1 + g11 * low + 2 * g02 * high], np.array([[0, g11], [g11, 2 * g02]])
+    np.testing.assert_allclose(d, -(w * left)[:, None] * slope)
+    np.testing.assert_allclose(q, w[:, None, None] * (slope[:, :, None] * slope[:, None] - left[:, None, None] * bend))
+    r = (0.7 / 0.2) ** 0.8
+    assert jax.grad(objective.QGGMRF(1.0, 0.2).potential)(0.7**2) == pytest.approx((1 + 0.6 * r) / (1 + r) ** 2)
