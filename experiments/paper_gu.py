@@ -57,7 +57,7 @@ residuals = {"FBP": scan.sinogram - radon(images["FBP"]), "MAC": scan.sinogram -
 figure, axes = panels(1, 2, 5)
 for panel, (name, residual) in zip(axes, residuals.items(), strict=True):
     reach = float(np.quantile(np.abs(residual), 0.995))
-    panel.hist(np.ravel(residual), 150, (-reach, reach))
+    panel.hist(np.ravel(residual), 150, range=(-reach, reach))
     panel.set(title=name, xlabel="residual", ylabel="rays")
 write(figure, options.output, "gu_figure_5")
 

@@ -9,7 +9,7 @@ from jbhc.errors import InputError
 from jbhc.version import __version__
 
 METHODS = {
-    "auto": "blind, for one material (the default)",
+    "auto": "blind; finds the materials and any glare, or leaves the scan alone (the default)",
     "fbp": "no correction",
     "mac": "blind and iterative, for one material (Gu and Dogandzic)",
     "mac-tv": "mac with total variation, for few views or a narrow range of angles",
@@ -39,14 +39,15 @@ def _add_output(parser: argparse.ArgumentParser, default: str | None = None) -> 
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
-def _add_image(parser: argparse.ArgumentParser) -> None:
+def _add_image(parser: argparse.ArgumentParser, hounsfield: bool = True) -> None:
     group = parser.add_argument_group("the image")
+    if hounsfield:
+        group.add_argument(
+            "--hounsfield", type=float, metavar="WATER", help="also write Hounsfield units, for water of this 1/mm"
+        )
     group.add_argument("--size", type=int, metavar="N", help="pixels a side (default: one a detector column)")
     group.add_argument("--pixel-size", type=float, metavar="MM", help="(default: the image spans the detector)")
     group.add_argument("--slices", type=_slices, metavar="A:B", help="slices A to B - 1 of a volume, from 0 at the top")
-    group.add_argument(
-        "--hounsfield", type=float, metavar="WATER", help="also write Hounsfield units, for water of this 1/mm"
-    )
     group.add_argument(
         "--window",
         default="ramp",
@@ -64,7 +65,9 @@ def _add_method_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--material", help="as in Fe, water, or C5H8O2:1.19 (g/cm^3)")
     group.add_argument("--wedge", type=Path, metavar="CSV", help="lifton: a table of thickness_mm,attenuation")
     group.add_argument("--degree", type=int, metavar="N", help="lifton: of the polynomial (default: 2)")
-    group.add_argument("--materials", type=int, metavar="N", help="krumm: how many, besides air (default: as found)")
+    group.add_argument(
+        "--materials", type=int, metavar="N", help="auto, krumm: how many, besides air (default: as found)"
+    )
     group.add_argument("--downsample", type=int, metavar="N", help="krumm: fit on data so many times coarser")
     group.add_argument("--precorrected", action="store_true", help="mbir-bhc: the data are precorrected for water")
     group.add_argument("--order", type=int, metavar="N", help="mbir-bhc: of the polynomial, 2 (the default) or 3")
@@ -101,6 +104,20 @@ def _parser() -> argparse.ArgumentParser:
     _add_method_options(correct)
 
     _add_output(command("demo", "simulate a casting and correct it blind"), "jbhc-demo")
+
+    compare = command("compare", "run several methods on one scan and write one page", methods)
+    compare.add_argument("scan", type=Path, metavar="SCAN", help=scan_help)
+    _add_output(compare)
+    compare.add_argument(
+        "--methods",
+        dest="names",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        default="fbp,auto,ebhc,krumm",
+        metavar="A,B,...",
+        help="(default: %(default)s)",
+    )
+    _add_image(compare, hounsfield=False)
+    _add_method_options(compare)
 
     apply = command("apply", "apply the curve of an earlier result to another scan of the same part and settings")
     apply.add_argument("record", type=Path, metavar="RESULT", help="the earlier result.json")

@@ -74,6 +74,8 @@ def grid_for(geometry: Geometry, size: int | Grid | None = None, pixel_size: flo
                 "A Grid goes without pixel_size, and has slices exactly when the geometry has several rows."
             )
         return size
+    if geometry.is_traced and (pixel_size is None or size is None or geometry.rows > 1):
+        raise InputError("Under jit or grad the grid cannot be worked out from the geometry; give a Grid.")
     width = geometry.columns * geometry.axis_pitch
     if pixel_size is None:
         size = geometry.columns if size is None else size
@@ -81,7 +83,7 @@ def grid_for(geometry: Geometry, size: int | Grid | None = None, pixel_size: flo
     elif size is None:
         size = max(2, round(width / pixel_size)) if 0 < pixel_size < np.inf else 2
     plane = Grid(size, float(pixel_size))
-    if min(plane.radius, geometry.field_radius) * geometry.convergence > 0.9:
+    if not geometry.is_traced and min(plane.radius, geometry.field_radius) * geometry.convergence > 0.9:
         raise InputError("The field of view reaches the source; check the detector pitch and the source distances.")
     if geometry.rows == 1:
         return plane

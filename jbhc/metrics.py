@@ -11,6 +11,7 @@ from jbhc.prepare.segmentation import material_shares, otsu
 __all__ = [
     "body",
     "cupping",
+    "figures",
     "hounsfield",
     "regions",
     "relative_square_error",
@@ -80,6 +81,11 @@ def streaks(image: ImageLike, solid: HostMask | None = None) -> float:
     if not air.any() or not solid.any():
         return np.nan
     return float(100 * np.sqrt(np.mean(_smoothed_within(image, air) ** 2)) / np.asarray(image)[solid].mean())
+
+
+def figures(image: ImageLike, main: HostMask, solid: HostMask) -> dict[str, float]:
+    """Cupping, unevenness and streaks in the given `regions`."""
+    return {"cupping": cupping(image, main), "unevenness": unevenness(image, main), "streaks": streaks(image, solid)}
 
 
 def relative_square_error(image: ImageLike, truth: ImageLike) -> float:

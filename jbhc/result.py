@@ -9,7 +9,7 @@ from jaxtyping import Int
 from jbhc.arrays import HostImage, HostSinogram, HostVector
 from jbhc.curves import Curve
 from jbhc.grid import Grid
-from jbhc.models import Linear
+from jbhc.models import Glare, Linear
 from jbhc.scan import Scan
 
 
@@ -22,6 +22,7 @@ class Outcome:
         corrected: The corrected projections.
         model: The fitted forward model, from paths to measured log attenuation; None if there is none.
         curve: The correction, where it is one function of a ray's measured log attenuation.
+        glare: What was removed from the measurements before the model or curve applies, if anything.
         labels: 1 for the dense material and 0 elsewhere, from the two-material methods.
         status: "converged" if all went well, also for a method with no iterations; else as in `solve`.
         warnings: Sentences on why the result might not be trusted.
@@ -34,6 +35,7 @@ class Outcome:
     corrected: HostSinogram
     model: Any = field(default_factory=Linear)
     curve: Curve | None = None
+    glare: Glare | None = None
     labels: Int[np.ndarray, "*slice y x"] | None = None
     status: str = "converged"
     warnings: list[str] = field(default_factory=list)

@@ -44,6 +44,11 @@ MODELS = {
         models.TwoMaterialPolynomial(RNG.normal(size=7), models.free_powers(3, False)),
         TWO,
     ),
+    "SharedSpectrum": lambda: (
+        models.SharedSpectrum([0.4, 0.6], [0.5, 2.0], [1.0, 2.0], [0.3, 0.8], [0.02, 0.01]),
+        TWO,
+    ),
+    "Glare": lambda: (models.Glare([0.1, 0.05], [1.0, 3.0]), TWO),
     "RadialBasis": lambda: (models.RadialBasis([3.0, 3.0], RNG.random((4, 2)), RNG.random(4), [1.0, 2.0], 0.1), TWO),
 }
 TERMS = {
@@ -82,7 +87,7 @@ def test_model(kind):
     assert report.ok, report
 
 
-@pytest.mark.parametrize("kind", concrete(shipped(jbhc.Term)), ids=name)
+@pytest.mark.parametrize("kind", [kind for kind in concrete(shipped(jbhc.Term)) if kind.__name__[0] != "_"], ids=name)
 def test_term(kind):
     term = kind(*TERMS[kind.__name__])
     labelled = kind in (objective.LabelPrior, objective.ThresholdCoupling)
@@ -94,7 +99,7 @@ def test_term(kind):
         assert report.ok, report
     if isinstance(term, objective.Squares):
         total = Objective(models.Linear(), [term])
-        assert total(unknowns) == pytest.approx(np.sum(total.residual(unknowns) ** 2) / 2, rel=1e-5)
+        assert total(unknowns) == pytest.approx(float(np.sum(total.residual(unknowns) ** 2)) / 2, rel=1e-5)
 
 
 @pytest.mark.parametrize("beam", GEOMETRIES)

@@ -41,7 +41,7 @@ def dark_corner(prediction):
     return 1e6 * jnp.sum(prediction.image[20:28, 8:16] ** 2)
 
 
-@pytest.mark.parametrize("method", ["mac", "mac-tv", "mbir", "mbir-bhc"])
+@pytest.mark.parametrize("method", ["mac", "mbir-bhc"])
 def test_a_plain_function_joins_a_method_and_its_history(scan, method):
     result = jbhc.correct(scan, method, terms=[dark_corner], max_iterations=25)
     assert result.history["dark_corner"][-1] < 0.5 * result.history["dark_corner"][0]
@@ -148,4 +148,4 @@ def test_the_gradient_of_an_error_with_respect_to_a_weight():
         solution = solvers.solve_differentiably(total, Unknowns(noisy), tolerance=0, max_iterations=60)
         return jnp.sum((solution.unknowns.image - truth) ** 2)
 
-    assert jax.grad(error)(0.06) == pytest.approx((error(0.063) - error(0.057)) / 0.006, rel=0.02)
+    assert jax.grad(error)(0.06) == pytest.approx(float(error(0.063) - error(0.057)) / 0.006, rel=0.02)

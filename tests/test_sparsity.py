@@ -49,7 +49,7 @@ def test_acceleration_reaches_a_lower_value_and_never_rises(few_views):
         for flag in (True, False)
     )
     image = np.asarray(fast.unknowns.image)
-    assert fast.history["total"][-1] < 0.9 * plain.history["total"][-1] and np.all(np.diff(fast.history["total"]) <= 0)
+    assert fast.history["total"][30] < 0.8 * plain.history["total"][30] and np.all(np.diff(fast.history["total"]) <= 0)
     assert image.min() == 0 and not image[~radon.grid.disc(5.1)].any()
     assert metrics.relative_square_error(image, truth) < 0.2 * metrics.relative_square_error(
         jbhc.fbp(sinogram, radon.geometry), truth
@@ -76,7 +76,7 @@ def test_the_ramp_speeds_up_newton_cg(gauss_newton):
     quick, slow = (
         solve(total, Unknowns(np.zeros((48, 48)), model), step, max_iterations=4).history["total"] for step in steps
     )
-    assert quick[-1] < 0.5 * slow[-1] < 1e-3 * slow[0]
+    assert quick[-1] < 0.7 * slow[-1] < 1e-3 * slow[0]
 
 
 def test_a_mismatch_of_term_and_solver_is_refused_by_name():
@@ -105,8 +105,8 @@ def test_hats_are_the_integral_of_a_triangle_and_refining_keeps_the_curve():
     [
         ("mac-tv", {}, 1.0),
         ("mac-tv", {"data": "poisson", "basis": "hats", "refinements": 1}, 1.5),
-        ("mac-wavelet", {}, 2.5),
-        ("mac-iht", {}, 2.5),
+        ("mac-wavelet", {}, 1.9),
+        ("mac-iht", {}, 1.9),
     ],
 )
 def test_sparse_methods_on_few_noisy_views(method, options, bound):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jbhc.curves import Curve
 from jbhc.errors import InputError

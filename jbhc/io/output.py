@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -12,9 +12,10 @@ import tifffile
 from jbhc.arrays import HostImage
 from jbhc.errors import InputError
 from jbhc.io.plain import write_plain
-from jbhc.io.record import write_record
+from jbhc.io.record import write_json, write_record
 from jbhc.metrics import hounsfield
 from jbhc.report import page
+from jbhc.report.comparison import comparison
 from jbhc.result import Result
 from jbhc.scan import Scan
 
@@ -90,3 +91,20 @@ def save(item: Result | Scan, path: str | Path, *, overwrite: bool = False, wate
             write_tiff(stage / "hounsfield.tif", units, item.grid.pixel_size)
     if units is None:
         (path / "hounsfield.tif").unlink(missing_ok=True)  # it would belong to the result just replaced
+
+
+def save_comparison(
+    results: Mapping[str, Result], seconds: Mapping[str, float], refused: Mapping[str, str], folder: Path
+) -> dict[str, dict[str, float]]:
+    """Write the page, each method's image and `comparison.json`. Returns each method's figures."""
+    text, figures = comparison(results, seconds, refused)
+    methods = {
+        name: {"status": result.status, "warnings": result.warnings, "figures": figures[name], "seconds": seconds[name]}
+        for name, result in results.items()
+    }
+    with staged(folder) as stage:
+        for name, result in results.items():
+            write_tiff(stage / f"{name}.tif", result.image, result.grid.pixel_size)
+        (stage / "report.html").write_text(text, encoding="utf-8", errors="replace")
+        write_json({"format_version": 1, "methods": methods, "refused": dict(refused)}, stage / "comparison.json")
+    return figures

@@ -8,11 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbhc.curves import Curve, PolynomialCurve, TableCurve
+from jbhc.curves import PolynomialCurve, TableCurve
 from jbhc.errors import InputError
 from jbhc.io.refusal import reading
 from jbhc.io.scans import describe
 from jbhc.io.tables import read_text
+from jbhc.models import Glare
 from jbhc.result import Result
 from jbhc.version import __version__
 
@@ -49,14 +50,19 @@ def write_record(result: Result, path: Path) -> None:
         "options": result.options,
         "scan": describe(result.scan),
         "model": result.model,
+        "glare": result.glare,
         "curve": result.curve,
         "history": {name: values.tolist() for name, values in result.history.items()},
     }
+    write_json(record, path)
+
+
+def write_json(record: dict[str, Any], path: Path) -> None:
     path.write_text(json.dumps(plain_data(record), indent=1, allow_nan=False) + "\n", encoding="utf-8")
 
 
-def read_correction(path: str | Path) -> tuple[Curve, float]:
-    """The curve in a `result.json`, and the peak attenuation of the scan that it came from."""
+def read_correction(path: str | Path) -> dict[str, Any]:
+    """The `curve` and `glare` in a `result.json`, and the peak attenuation and detector pitch of its scan."""
     path = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
     with reading(path):
         record = json.loads(read_text(path))
@@ -75,4 +81,10 @@ def read_correction(path: str | Path) -> tuple[Curve, float]:
             raise InputError(f"Its fit ended as {record['status']!r}, not converged; correct the first scan again.")
         fields = dict(record["curve"])
         kind = {"TableCurve": TableCurve, "PolynomialCurve": PolynomialCurve}[fields.pop("kind")]
-        return kind(**fields), float(record["scan"]["peak_attenuation"])
+        glare = record["glare"] and Glare(record["glare"]["amounts"], record["glare"]["widths"])
+        return {
+            "curve": kind(**fields),
+            "glare": glare,
+            "original_peak": float(record["scan"]["peak_attenuation"]),
+            "original_pitch": float(record["scan"]["detector_pitch_mm"]),
+        }

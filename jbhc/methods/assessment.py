@@ -36,13 +36,9 @@ def assess(job: Job, outcome: Outcome) -> tuple[dict[str, dict[str, float]], dic
     for stage, image, sinogram in (("before", job.plain, job.measured), ("after", outcome.image, outcome.corrected)):
         plane, residual = image if index is None else image[index], _residual(job, image, sinogram)
         smooth = ndimage.gaussian_filter1d(residual, max(1, residual.shape[-1] / 100))
+        inconsistency = float(100 * np.sqrt(np.mean(smooth**2) / np.mean(sinogram**2)))
         residuals[stage], figures[stage] = (
             residual,
-            {
-                "cupping": metrics.cupping(plane, main),
-                "unevenness": metrics.unevenness(plane, main),
-                "streaks": metrics.streaks(plane, solid),
-                "inconsistency": float(100 * np.sqrt(np.mean(smooth**2) / np.mean(sinogram**2))),
-            },
+            {**metrics.figures(plane, main, solid), "inconsistency": inconsistency},
         )
     return figures, residuals

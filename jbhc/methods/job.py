@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jbhc.arrays import HostImage, HostSinogram, SinogramLike
 from jbhc.grid import Grid, grid_for

@@ -49,13 +49,13 @@ def beyond_range(beyond: int, rays: int, curve: Curve) -> list[str]:
     ]
 
 
-def linearise(model: Any, measured: HostSinogram) -> Linearised:
-    """Invert the model, and scale the result to match the measurements."""
+def linearise(model: Any, measured: HostSinogram, match: HostSinogram | None = None) -> Linearised:
+    """Invert the model, and scale the result to match the measurements, or `match` if they were altered."""
     air = float(model(jnp.zeros(1, jnp.float32))[0])
     knots = air + max(float(measured.max()) - air, 0.01) * np.linspace(0, 1, _KNOTS) ** 1.5
     paths = np.asarray(invert(model, knots.astype(np.float32)), float)
     corrected = TableCurve(knots, paths)(measured)
-    scale = matching_scale(corrected, measured)
+    scale = matching_scale(corrected, measured if match is None else match)
     corrected *= scale
     on_grid = isinstance(model, MassAttenuation | HatSpectrum)
     scaled = type(model)(model.spectrum, np.asarray(model.grid) / scale) if on_grid else _Rescaled(model, scale)

@@ -49,14 +49,18 @@ _UNFINISHED = {
 }
 
 
-def _all_options(method: str, given: dict[str, Any]) -> dict[str, Any]:
-    """The given options and the defaults of the rest."""
+def default_options(method: str) -> dict[str, Any]:
+    """Every option of a method; one with no default is `inspect.Parameter.empty`."""
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
     _, *parameters = inspect.signature(METHODS[method]).parameters.values()
-    options = {parameter.name: parameter.default for parameter in parameters}
-    if options.pop("custom", None):
-        options |= vars(Customisation())
+    options = {parameter.name: parameter.default for parameter in parameters if parameter.name != "custom"}
+    return options | vars(Customisation()) if len(options) < len(parameters) else options
+
+
+def _all_options(method: str, given: dict[str, Any]) -> dict[str, Any]:
+    """The given options and the defaults of the rest."""
+    options = default_options(method)
     if unknown := [name for name in given if name not in options]:
         takes = f"it takes {', '.join(options)}" if options else "it takes none"
         raise InputError(f"The method {method} has no option {' or '.join(unknown)}; {takes}.")

@@ -6,6 +6,7 @@ from jbhc.curves import Curve
 from jbhc.errors import InputError
 from jbhc.methods.job import Job
 from jbhc.methods.linearisation import beyond_range
+from jbhc.models import Glare
 from jbhc.result import Outcome
 
 _UNLIKE, _IMPOSSIBLE = 1.15, 1.5  # ratios of two scans' peak attenuation
@@ -20,10 +21,14 @@ def check_same_part(peak: float, original_peak: float) -> list[str]:
     return [f"{fact}. Check that the part and the settings are the same."] if ratio > _UNLIKE else []
 
 
-def stored(job: Job, *, curve: Curve, original_peak: float) -> Outcome:
+def stored(job: Job, *, curve: Curve, glare: Glare | None, original_peak: float, original_pitch: float) -> Outcome:
     warnings = check_same_part(job.scan.peak, original_peak)
+    glare = glare and Glare(glare.amounts, glare.widths * float(original_pitch / job.scan.geometry.detector_pitch))
+    measured = np.asarray(glare.remove(job.measured)) if glare else job.measured
     # Noise alone carries a few rays past the end of a curve that was made on a scan's own range.
-    beyond = int((job.measured > 1.05 * curve.limit).sum())
-    corrected = curve(job.measured)
+    beyond = int((measured > 1.05 * curve.limit).sum())
+    corrected = curve(measured)
     warnings += beyond_range(beyond, job.measured.size, curve)
-    return Outcome(image=job.reconstruct(corrected), corrected=corrected, model=None, curve=curve, warnings=warnings)
+    return Outcome(
+        image=job.reconstruct(corrected), corrected=corrected, model=None, curve=curve, glare=glare, warnings=warnings
+    )

@@ -1,8 +1,10 @@
 """Forward models: path lengths -> log attenuation. Any callable pytree of that kind is a model."""
 
+from jbhc.models.glare import Glare
 from jbhc.models.hats import HatSpectrum, refine
 from jbhc.models.inversion import invert
 from jbhc.models.linear import Linear
+from jbhc.models.materials import SharedSpectrum, shared_spectrum
 from jbhc.models.polynomial import TwoMaterialPolynomial, free_powers, two_material_polynomial
 from jbhc.models.radial_basis import RadialBasis
 from jbhc.models.spectral import (
@@ -14,11 +16,13 @@ from jbhc.models.spectral import (
 )
 
 __all__ = [
+    "Glare",
     "HatSpectrum",
     "Linear",
     "MassAttenuation",
     "PhotonEnergy",
     "RadialBasis",
+    "SharedSpectrum",
     "TwoMaterialPolynomial",
     "free_powers",
     "geometric_grid",
@@ -26,5 +30,6 @@ __all__ = [
     "mass_attenuation",
     "photon_energy",
     "refine",
+    "shared_spectrum",
     "two_material_polynomial",
 ]

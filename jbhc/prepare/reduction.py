@@ -1,7 +1,9 @@
 """Smaller scans that still show the same part, to fit on."""
 
 import numpy as np
+from jaxtyping import Int
 
+from jbhc.geometry import Geometry
 from jbhc.scan import Scan
 
 
@@ -17,19 +19,24 @@ def row_scan(scan: Scan, row: float) -> Scan:
     return scan.changed(sinogram=plane, geometry=geometry.replace(rows=1, mid_row=0))
 
 
-def mid_plane(scan: Scan) -> Scan:
-    """The detector row in the plane of the source's orbit."""
-    return row_scan(scan, scan.geometry.mid_row)
-
-
-def richest_plane(scan: Scan) -> Scan:
+def richest_row(scan: Scan) -> float:
     """The row nearest the mid-plane among those that reach nearly the scan's greatest attenuation."""
     if scan.geometry.rows == 1:
-        return scan
+        return 0.0
     peaks = np.quantile(scan.sinogram[:: max(1, scan.geometry.views // 32)], 0.99, axis=(0, 2))
     rich = np.flatnonzero(peaks >= 0.85 * peaks.max()) if peaks.max() > 0 else np.arange(len(peaks))
     distance = np.abs(rich - scan.geometry.mid_row)
-    return mid_plane(scan) if distance.min() < 1 else row_scan(scan, rich[distance.argmin()])
+    return float(np.clip(scan.geometry.mid_row, 0, len(peaks) - 1) if distance.min() < 1 else rich[distance.argmin()])
+
+
+def richest_plane(scan: Scan) -> Scan:
+    return row_scan(scan, richest_row(scan))
+
+
+def spread_views(geometry: Geometry, most: int) -> Int[np.ndarray, " view"]:
+    """The indices of at most so many views, evenly spread."""
+    order = np.argsort(geometry.angles_deg % 360, kind="stable")
+    return order[:: -(-geometry.views // most)]
 
 
 def reduced(scan: Scan, columns: int, views: int) -> Scan:
@@ -38,8 +45,7 @@ def reduced(scan: Scan, columns: int, views: int) -> Scan:
     factor = -(-geometry.columns // columns)
     if factor == 1 and geometry.views <= views:
         return scan
-    order = np.argsort(geometry.angles_deg % 360, kind="stable")
-    kept = order[np.linspace(0, geometry.views, min(views, geometry.views), endpoint=False).astype(int)]
+    kept = spread_views(geometry, views)
     tall = min(factor, geometry.rows)
     rows, wide = geometry.rows // tall, geometry.columns // factor
     frames = scan.sinogram.reshape(geometry.views, geometry.rows, geometry.columns)

@@ -43,25 +43,14 @@ def steepness(image: HostImage) -> HostImage:
     return np.sqrt(sum(np.gradient(image, axis=axis) ** 2 for axis in range(image.ndim) if image.shape[axis] > 1))
 
 
-def share_above(image: HostImage, threshold: float) -> HostImage:
-    """The part of each pixel that lies above a threshold, taking the image as locally a plane.
-
-    Unlike the grey value this does not depend on how blurred the edge is.
-    """
-    above = image > threshold
-    at_edge = ndimage.maximum_filter(above, 3) != ndimage.minimum_filter(above, 3)
-    share = np.clip(0.5 + (image - threshold) / np.maximum(steepness(image), 1e-30), 0, 1)
-    return np.where(at_edge, share, above).astype(np.float32)
-
-
 def material_shares(image: HostImage, levels: HostVector) -> Float[np.ndarray, "material *slice y x"]:
-    """How much of each material, at the given rising levels, every pixel holds; the rest is air.
+    """How much of each material, at the given levels, every pixel holds; the rest is air.
 
     A pixel on an edge is shared between the two materials that are really next to it. So the rim of steel
     in air, whose grey passes through that of aluminium, gets no aluminium. The share follows from
     where the edge lies and not from the grey value, so it does not inherit the image's blur.
     """
-    grey, window = np.r_[0, levels].astype(np.float32), 2 * _EDGE_WIDTH + 1
+    grey, window = np.r_[0, np.sort(levels)].astype(np.float32), 2 * _EDGE_WIDTH + 1
     smooth = ndimage.gaussian_filter(image, 0.7)
     labels = np.digitize(smooth, midpoints(grey)).astype(np.int8)
     brightest_near = ndimage.maximum_filter(labels, window + 2)
@@ -77,4 +66,6 @@ def material_shares(image: HostImage, levels: HostVector) -> Float[np.ndarray, "
     above = np.where(above >= 0, above, below)
     beyond_edge = (smooth - (grey[below] + grey[above]) / 2) / np.maximum(steepness(smooth), 1e-30)  # in pixels
     upper = np.clip(0.5 + beyond_edge, 0, 1)
-    return np.array([(below == label) * (1 - upper) + (above == label) * upper for label in range(1, len(grey))])
+    return np.array(
+        [(below == label) * (1 - upper) + (above == label) * upper for label in 1 + np.argsort(np.argsort(levels))]
+    )

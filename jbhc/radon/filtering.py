@@ -28,7 +28,8 @@ class ViewFilter(eqx.Module):
 
     A filtered view is `margin` columns wider on each side: the filter's tails continue the detector's
     short side, so that the field of view is set by its long side. `blur` is the standard deviation, in
-    columns, of a Gaussian that is added to the window.
+    columns, of a Gaussian that is added to the window. Where `pixel_size` is coarser than the detector, the
+    filter also averages over a pixel's width, or fine noise would alias into blotches.
     """
 
     geometry: Geometry
@@ -36,7 +37,7 @@ class ViewFilter(eqx.Module):
     ramp: HostVector
     margin: int = eqx.field(static=True)
 
-    def __init__(self, geometry: Geometry, window: str, blur: float = 0.0) -> None:
+    def __init__(self, geometry: Geometry, window: str, blur: float = 0.0, pixel_size: float = 0.0) -> None:
         if window not in WINDOWS:
             raise InputError(f"There is no window {window!r}; choose from {', '.join(WINDOWS)}.")
         self.geometry, self.weights = geometry, ray_weights(geometry)
@@ -45,6 +46,8 @@ class ViewFilter(eqx.Module):
         lag, frequency = np.minimum(np.arange(length), length - np.arange(length)), np.fft.rfftfreq(length)
         kernel = np.sinc(lag) / 2 - np.sinc(lag / 2) ** 2 / 4  # sampled in space, so that its mean is right
         softening = WINDOWS[window](frequency) * np.exp(-2 * (np.pi * blur * frequency) ** 2)
+        if (coarseness := pixel_size / geometry.axis_pitch) > 1.1:
+            softening = softening * np.sinc(np.minimum(frequency * coarseness, 1))
         self.ramp = np.fft.rfft(kernel).real * softening / geometry.axis_pitch
 
     def __call__(self, lines: Float[Array, "line column"], weights: Float[Array, "*#line column"]) -> Array:

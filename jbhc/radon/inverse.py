@@ -125,7 +125,8 @@ def fbp(
         geometry, size, pixel_size: As for `Radon`.
         window: "ramp", "shepp-logan", "cosine", "hamming" or "hann", from sharpest to smoothest.
     """
-    grid, filter = grid_for(geometry, size, pixel_size), ViewFilter(geometry, window)
+    grid = grid_for(geometry, size, pixel_size)
+    filter = ViewFilter(geometry, window, pixel_size=grid.pixel_size)
     return _apply(
         PlaneInverse(filter, grid.x(), grid.y()) if grid.slices is None else VolumeInverse(filter, grid), sinogram
     )

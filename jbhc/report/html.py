@@ -56,7 +56,17 @@ def _list(sentences: Iterable[str]) -> str:
 
 
 def _named(values: Mapping[str, Any]) -> str:
-    return table((name.replace("_", " "), value) for name, value in values.items() if _text(value) not in ("None", ""))
+    return table(
+        (name.replace("_", " "), value)
+        for name, value in values.items()
+        if name != "reason" and _text(value) not in ("None", "")
+    )
+
+
+def warnings_box(warnings: list[str]) -> str:
+    if not warnings:
+        return '<div class="clear"><p><b>No warnings.</b></p></div>'
+    return f'<div class="warnings"><p><b>Warnings</b></p>{_list(warnings)}</div>'
 
 
 def percent(value: float) -> str:
@@ -81,10 +91,11 @@ def page(result: Result) -> str:
     ]
     detector = f"{geometry.rows} x {geometry.columns} cells of {geometry.detector_pitch:.4g} mm"
     parts = [
-        f'<div class="warnings"><p><b>Warnings</b></p>{_list(result.warnings)}</div>'
-        if result.warnings
-        else '<div class="clear"><p><b>No warnings.</b></p></div>',
+        warnings_box(result.warnings),
         f"<p>Method <b>{escape(result.method)}</b>, status <b>{escape(result.status)}</b>.</p>",
+        "<p>Model chosen: <b>{}</b>. {}</p>".format(*(escape(result.details[key]) for key in ("model", "reason")))
+        if "reason" in result.details
+        else "",
         table(figures, ["", "Before", "After", "Meaning"]),
         picture(plots.before_and_after(result), "The image before and after correction"),
         picture(plots.profile(result), "A line profile before and after correction"),

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from jbhc.arrays import HostImage, HostVector, Scalar
+from jbhc.grid import Grid
 from jbhc.metrics import regions
 from jbhc.objective import taylor_remainders
 from jbhc.result import Result
@@ -32,15 +33,20 @@ def _tidy(axes: Axes, title: str, x: str, y: str) -> None:
     axes.legend(frameon=False)
 
 
+def grey_windows(planes: Mapping[str, HostImage], corrected: HostImage) -> list[tuple[float, float]]:
+    """One window that holds all the planes, and a narrow one around the corrected plane's main material."""
+    region, _ = regions(corrected)
+    level = float(np.median(corrected[region])) if region.any() else 1.0
+    top = max(float(np.quantile(ndimage.uniform_filter(plane, 3), 0.999)) for plane in planes.values())
+    return [(-0.05 * top, 1.05 * top), (0.8 * level, 1.2 * level)]
+
+
 def before_and_after(result: Result) -> Figure:
     """Both images in one grey window over the whole range, and again in a narrow one around the material."""
     planes, radius = _planes(result), result.grid.radius
-    region, _ = regions(planes["after"])
-    level = float(np.median(planes["after"][region])) if region.any() else 1.0
-    top = max(np.quantile(ndimage.uniform_filter(plane, 3), 0.999) for plane in planes.values())
     figure = Figure(figsize=(10, 9), layout="constrained")
     where = "" if result.shown_slice is None else f", slice {result.shown_slice}"
-    windows = {"": (-0.05 * top, 1.05 * top), ", narrow window": (0.75 * level, 1.25 * level)}
+    windows = dict(zip(("", ", narrow window"), grey_windows(planes, planes["after"]), strict=True))
     for row, (label, limits) in zip(figure.subplots(2, 2, sharex=True, sharey=True), windows.items(), strict=True):
         for axes, (stage, plane) in zip(row, planes.items(), strict=True):
             shown = axes.imshow(plane, cmap="gray", clim=sorted(limits), extent=(-radius, radius, -radius, radius))
@@ -52,21 +58,20 @@ def before_and_after(result: Result) -> Figure:
     return figure
 
 
-def profile(result: Result) -> Figure:
-    planes = _planes(result)
-    row = _profile_row(planes["after"])
+def profiles(planes: Mapping[str, HostImage], corrected: HostImage, grid: Grid) -> Figure:
+    row = _profile_row(corrected)
     figure = Figure(figsize=(10, 3.2), layout="constrained")
     axes = figure.subplots()
-    for stage, plane in planes.items():
-        axes.plot(
-            result.grid.x()[0],
-            plane[max(0, row - 1) : row + 2].mean(0),
-            color=COLOURS[stage],
-            lw=1,
-            label=stage,
-        )
-    _tidy(axes, "Profile along the dashed line (mean of three rows)", "x, mm", "attenuation, 1/mm")
+    for name, plane in planes.items():
+        axes.plot(grid.x()[0], plane[max(0, row - 1) : row + 2].mean(0), color=COLOURS.get(name), lw=1, label=name)
+    _tidy(axes, f"Profile at y = {grid.y()[row, 0]:.3g} mm (mean of three rows)", "x, mm", "attenuation, 1/mm")
     return figure
+
+
+def profile(result: Result) -> Figure:
+    """Along the dashed line of `before_and_after`."""
+    planes = _planes(result)
+    return profiles(planes, planes["after"], result.grid)
 
 
 def curve_and_residuals(result: Result) -> Figure:

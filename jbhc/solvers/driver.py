@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PyTree
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jbhc.arrays import Scalar
 from jbhc.errors import InputError

@@ -1,0 +1,5 @@
+"""`auto`: the default method, which finds its own model."""
+
+from jbhc.methods.auto.method import auto
+
+__all__ = ["auto"]

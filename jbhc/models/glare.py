@@ -1,0 +1,59 @@
+"""Detector glare and scatter: signal that lands far from where it should."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.fft import dctn, idctn
+from jaxtyping import Array, Float
+
+from jbhc.arrays import Sinogram, SinogramLike, VectorLike
+
+_LEAST_PRIMARY = 0.05  # of a ray's signal, however much glare the model claims
+View = Float[Array, "*row column"]
+
+
+class Glare(eqx.Module):
+    """The measured transmission is T = (1 - sum g) T_primary + sum g_i blur_i(T).
+
+    Each blur is a Gaussian on the detector, mirrored at its edges. Keep them all much wider than the
+    detector's resolution, or removing the glare turns into edge sharpening.
+
+    Attributes:
+        amounts: g, summing to less than 1.
+        widths: The standard deviations, in detector cells.
+    """
+
+    amounts: VectorLike = eqx.field(converter=jnp.asarray)
+    widths: VectorLike = eqx.field(converter=jnp.asarray)
+
+    def _responses(self, view: View) -> Float[Array, "blur *row column"]:
+        frequencies = jnp.meshgrid(*(jnp.arange(size) / (2 * size) for size in view.shape), indexing="ij")
+        square = jnp.asarray(sum(frequency**2 for frequency in frequencies))
+        return jnp.exp(-2 * jnp.pi**2 * jnp.tensordot(self.widths**2, square, 0)).astype(view.dtype)
+
+    def halos(self, view: View) -> Float[Array, "blur *row column"]:
+        """Each blur of one view's transmission, from its log attenuation."""
+        return jax.vmap(idctn)(self._responses(view) * dctn(jnp.exp(-view)))
+
+    def _spread(self, view: View) -> View:
+        return jnp.tensordot(self.amounts.astype(view.dtype), self._responses(view), 1)
+
+    @eqx.filter_jit
+    def __call__(self, primary: SinogramLike) -> Sinogram:
+        """Add glare to log attenuation."""
+
+        def add(view: View) -> View:
+            direct, spread = (1 - self.amounts.sum()).astype(view.dtype) * jnp.exp(-view), self._spread(view)
+            return -jnp.log(direct + jnp.maximum(idctn(dctn(direct) * spread / (1 - spread)), 0))
+
+        return jax.lax.map(add, jnp.asarray(primary))
+
+    @eqx.filter_jit
+    def remove(self, measured: SinogramLike) -> Sinogram:
+        """The inverse: the log attenuation of the primary beam."""
+
+        def remove(view: View) -> View:
+            stray = idctn(dctn(jnp.exp(-view)) * self._spread(view)) * jnp.exp(jnp.minimum(view, 30))
+            return view - jnp.log(jnp.maximum(1 - stray, _LEAST_PRIMARY) / (1 - self.amounts.sum())).astype(view.dtype)
+
+        return jax.lax.map(remove, jnp.asarray(measured))

@@ -1,0 +1,58 @@
+"""One page that sets several methods' results on the same scan side by side."""
+
+from collections.abc import Mapping
+from html import escape
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jbhc import metrics
+from jbhc.arrays import HostImage
+from jbhc.report import html, plots
+from jbhc.result import Result
+
+_PANELS_A_ROW = 3
+
+
+def _images(planes: Mapping[str, HostImage], limits: tuple[float, float], radius: float) -> Figure:
+    columns = min(_PANELS_A_ROW, len(planes))
+    rows = -(-len(planes) // columns)
+    figure = Figure(figsize=(10, 8.8 / max(columns, 2) * rows + 0.3), layout="constrained")
+    panels = np.ravel(figure.subplots(rows, columns))
+    for axes, (name, plane) in zip(panels, planes.items(), strict=False):
+        shown = axes.imshow(plane, cmap="gray", clim=sorted(limits), extent=(-radius, radius, -radius, radius))
+        axes.set_title(name)
+    for axes in panels:
+        axes.set_axis_off()
+    figure.colorbar(shown, ax=panels, label="attenuation, 1/mm", shrink=0.8)
+    return figure
+
+
+def comparison(
+    results: Mapping[str, Result], seconds: Mapping[str, float], refused: Mapping[str, str]
+) -> tuple[str, dict[str, dict[str, float]]]:
+    """The page, and each method's figures. All are measured in the regions of `auto`, or else of the last method."""
+    reference = results.get("auto") or list(results.values())[-1]
+    index = ... if reference.shown_slice is None else reference.shown_slice
+    planes = {name: result.image[index] for name, result in results.items()}
+    main, solid = metrics.regions(reference.image[index])
+    figures = {name: metrics.figures(plane, main, solid) for name, plane in planes.items()}
+    windows = plots.grey_windows(planes, reference.image[index])
+    rows = [
+        (name, result.status, *map(html.percent, figures[name].values()), f"{seconds[name]:.1f} s")
+        for name, result in results.items()
+    ]
+    warnings = [f"{name}: {warning}" for name, result in results.items() for warning in result.warnings]
+    parts = [
+        html.warnings_box([*(f"{name} was not run: {cause}" for name, cause in refused.items()), *warnings]),
+        html.table(rows, ["Method", "Status", "Cupping", "Unevenness", "Streaks", "Time"]),
+        "<p>Times include compilation, which later methods partly share with earlier ones.</p>",
+        *(
+            f"<h2>{escape(label)}</h2>" + html.picture(_images(planes, limits, reference.grid.radius), label)
+            for label, limits in zip(
+                ("The whole range", "A narrow window around the main material"), windows, strict=True
+            )
+        ),
+        html.picture(plots.profiles(planes, reference.image[index], reference.grid), "A line profile of each image"),
+    ]
+    return html.document(f"Methods compared: {reference.scan.name or 'scan'}", parts), figures
