@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from jbhc import Geometry, Grid, InputError, fbp
 from jbhc.physics import Ellipsoid
@@ -54,3 +55,11 @@ def test_a_missing_wedge_gives_the_end_views_no_extra_weight():
     geometry = Geometry(np.arange(135), 8, 1.0)
     np.testing.assert_allclose(ray_weights(geometry), np.radians(1))
     assert missing_wedge(geometry) == pytest.approx(45)
+
+
+def test_fine_noise_does_not_alias_into_blotches_on_coarse_pixels():
+    geometry = Geometry(np.arange(180), 256, 0.125)
+    noise = np.random.default_rng(0).normal(size=geometry.shape)
+    fine, coarse = (np.asarray(fbp(noise, geometry, size, 20 / size)) for size in (160, 88))
+    blotches = [ndimage.gaussian_filter(image, len(image) / 30).std() for image in (fine, coarse)]
+    assert blotches[1] < 1.5 * blotches[0]

@@ -41,6 +41,7 @@ class Wedge:
     def simulated(
         cls, substance: str | Material, spectrum: Spectrum, thickness_mm: Float[ArrayLike, " step"]
     ) -> "Wedge":
+        """Steps of a known material under a known spectrum."""
         known, thickness = material(substance), np.asarray(thickness_mm, float)
         depth = np.outer(thickness, known.attenuation(spectrum.kev))
         return cls(thickness, -logsumexp(-depth, axis=1, b=spectrum.weights), known.name)

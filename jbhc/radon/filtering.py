@@ -21,6 +21,21 @@ WINDOWS: dict[str, Callable[[HostVector], HostVector]] = {
     "hamming": lambda f: 0.54 + 0.46 * np.cos(2 * np.pi * f),
     "hann": lambda f: np.cos(np.pi * f) ** 2,
 }
+_NOTCH = 0.08  # its half-width, in cycles a pixel
+
+
+def _against_aliasing(frequency: HostVector, coarseness: float) -> HostVector:
+    """For pixels that are `coarseness` columns wide, on which fine noise would alias into blotches.
+
+    A notch takes out the frequency that lands on zero, as long as it lies beyond what the pixels resolve. Pixels
+    coarser than 1.5 columns also average over their width, less what the cell and the interpolation already do.
+    """
+    if coarseness <= 1.5:
+        return np.ones_like(frequency)
+    folded = min(1 / coarseness, 1 - 1 / coarseness)
+    depth = np.clip(10 * (folded - 0.5 / coarseness), 0, 1)
+    notch = 1 - depth * np.exp(-(((frequency - folded) * coarseness / _NOTCH) ** 2))
+    return notch * np.sinc(np.minimum(frequency * np.sqrt(coarseness**2 - 2.25), 1))
 
 
 class ViewFilter(eqx.Module):
@@ -29,7 +44,7 @@ class ViewFilter(eqx.Module):
     A filtered view is `margin` columns wider on each side: the filter's tails continue the detector's
     short side, so that the field of view is set by its long side. `blur` is the standard deviation, in
     columns, of a Gaussian that is added to the window. Where `pixel_size` is coarser than the detector, the
-    filter also averages over a pixel's width, or fine noise would alias into blotches.
+    filter also guards against aliasing.
     """
 
     geometry: Geometry
@@ -46,8 +61,7 @@ class ViewFilter(eqx.Module):
         lag, frequency = np.minimum(np.arange(length), length - np.arange(length)), np.fft.rfftfreq(length)
         kernel = np.sinc(lag) / 2 - np.sinc(lag / 2) ** 2 / 4  # sampled in space, so that its mean is right
         softening = WINDOWS[window](frequency) * np.exp(-2 * (np.pi * blur * frequency) ** 2)
-        if (coarseness := pixel_size / geometry.axis_pitch) > 1.1:
-            softening = softening * np.sinc(np.minimum(frequency * coarseness, 1))
+        softening *= _against_aliasing(frequency, pixel_size / geometry.axis_pitch)
         self.ramp = np.fft.rfft(kernel).real * softening / geometry.axis_pitch
 
     def __call__(self, lines: Float[Array, "line column"], weights: Float[Array, "*#line column"]) -> Array:

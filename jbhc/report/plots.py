@@ -75,6 +75,7 @@ def profile(result: Result) -> Figure:
 
 
 def curve_and_residuals(result: Result) -> Figure:
+    """Measured against corrected log attenuation, and the histograms of `result.residuals`."""
     figure = Figure(figsize=(10, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2)
     top = float(result.scan.sinogram.max())

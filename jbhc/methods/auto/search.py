@@ -14,7 +14,7 @@ from jbhc.methods.auto.correction import Corrected, one_material, several_materi
 from jbhc.methods.auto.fit import Evidence, Fit, improves
 from jbhc.methods.job import Job
 from jbhc.models import Glare
-from jbhc.prepare.materials import find_materials
+from jbhc.prepare.materials import find_materials, grouped
 from jbhc.prepare.reduction import reduced, richest_row, row_scan
 from jbhc.prepare.segmentation import material_shares
 
@@ -51,7 +51,6 @@ def material_levels(image: HostImage, count: int | None, corrected: bool) -> Hos
 
 def _one_pass(evidence: Evidence, glare: Glare, previous: Finding | None) -> Finding:
     """Glare is tried whenever the materials are new, and kept only if it explains what hardening cannot."""
-    job = evidence.job
     if previous:
         fit = evidence.fit(previous.fit.candidate)
         without = previous.without_glare if previous.glare else fit.misfit
@@ -61,6 +60,11 @@ def _one_pass(evidence: Evidence, glare: Glare, previous: Finding | None) -> Fin
         if improves(without, evidence.noise(fit.candidate), _GLARE_SHARE):
             rival = evidence.fit(evidence.start().switched(True, True))
             fit = rival if improves(without, evidence.misfit(rival.candidate, fit.candidate), _GLARE_SHARE) else fit
+    return _corrected(evidence, fit, without, glare)
+
+
+def _corrected(evidence: Evidence, fit: Fit, without: float, glare: Glare) -> Finding:
+    job = evidence.job
     amounts, model = np.asarray(fit.candidate.amounts()), fit.candidate.primary()
     stray = np.tensordot(amounts, evidence.halos, 1) * np.exp(np.minimum(job.measured, 30))
     deglared = job.measured - np.log(np.maximum(1 - stray, 0.05) / (1 - amounts.sum()))
@@ -69,6 +73,23 @@ def _one_pass(evidence: Evidence, glare: Glare, previous: Finding | None) -> Fin
         one_material(model, deglared) if one else several_materials(model, evidence.paths, evidence.host, deglared)
     )
     return Finding(evidence, fit, without, Glare(amounts, glare.widths) if amounts.any() else None, deglared, corrected)
+
+
+def _distinct(finding: Finding) -> bool:
+    """Two classes that the fit gives nearly one level are one material, seen through cupping."""
+    levels = np.sort(finding.corrected.levels * finding.evidence.levels)
+    return len(grouped([(level, 1.0) for level in levels], None).levels) == len(levels)
+
+
+def _without_needless_glare(finding: Finding) -> Finding:
+    """In the first pass glare can make up for a poor segmentation, so it has to prove itself again."""
+    if not finding.glare:
+        return finding
+    evidence = finding.evidence
+    plain = evidence.fit(finding.fit.candidate.switched(True, False))
+    if improves(plain.misfit, evidence.misfit(finding.fit.candidate, plain.candidate), _GLARE_SHARE):
+        return replace(finding, without_glare=plain.misfit)
+    return _corrected(evidence, plain, plain.misfit, finding.glare)
 
 
 def search(job: Job, materials: int | None) -> Finding:
@@ -86,7 +107,7 @@ def search(job: Job, materials: int | None) -> Finding:
         return _one_pass(Evidence(plane, material_shares(image, levels), levels, halos), glare, None)
 
     finding = fresh(plane.plain, material_levels(plane.plain, materials, corrected=False))
-    tried = {len(finding.evidence.levels)}
+    tried, settled = {len(finding.evidence.levels)}, True
     for _ in job.passes(_PASSES):
         previous, units = finding, finding.evidence.levels
         image = plane.reconstruct(previous.corrected.sinogram)
@@ -97,13 +118,15 @@ def search(job: Job, materials: int | None) -> Finding:
         if len(recount) not in tried:
             tried.add(len(recount))
             fewer, more = sorted([finding, fresh(image, recount)], key=lambda one: len(one.evidence.levels))
-            chosen = more if improves(fewer.fit.misfit, more.fit.misfit, _MATERIAL_SHARE) else fewer
+            chosen = more if _distinct(more) and improves(fewer.fit.misfit, more.fit.misfit, _MATERIAL_SHARE) else fewer
             if chosen is not finding:
                 finding = chosen
                 continue
         if np.std(finding.corrected.sinogram - previous.corrected.sinogram) < _SETTLED * np.std(plane.measured):
             break
     else:
-        finding = replace(finding, fit=finding.fit._replace(status="max_iterations"))
+        settled = False
+    finding = _without_needless_glare(finding)
+    finding = finding if settled else replace(finding, fit=finding.fit._replace(status="max_iterations"))
     factor = job.scan.geometry.detector_pitch / small.geometry.detector_pitch
     return replace(finding, glare=finding.glare and Glare(finding.glare.amounts, finding.glare.widths / factor))
