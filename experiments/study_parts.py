@@ -78,7 +78,7 @@ sinogram = data["sinogram"][:, None]
 model = mbirjax.ParallelBeamModel(sinogram.shape, data["angles"])
 model.set_params(verbose=0)
 weights = mbirjax.gen_weights(sinogram, weight_type="transmission_root")
-image = recon_plastic_metal(model, sinogram, weights, num_metal=int(data["metals"]), verbose=0, logfile_path="recon.log")
+image = recon_plastic_metal(model, sinogram, weights, num_metal=int(data["metals"]), logfile_path="recon.log")
 np.save(sys.argv[2], np.asarray(image[0] if isinstance(image, tuple) else image)[:, :, 0])
 """
 

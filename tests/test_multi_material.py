@@ -56,21 +56,25 @@ def test_streaks_go_and_the_faint_patch_stays(pins, method, raw, options):
         assert result.labels[dense].all() and not result.labels[pins[2][1] == 0].any()
 
 
-def test_mbir_keeps_the_streak_and_lowers_the_noise(pins):
+def test_mbir_keeps_the_level_and_lowers_the_noise(pins):
     noise = np.random.default_rng(0).normal(size=pins[1].sinogram.shape) * np.exp(pins[1].sinogram / 2) / 300
     result = jbhc.correct(pins[1].changed(sinogram=pins[1].sinogram + noise), "mbir")
     assert result.image[85:100, 50:78].std() < 0.8 * result.uncorrected[85:100, 50:78].std()
-    assert result.image[60:68, 60:68].mean() == pytest.approx(result.uncorrected[60:68, 60:68].mean(), rel=0.02)
+    assert result.image[85:100, 50:78].mean() == pytest.approx(result.uncorrected[85:100, 50:78].mean(), rel=0.02)
 
 
 def test_both_solvers_reach_the_same_minimum(monkeypatch):
-    scan = water_with_pins(48)[1]
+    """The pins fill whole pixels, so that the labels, which have many local minima, have one clear best."""
+    phantom, square = Phantom().add(Ellipsoid(0, 0, 72, 60), "water"), np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+    for centre in ([-35, 0], [30, 15]):
+        phantom = phantom.insert(physics.Polygon(15 * square + centre), "Al", "water")
+    scan = physics.simulate(phantom, Geometry(np.arange(48) * 3.75, 32, 5.0), SPECTRUM)
     monkeypatch.setattr("jbhc.methods.job.Radon", DirectRadon)  # coordinate descent's operator, for both
-    options = {"precorrected": True, "threshold": 0.05, "max_iterations": 500, "tolerance": 2e-5}
+    options = {"spectrum": SPECTRUM, "threshold": 0.05, "strength": 0.1, "tolerance": 1e-5}
     fast, paper = (jbhc.correct(scan, "mbir-bhc", solver=solver, **options) for solver in ("fast", "icd"))
-    assert fast.history["total"][-1] == pytest.approx(paper.history["total"][-1], rel=0.02)
-    assert np.linalg.norm(fast.image - paper.image) < 0.03 * np.linalg.norm(paper.image)
-    assert np.sum(fast.labels != paper.labels) <= 4
+    assert fast.history["total"][-1] == pytest.approx(paper.history["total"][-1], rel=0.01)
+    assert np.linalg.norm(fast.image - paper.image) < 0.01 * np.linalg.norm(paper.image)
+    np.testing.assert_array_equal(fast.labels, paper.labels)
 
 
 @pytest.mark.parametrize("beam", [{}, {"source_to_axis": 20, "source_to_detector": 30}])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jbhc import InputError
-from jbhc.io import read_spectrum
+from jbhc.io import read_spectrum, read_wedges
 
 CLEAN = "energy_kev,weight\n40.5,1.5\n80,0.5\n"
 
@@ -37,6 +37,7 @@ def test_spreadsheet_dialects_read_the_same(content, tmp_path):
         ("energy_kev,weight\n40,5,1,5\n", "decimal comma"),
         ('energy_kev,weight\n40.5,"1,234"\n', "ambiguous"),
         ("energy_kev,weight\n40000,1\n", "keV"),
+        ("energy_kev,weight\n#DIV/0!,1\n40,1\n", "Line 2: '#DIV/0!'"),
         ("energy_kev,weight\n40,-1\n", "negative"),
     ],
 )
@@ -44,3 +45,13 @@ def test_bad_tables_name_the_file_and_the_cause(text, cause, tmp_path):
     (tmp_path / "s.csv").write_text(text)
     with pytest.raises(InputError, match=rf"s\.csv.*{cause}"):
         read_spectrum(tmp_path / "s.csv")
+
+
+def test_a_wedges_material_may_be_spelt_loosely_and_a_total_row_is_refused(tmp_path):
+    text = "Material;Thickness (cm);Attenuation\nSteel;0,2;1,3\nsteel.;0,4;2,1\n"
+    (tmp_path / "w.csv").write_text(text)
+    (wedge,) = read_wedges(tmp_path / "w.csv")
+    np.testing.assert_allclose([wedge.thickness_mm, wedge.attenuation], [[2, 4], [1.3, 2.1]])
+    (tmp_path / "w.csv").write_text(text + "Total;0,6;3,4\n")
+    with pytest.raises(InputError, match="`total` row"):
+        read_wedges(tmp_path / "w.csv")

@@ -17,6 +17,7 @@ from jbhc.physics import Spectrum, Wedge
 _LARGEST_BYTES = 16 * 2**20
 _MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
 _SEPARATORS = (";", "\t", "|", ",", " ")
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A|#)")  # but not a spreadsheet's #DIV/0!, #N/A or ####
 
 
 def read_text(path: Path) -> str:
@@ -48,9 +49,7 @@ class Table:
             for self._separator in _SEPARATORS:
                 self._headings = [_key(cell) for cell in self._cells(line)]
                 if all(any(self.has(name) for name in names) for names in required):
-                    rows = (
-                        (n, self._cells(text)) for n, text in lines[start + 1 :] if not text.lstrip().startswith("#")
-                    )
+                    rows = ((n, self._cells(text)) for n, text in lines[start + 1 :] if not _COMMENT.match(text))
                     self._rows = [(number, cells) for number, cells in rows if any(cells)]
                     return
         wanted = ",".join(names[0] for names in required)
@@ -112,6 +111,8 @@ def read_wedges(path: str | Path) -> list[Wedge]:
         table = Table(Path(path), [list(thickness), list(attenuation)])
         steps, values = table.numbers(thickness), table.numbers(attenuation)
         names = table.texts("material") if table.has("material") else ["wedge"] * len(steps)
-        keys = np.array([name.casefold() for name in names])
+        keys = np.array([re.sub(r"[^\w.]|\.$", "", name.casefold()) for name in names])
+        if summary := {"total", "sum", "mean", "average"} & set(keys.tolist()):
+            raise InputError(f"Its `{summary.pop()}` row is not a step of a wedge; remove that row.")
         spelling = dict(zip(keys.tolist(), names, strict=True)) or {"wedge": "wedge"}
         return [Wedge(steps[keys == key], values[keys == key], name) for key, name in spelling.items()]

@@ -60,13 +60,14 @@ def krumm(
     small = job.reduced(
         -(-geometry.columns // downsample), -(-geometry.views // downsample), job.grid.pixel_size * downsample
     )
-    corrected, status, changes = small.measured, "max_iterations", []
+    corrected, status = small.measured, "max_iterations"
+    changes: list[float] = []
     for _ in job.passes(max_iterations):
         shares = _segment(small.reconstruct(corrected), materials, corrected=bool(changes))
         paths = np.asarray(small.radon(shares))
         fit = _fit(small.measured, paths)
         previous, corrected = corrected, fit.correct(small.measured, paths)
-        changes.append(np.linalg.norm(corrected - previous) / np.linalg.norm(corrected))
+        changes.append(float(np.linalg.norm(corrected - previous) / np.linalg.norm(corrected)))
         if changes[-1] < tolerance:
             status = "converged"
             break

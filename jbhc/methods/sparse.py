@@ -76,7 +76,7 @@ def _tv_estimate(
     prior = SmoothTotalVariation(
         strength * setting.pull, _SMOOTHING * setting.level, saturation and saturation * setting.level
     )
-    terms = [*setting.terms, prior, NegativityPenalty(setting.weight * negativity_weight(job))]
+    terms: list[TermLike] = [*setting.terms, prior, NegativityPenalty(setting.weight * negativity_weight(job))]
     step = ConjugateGradient(
         "image", RampPreconditioner(job.scan.geometry.views / (np.pi * job.grid.size), job.grid.disc())
     )
@@ -133,7 +133,7 @@ def _l1_estimate(
     wavelet: Wavelet,
     refinements: int,
 ) -> Solution:
-    terms = [*setting.terms, WaveletL1(strength * setting.pull, wavelet), NonNegative()]
+    terms: list[TermLike] = [*setting.terms, WaveletL1(strength * setting.pull, wavelet), NonNegative()]
     return estimate(
         job, custom, terms, start, ProximalGradient(), _WAVELET_TOLERANCE, refinements, 1e-2 * setting.weight
     )
@@ -178,7 +178,7 @@ def mac_iht(
     first = _l1_estimate(job, custom, setting, start, 1.0, transform, refinements)
     significant = np.abs(transform(first.unknowns.image)) > _SIGNIFICANT * setting.level
     keep = round(np.sum(significant & transform.details(job.grid.shape)) / strength)
-    terms = [*setting.terms, NonNegative()]
+    terms: list[TermLike] = [*setting.terms, NonNegative()]
     second = estimate(
         job,
         custom,

@@ -36,13 +36,14 @@ class RadialBasis(eqx.Module):
     offset: Float[ArrayLike, ""] = eqx.field(converter=jnp.asarray)
 
     @eqx.filter_jit
-    def __call__(self, paths: Float[Array, "material *ray"]) -> Rays:
+    def __call__(self, paths: Float[ArrayLike, "material *ray"]) -> Rays:
+        paths = jnp.asarray(paths)
         coordinates, plane = _coordinates(paths, self.extent), self.offset + jnp.tensordot(self.slopes, paths, 1)
 
         def add(total: Rays, bump: tuple[Array, Array]) -> tuple[Rays, None]:
             return total + bump[1] * _bump(coordinates, bump[0]), None
 
-        return jax.lax.scan(add, plane, (self.centres, jnp.asarray(self.weights)))[0]
+        return jax.lax.scan(add, jnp.asarray(plane), (self.centres, jnp.asarray(self.weights)))[0]
 
     @classmethod
     def fitted(cls, paths: Float[np.ndarray, "material ray"], measured: HostVector, centres: int) -> "RadialBasis":

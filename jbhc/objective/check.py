@@ -145,4 +145,8 @@ def check_derivatives(f: Callable[[PyTree], Scalar], x: PyTree, *, tolerance: fl
         if kinked and not all(finding.ok for finding in findings):
             findings, _ = checker.at(flat.x + _NUDGE * flat.random(rng))
             checker.notes.append("x lies on a kink, so the derivatives were checked at a point close by.")
+    if value.dtype != np.float64:
+        checker.notes.append(
+            f"f computes in {value.dtype}, which widens the limits. Give it float64 data to tighten them."
+        )
     return Check(tuple(findings), tuple(checker.notes))

@@ -69,13 +69,13 @@ class Derivative(NamedTuple):
 
 
 def _best(
-    ahead: Float[np.ndarray, "step n"], here: Float[np.ndarray, " n"], behind: Float[np.ndarray, "step n"]
+    ahead: Float[np.ndarray, "step n"], here: HostVector, behind: Float[np.ndarray, "step n"], eps: float
 ) -> Derivative:
     """The Richardson-extrapolated central difference at the step where three in a row agree best."""
     central = (ahead - behind) / (2 * _STEPS[:, None])
     refined = (_RATIO**2 * central[1:] - central[:-1]) / (_RATIO**2 - 1)
     change = np.linalg.norm(np.diff(refined, axis=0), axis=1)
-    rounding = 2 * np.finfo(float).eps * np.linalg.norm(here) / _STEPS[2:-1]
+    rounding = 2 * eps * np.linalg.norm(here) / _STEPS[2:-1]
     doubt = np.nan_to_num(np.maximum(change[:-1], change[1:]), nan=np.inf, posinf=np.inf) + rounding
     moved = central[3:].any(axis=1)
     if moved.any():  # a step too small to change the value says nothing
@@ -91,10 +91,13 @@ def differentiate(evaluate: Callable[[HostVector], Any], x: HostVector, directio
     """The derivative along `direction` of each array in the tuple that `evaluate` returns."""
     ahead, behind = ([evaluate(x + side * step * direction) for step in _STEPS] for side in (1, -1))
 
+    centre = evaluate(x)
+    eps = float(np.finfo(centre[0].dtype).eps)  # a function that insists on float32 rounds all its results so
+
     def column(results: list[Any], index: int) -> Float[np.ndarray, "step n"]:
         return np.array([np.ravel(result[index]) for result in results], float)
 
     return [
-        _best(column(ahead, index), np.ravel(here).astype(float), column(behind, index))
-        for index, here in enumerate(evaluate(x))
+        _best(column(ahead, index), np.ravel(here).astype(float), column(behind, index), eps)
+        for index, here in enumerate(centre)
     ]

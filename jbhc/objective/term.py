@@ -92,7 +92,7 @@ class NonSmooth(Term):
 TermLike = Callable[[Prediction], Scalar]
 
 
-def term_name(term: TermLike) -> str:
+def term_name(term: Callable[..., Any]) -> str:
     """The name of the function or class, in snake case."""
     name = getattr(term, "__name__", type(term).__name__).strip("<>_")
     return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", name).lower()

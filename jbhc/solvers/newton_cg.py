@@ -21,7 +21,7 @@ class _Inner(NamedTuple):
     residual: PyTree
     direction: PyTree
     size: Scalar
-    count: Scalar
+    made: Scalar
     going: Flag
 
 
@@ -62,14 +62,14 @@ class NewtonCG(Step):
             bent = product(inner.direction)
             curvature = dot(inner.direction, bent)
             length = inner.size / jnp.where(curvature == 0, inner.size, jnp.abs(curvature))
-            length = jnp.where((curvature > 0) | (inner.count == 0), length, 0)
+            length = jnp.where((curvature > 0) | (inner.made == 0), length, 0)
             residual = moved(inner.residual, -length, bent)
             scaled = block.on_image(self.preconditioner, residual)
             size = dot(residual, scaled)
-            going = (curvature > 0) & (size > _FORCING * first_size) & (inner.count + 1 < self.inner_iterations)
+            going = (curvature > 0) & (size > _FORCING * first_size) & (inner.made + 1 < self.inner_iterations)
             direction = moved(scaled, size / inner.size, inner.direction)
             return _Inner(
-                moved(inner.solution, length, inner.direction), residual, direction, size, inner.count + 1, going
+                moved(inner.solution, length, inner.direction), residual, direction, size, inner.made + 1, going
             )
 
         start = _Inner(

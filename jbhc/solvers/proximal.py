@@ -1,11 +1,11 @@
 """Proximal gradient steps on the image, for objectives with `NonSmooth` terms."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
 
 from jbhc.arrays import Flag, Image, ImageLike, Scalar, ScalarLike
 from jbhc.errors import InputError
@@ -69,7 +69,7 @@ class ProximalGradient(Step):
         """The first step is Newton's along the gradient."""
         block = Block(_split(problem)[0], point, "image")
         value, gradient = block.value_and_grad()
-        direction = block.on_image(lambda image: self.scaling * image, gradient)
+        direction = block.on_image(lambda image: image * self.scaling, gradient)
         line, one = block.line(direction), jnp.ones_like(value)
         curvature = block.curvature(lambda step: total_value(block.problem, line(step)), value)
         step = jnp.abs(dot(gradient, direction) / curvature)
@@ -84,6 +84,7 @@ class ProximalGradient(Step):
 
     def update(self, problem: Problem, point: Point, state: _State) -> Update:
         smooth, others = _split(problem)
+        assert point.paths is not None
         image, paths = point.unknowns.image, point.paths
         momentum = (1 + jnp.sqrt(1 + 4 * state.momentum**2)) / 2 if self.accelerate else state.momentum
         push = (state.momentum - 1) / momentum
@@ -131,7 +132,7 @@ class HardThresholding(Step):
         return ProximalGradient().update(self._constrained(problem), point, state)
 
 
-def _search(attempt: PyTree, start: _Trial) -> _Trial:
+def _search(attempt: Callable[[_Trial], _Trial], start: _Trial) -> _Trial:
     """Attempt until the step is short enough. A model may hold functions, which stay outside the loop."""
     arrays, rest = eqx.partition(start, eqx.is_array)
     arrays = jax.lax.while_loop(

@@ -121,7 +121,7 @@ class Evidence:
             _gain(candidate, self._paths, jnp.array(self.host)),
             np.asarray(_predict(candidate, self._paths)) + left,
         )
-        return _Artifacts(measured, gain, self._inverse, self._weights, np.float32(outlier))
+        return _Artifacts(measured, gain, self._inverse, self._weights, jnp.float32(outlier))
 
     def _size(self, judge: Candidate, left: HostSinogram) -> HostVector:
         return np.abs(_seen(self._artifacts(judge, _LARGE, left), left))
