@@ -97,7 +97,7 @@ def mbirjax(python, scan, metals, like):
 
 
 parser = arguments(__doc__)
-parser.add_argument("--size", type=int, default=192)
+parser.add_argument("--size", type=int, default=160)
 parser.add_argument("--methods", default=METHODS.replace(" ", ","))
 parser.add_argument("--mbirjax", metavar="PYTHON")
 options = parser.parse_args()

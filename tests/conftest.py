@@ -10,6 +10,14 @@ from jbhc import physics
 
 
 @pytest.fixture
+def quick_compile():
+    """For tests on tiny arrays, which spend nearly all their time compiling."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield

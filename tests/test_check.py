@@ -5,6 +5,8 @@ import pytest
 
 from jbhc import InputError, check_derivatives
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 X = jnp.asarray(np.random.default_rng(0).normal(size=200), jnp.float32)
 
 

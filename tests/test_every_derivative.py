@@ -16,6 +16,8 @@ from jbhc.methods.coordinate_descent import ray_derivatives
 from jbhc.objective import NonSmooth, check_prox, check_transpose, dense_hessian
 from jbhc.radon import Operator
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 for module in pkgutil.walk_packages(jbhc.__path__, "jbhc."):
     if not module.name.endswith("__main__"):
         importlib.import_module(module.name)

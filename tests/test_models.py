@@ -5,6 +5,8 @@ import pytest
 
 from jbhc import check_derivatives, models, physics
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 SPECTRUM = physics.gamma_spectrum()
 IRON = physics.material("Fe", density=10).attenuation(SPECTRUM.kev)  # so 1 mm is 1 g/cm^2
 

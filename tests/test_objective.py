@@ -9,6 +9,8 @@ import jbhc
 from jbhc import InputError, Objective, Unknowns, objective
 from jbhc.models import Linear, MassAttenuation
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 RNG = np.random.default_rng(0)
 MEASURED, IMAGE = RNG.uniform(0, 2, (2, 4, 5))
 

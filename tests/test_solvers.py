@@ -10,6 +10,8 @@ from jbhc.models import Linear, MassAttenuation, geometric_grid
 from jbhc.objective import LeastSquares, LogBarrier, NegativityPenalty
 from jbhc.solvers import Alternate, BarrierNewton, ConjugateGradient, LevenbergMarquardt, Optax
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 RNG = np.random.default_rng(0)
 MATRIX, DATA = jnp.asarray(RNG.normal(size=(30, 8)), jnp.float32), RNG.normal(size=30)
 LINEAR = Objective(jax.tree_util.Partial(jnp.matmul, MATRIX), [LeastSquares(DATA)])
