@@ -6,6 +6,7 @@ interpreter, which needs its own environment with `pip install mbirjax`.
 """
 
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -78,7 +79,8 @@ sinogram = data["sinogram"][:, None]
 model = mbirjax.ParallelBeamModel(sinogram.shape, data["angles"])
 model.set_params(verbose=0)
 weights = mbirjax.gen_weights(sinogram, weight_type="transmission_root")
-image = recon_plastic_metal(model, sinogram, weights, num_metal=int(data["metals"]), logfile_path="recon.log")
+margins = dict(radial_margin=2, top_margin=0, bottom_margin=0)  # the defaults would mask the only slice
+image = recon_plastic_metal(model, sinogram, weights, num_metal=int(data["metals"]), logfile_path="log", **margins)
 np.save(sys.argv[2], np.asarray(image[0] if isinstance(image, tuple) else image)[:, :, 0])
 """
 
@@ -124,6 +126,7 @@ for (name, (phantom, spectrum)), column in zip(parts.items(), axes.T, strict=Fal
     rows.append(
         [name, *(metrics.unevenness(images[key], main) if key in images else "" for key in (*methods, "MBIRJAX"))]
     )
+    print(*rows[-1], file=sys.stderr, flush=True)
     if auto := results.get("auto"):
         chosen.append(
             (name, auto.details["model"], auto.status, "; ".join(w.split(".")[0].split(":")[0] for w in auto.warnings))

@@ -8,7 +8,7 @@ from jbhc.radon.coverage import missing_wedge, ray_weights
 from jbhc.radon.filtering import WINDOWS
 
 DISC, GRID = Ellipsoid(3, -2, 8), Grid(64, 0.5)
-CORE = np.hypot(GRID.x() - 3, GRID.y() + 2) < 6
+CORE = np.hypot(GRID.x() - 3, GRID.y() + 2) < 5  # six pixels in, where the notch against aliasing has stopped ringing
 FAN = {"source_to_axis": 50, "source_to_detector": 125}
 
 

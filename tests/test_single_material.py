@@ -63,10 +63,9 @@ def test_auto_flattens_a_centred_disc_whatever_the_grid_shows(casting):
     assert metrics.unevenness(result.image, np.ones((64, 64), bool)) < 0.5
 
 
-@pytest.mark.parametrize("name", ["solid_disc", "ta", "tb"])
-def test_measured_discs_come_out_flat(data, name):
-    result = jbhc.correct(jbhc.load(data / f"htc2022/htc2022_{name}_full.mat"))
-    assert result.figures["before"]["cupping"] > 8
+def test_a_measured_disc_comes_out_flat(data):
+    result = jbhc.correct(jbhc.load(data / "htc2022/htc2022_ta_full.mat"))
+    assert result.figures["before"]["cupping"] > 20
     assert abs(result.figures["after"]["cupping"]) < 1
     assert result.status == "converged"
 

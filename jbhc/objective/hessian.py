@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from jbhc.arrays import Scalar
 
 
+@eqx.filter_jit
 def hessian_vector_product(f: Callable[[PyTree], Scalar], x: PyTree, vector: PyTree) -> PyTree:
     """The Hessian of f at x times `vector`, which has the structure of x's floating-point leaves."""
     free, fixed = eqx.partition(x, eqx.is_inexact_array)
@@ -17,6 +18,7 @@ def hessian_vector_product(f: Callable[[PyTree], Scalar], x: PyTree, vector: PyT
     return jax.jvp(gradient, (free,), (eqx.filter(vector, eqx.is_inexact_array),))[1]
 
 
+@eqx.filter_jit
 def dense_hessian(f: Callable[[PyTree], Scalar], x: PyTree) -> Float[Array, "n n"]:
     """The whole Hessian over x's floating-point leaves, flattened in order. For small x only."""
     free, fixed = eqx.partition(x, eqx.is_inexact_array)

@@ -20,6 +20,15 @@ def _stopped(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
 
 
+@eqx.filter_jit
+def _with_implicit_derivative(objective: Problem, unknowns: PyTree, part: Part, iterations: int) -> PyTree:
+    live, still = (Block(one, starting_point(one, unknowns), part) for one in (objective, _stopped(objective)))
+    pull = jax.grad(live.value)(live.x)
+    pull = moved(pull, -1.0, _stopped(pull))  # zero, but with the derivative of the gradient
+    shift, _ = jax.scipy.sparse.linalg.cg(jax.linearize(jax.grad(still.value), still.x)[1], pull, maxiter=iterations)
+    return eqx.combine(moved(still.x, -1.0, shift), unknowns)
+
+
 def solve_differentiably(
     objective: Problem,
     start: PyTree,
@@ -35,14 +44,8 @@ def solve_differentiably(
     stores no iterations. It is right for smooth terms and a solve that has converged. What is differentiated
     must be a leaf of the objective, such as a term's weight, and not hidden in a closure.
     """
-    frozen = _stopped(objective)
-    solution = solve(frozen, _stopped(start), step, **options)
-    live, still = (Block(problem, starting_point(problem, solution.unknowns), part) for problem in (objective, frozen))
-    pull = jax.grad(live.value)(live.x)
-    pull = moved(pull, -1.0, _stopped(pull))  # zero, but with the derivative of the gradient
-    hessian = jax.linearize(jax.grad(still.value), still.x)[1]
-    shift, _ = jax.scipy.sparse.linalg.cg(hessian, pull, maxiter=inner_iterations)
-    unknowns = eqx.combine(moved(still.x, -1.0, shift), solution.unknowns)
+    solution = solve(_stopped(objective), _stopped(start), step, **options)
+    unknowns = _with_implicit_derivative(objective, solution.unknowns, part, inner_iterations)
     return eqx.tree_at(lambda solution: solution.unknowns, solution, unknowns)
 
 
@@ -59,7 +62,7 @@ def standard_errors(
         block = Block(objective, starting_point(objective, wide), part)
         x, unravel = block.few("standard_errors")
         hessian = np.asarray(jax.jit(jax.hessian(lambda x: block.value(unravel(x))))(x))
-        jacobian = np.asarray(jax.jacfwd(lambda x: quantity(eqx.combine(unravel(x), wide)))(x))
+        jacobian = np.asarray(jax.jit(jax.jacfwd(lambda x: quantity(eqx.combine(unravel(x), wide))))(x))
     scale = np.sqrt(np.abs(np.diag(hessian))) + np.finfo(float).tiny
     curvatures, axes = np.linalg.eigh(hessian / scale / scale[:, None])
     if curvatures[0] < -1e-3 * curvatures[-1]:
