@@ -4,8 +4,6 @@ import json
 import re
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +16,7 @@ from jbhc.geometry import Geometry
 from jbhc.io import correct_frames, load, read_spectrum, read_wedges, save
 from jbhc.io.output import check_folder, save_comparison
 from jbhc.io.record import plain_data, read_correction
+from jbhc.io.refusal import about
 from jbhc.io.scans import describe
 from jbhc.methods.pipeline import default_options, run
 from jbhc.methods.stored import stored
@@ -50,15 +49,6 @@ def _warn(warnings: list[str]) -> None:
         print(f"warning: {warning}", file=sys.stderr)
 
 
-@contextmanager
-def _about(path: Path) -> Iterator[None]:
-    """Refusals name the file."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
 def _finish(result: Result, output: Path, overwrite: bool, quiet: bool, water: float | None = None) -> None:
     save(result, output, overwrite=overwrite, water=water)
     _warn(result.warnings)
@@ -75,7 +65,7 @@ def correct(scan: Path, output: Path, overwrite: bool, quiet: bool, hounsfield: 
     check_folder(output, overwrite, [scan])
     options = _with_tables(options)
     measured = load(scan)
-    with _about(scan):
+    with about(scan):
         result = methods.correct(measured, progress=not quiet and sys.stderr.isatty(), **options)
     _finish(result, output, overwrite, quiet, hounsfield)
 
@@ -99,7 +89,7 @@ def apply(
             print(f"The corrected frames are in {output}")
         return
     measured = load(scan)
-    with _about(scan):
+    with about(scan):
         if measured.corrected_by:
             raise InputError(f"It was already corrected by {measured.corrected_by}; give the scan as it was measured.")
         result = run(measured, "apply", stored, correction, **image)

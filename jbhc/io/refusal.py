@@ -8,18 +8,26 @@ from jbhc.errors import InputError
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Third-party parsers raise all kinds of exception on a damaged file, so all are caught."""
+def about(path: Path) -> Iterator[None]:
+    """Refusals name the file."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except FileNotFoundError:
-        raise InputError(f"{path}: There is no such file; check the path.") from None
-    except (IsADirectoryError, PermissionError) as error:
-        raise InputError(f"{path}: It cannot be opened ({error.strerror}); give a file that you can read.") from None
-    except Exception as error:
-        cause = str(error).rstrip(".") or type(error).__name__
-        raise InputError(
-            f"{path}: It cannot be read ({cause}). If it is damaged or cut short, export it again."
-        ) from error
+        raise InputError(f"{path}: {error}") from error.__cause__
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Third-party parsers raise all kinds of exception on a damaged file, so all are caught."""
+    with about(path):
+        try:
+            yield
+        except InputError:
+            raise
+        except FileNotFoundError:
+            raise InputError("There is no such file; check the path.") from None
+        except (IsADirectoryError, PermissionError) as error:
+            raise InputError(f"It cannot be opened ({error.strerror}); give a file that you can read.") from None
+        except Exception as error:
+            cause = str(error).rstrip(".") or type(error).__name__
+            raise InputError(f"It cannot be read ({cause}). If it is damaged or cut short, export it again.") from error
