@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from jbhc import io, metrics, models, objective, physics, prepare, report, solvers
     from jbhc.geometry import Geometry
     from jbhc.grid import Grid
-    from jbhc.io import load, save
+    from jbhc.io import load
+    from jbhc.jobs import save
     from jbhc.methods import correct
     from jbhc.objective import Objective, Prediction, Term, Unknowns, check_derivatives
     from jbhc.radon import DirectRadon, Radon, fbp
@@ -24,7 +25,8 @@ if TYPE_CHECKING:
 _HOMES = {
     "geometry": ["Geometry"],
     "grid": ["Grid"],
-    "io": ["load", "save"],
+    "io": ["load"],
+    "jobs": ["save"],
     "methods": ["correct"],
     "objective": ["Objective", "Prediction", "Term", "Unknowns", "check_derivatives"],
     "radon": ["DirectRadon", "Radon", "fbp"],

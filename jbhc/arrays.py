@@ -7,7 +7,7 @@ rays; `material`; `bin` of a spectrum. `slice` and `row` are absent in two dimen
 from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 Scalar: TypeAlias = Float[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
@@ -26,3 +26,7 @@ VectorLike: TypeAlias = Float[Array, " n"] | HostVector
 ImageLike: TypeAlias = Image | HostImage
 SinogramLike: TypeAlias = Sinogram | HostSinogram
 RaysLike: TypeAlias = Rays | HostRays
+
+Block: TypeAlias = Float[np.ndarray, "view row column"]
+Frame: TypeAlias = Float[np.ndarray, "row column"]
+Indices: TypeAlias = Int[np.ndarray, " n"]

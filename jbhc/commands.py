@@ -4,24 +4,34 @@ import json
 import re
 import sys
 import time
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
-from jbhc import methods, physics
+from jbhc import physics
 from jbhc.errors import InputError
 from jbhc.geometry import Geometry
-from jbhc.io import correct_frames, load, read_spectrum, read_wedges, save
-from jbhc.io.output import check_folder, save_comparison
+from jbhc.io import correct_frames, load, read_spectrum, read_wedges
+from jbhc.io.formats import main_file
+from jbhc.io.output import check_folder
 from jbhc.io.record import plain_data, read_correction
 from jbhc.io.refusal import about
-from jbhc.io.scans import describe
-from jbhc.methods.pipeline import default_options, run
+from jbhc.io.scans import describe_file
+from jbhc.jobs import needs
+from jbhc.jobs.comparing import save_comparison
+from jbhc.jobs.engines import engine_for
+from jbhc.jobs.exports import chosen_exports
+from jbhc.jobs.saving import Writer, check_water
+from jbhc.jobs.workspace import Workspace, identity_of
+from jbhc.methods.pipeline import METHODS, Request, all_options, default_options, fit_bytes, run
 from jbhc.methods.stored import stored
+from jbhc.prepare import Preparation
 from jbhc.report.html import percent
-from jbhc.result import Result
+from jbhc.result import Outcome, Result
+from jbhc.scan import Scan
 
 
 def _spectrum(text: str) -> physics.Spectrum:
@@ -49,68 +59,129 @@ def _warn(warnings: list[str]) -> None:
         print(f"warning: {warning}", file=sys.stderr)
 
 
-def _finish(result: Result, output: Path, overwrite: bool, quiet: bool, water: float | None = None) -> None:
-    save(result, output, overwrite=overwrite, water=water)
-    _warn(result.warnings)
-    if not quiet:
-        print(f"{result.scan.name}: {result.method}, {result.status}")
-        if "reason" in result.details:
-            print(f"  Model: {result.details['model']}. {result.details['reason']}")
-        for name, before in result.figures["before"].items():
-            print(f"  {name:14}{percent(before):>8} -> {percent(result.figures['after'][name])}")
-        print(f"Open {output / 'report.html'}")
+def _request(arguments: dict[str, Any]) -> Request:
+    """Takes its own out of `arguments`."""
+    image = {key: arguments.pop(key) for key in ("size", "pixel_size", "slices", "window") if key in arguments}
+    return Request(**image, preparation=Preparation(**arguments.pop("preparation", {})))
 
 
-def correct(scan: Path, output: Path, overwrite: bool, quiet: bool, hounsfield: float | None, **options: Any) -> None:
-    check_folder(output, overwrite, [scan])
-    options = _with_tables(options)
-    measured = load(scan)
-    with about(scan):
-        result = methods.correct(measured, progress=not quiet and sys.stderr.isatty(), **options)
-    _finish(result, output, overwrite, quiet, hounsfield)
+@dataclass(frozen=True)
+class _Delivery:
+    """Where a result goes, and how."""
 
+    output: Path
+    overwrite: bool
+    quiet: bool
+    export: list[str] | None = None
+    water: float | None = None
+    max_memory: float | None = None
+    scheduler: str | None = None
 
-def apply(
-    record: Path, scan: Path, output: Path, overwrite: bool, quiet: bool, hounsfield: float | None, **image: Any
-) -> None:
-    check_folder(output, overwrite, [scan, record, record / "result.json"])
-    correction = read_correction(record)
-    if scan.is_dir():
-        if correction["glare"]:
-            raise InputError(
-                f"{scan}: This correction removes glare, which needs the detector's pitch; give a scan file."
+    @classmethod
+    def taken_from(cls, arguments: dict[str, Any]) -> "_Delivery":
+        return cls(**{entry.name: arguments.pop(entry.name) for entry in fields(cls) if entry.name in arguments})
+
+    def _say(self, text: str) -> None:
+        if not self.quiet:
+            print(text, flush=True)
+
+    def _checked_needs(self, scan: Scan, name: str, request: Request, workspace: Workspace, limit: float) -> list[str]:
+        """Say what the job needs, or refuse it. Returns its exports."""
+        resized = request.preparation.resized(scan)
+        whole, slices = request.grids(resized.geometry)
+        grid = whole if slices is None else whole.cut(slices)
+        rows = needs.rows_written(resized, grid, slices is None)
+        exports = chosen_exports(self.export, resized, rows)
+        disk = needs.disk_bytes(resized, grid, rows, exports + check_water(self.water))
+        least, most = needs.check_memory(scan, resized, grid, fit_bytes(name, resized, whole), limit)
+        needs.check_disk(self.output, disk - workspace.bytes_held)
+        if grid.slices:
+            self._say(
+                f"A volume of {' x '.join(map(str, grid.shape))} needs {needs.gib(disk)} of disk and about "
+                f"{needs.gib(least)} of memory, and will use up to {needs.gib(most)}."
             )
-        _warn(
-            correct_frames(
-                correction["curve"], scan, output, overwrite=overwrite, progress=not quiet and sys.stderr.isatty()
-            )
+        return exports
+
+    def deliver(
+        self, scan: Scan, name: str, method: Callable[..., Outcome], options: dict[str, Any], request: Request
+    ) -> None:
+        workspace, limit = Workspace(self.output), needs.memory_limit(self.max_memory)
+        workspace.check_output(self.overwrite, scan.origin.files)
+        with about(Path(scan.name)):
+            exports = self._checked_needs(scan, name, request, workspace, limit)
+        identity = identity_of(
+            scan, {"method": name, **vars(request), **options, "export": exports, "hounsfield": self.water}
         )
-        if not quiet:
-            print(f"The corrected frames are in {output}")
-        return
-    measured = load(scan)
+        progress = not self.quiet and (scan.geometry.rows > 1 or sys.stderr.isatty())
+        with engine_for(self.scheduler) as engine, workspace.opened(identity, self.overwrite):
+            if workspace["views"] or workspace.checkpoints.exists():
+                self._say(f"Carrying on from the unfinished work in {workspace.folder}.")
+            with about(Path(scan.name)):
+                result = run(
+                    scan, name, method, options, replace(request, progress=progress, checkpoint=workspace.checkpoints)
+                )
+            Writer(workspace, engine, exports, self.water, limit, progress).write(result)
+        _warn(result.warnings)
+        self._summarise(result)
+
+    def _summarise(self, result: Result) -> None:
+        self._say(f"{result.scan.name}: {result.method}, {result.status}")
+        if "reason" in result.details:
+            self._say(f"  Model: {result.details['model']}. {result.details['reason']}")
+        for name, before in result.figures["before"].items():
+            self._say(f"  {name:14}{percent(before):>8} -> {percent(result.figures['after'][name])}")
+        self._say(f"Open {self.output / 'report.html'}")
+
+
+def correct(scan: Path, method: str, **arguments: Any) -> None:
+    delivery, request, reading = _Delivery.taken_from(arguments), _request(arguments), arguments.pop("reading", {})
+    tables = [Path(arguments[key]) for key in ("wedge", "spectrum") if key in arguments]
+    Workspace(delivery.output).check_output(delivery.overwrite, (scan, *tables))
+    options = all_options(method, _with_tables(arguments))
+    delivery.deliver(load(scan, **reading), method, METHODS[method], options, request)
+
+
+def apply(record: Path, scan: Path, **arguments: Any) -> None:
+    """A folder of frames with no geometry is corrected frame by frame, and not reconstructed."""
+    delivery, request, reading = _Delivery.taken_from(arguments), _request(arguments), arguments.pop("reading", {})
+    Workspace(delivery.output).check_output(delivery.overwrite, (scan, record, record / "result.json"))
+    correction = read_correction(record)
     with about(scan):
-        if measured.corrected_by:
-            raise InputError(f"It was already corrected by {measured.corrected_by}; give the scan as it was measured.")
-        result = run(measured, "apply", stored, correction, **image)
-    _finish(result, output, overwrite, quiet, hounsfield)
+        bare_frames = main_file(scan).is_dir() and not reading and not (scan / "geometry.toml").exists()
+        if bare_frames and correction["glare"]:
+            raise InputError("This correction removes glare, which needs the scan's geometry; give a geometry file.")
+    if bare_frames:
+        progress = not delivery.quiet and sys.stderr.isatty()
+        _warn(
+            correct_frames(correction["curve"], scan, delivery.output, overwrite=delivery.overwrite, progress=progress)
+        )
+        if not delivery.quiet:
+            print(f"The corrected frames are in {delivery.output}")
+        return
+    measured = load(scan, **reading)
+    if measured.corrected_by:
+        raise InputError(
+            f"{scan}: It was already corrected by {measured.corrected_by}; give the scan as it was measured."
+        )
+    delivery.deliver(measured, "apply", stored, correction, request)
 
 
 def compare(scan: Path, output: Path, overwrite: bool, quiet: bool, names: list[str], **given: Any) -> None:
     """Each method gets the options that it takes. One that refuses the scan is listed, and the others still run."""
-    check_folder(output, overwrite, [scan])
-    image = {key: given.pop(key) for key in ("size", "pixel_size", "slices", "window")}
-    given, takes = _with_tables(given), {name: default_options(name) for name in names}
+    request, reading = _request(given), given.pop("reading", {})
+    given, takes = _with_tables(given), {name: default_options(name) for name in names or ["none"]}
     if unused := [key for key in given if not any(key in options for options in takes.values())]:
         raise InputError(f"None of the methods {', '.join(takes)} has the option {' or '.join(unused)}.")
-    measured, results, seconds, refused = load(scan), {}, {}, {}
-    for name in tqdm(takes, desc="methods", disable=quiet or not sys.stderr.isatty(), leave=False):
+    measured, results, seconds, refused = load(scan, **reading), {}, {}, {}
+    written = ["report.html", "comparison.json", *(f"{name}.tif" for name in takes)]
+    check_folder(output, overwrite, measured.origin.files, written)
+    for name in takes:
         start = time.perf_counter()
         try:
-            results[name] = methods.correct(
-                measured, name, **image, **{k: v for k, v in given.items() if k in takes[name]}
-            )
-            seconds[name] = time.perf_counter() - start
+            options = all_options(name, {key: value for key, value in given.items() if key in takes[name]})
+            result = run(measured, name, METHODS[name], options, request)
+            _ = result.image  # a volume's is made when first used, and belongs in the time
+            results[name], seconds[name] = result, time.perf_counter() - start
         except InputError as error:
             refused[name] = str(error)
     if not results:
@@ -128,21 +199,23 @@ def compare(scan: Path, output: Path, overwrite: bool, quiet: bool, names: list[
         print(f"Open {output / 'report.html'}")
 
 
-def demo(output: Path, overwrite: bool, quiet: bool) -> None:
-    check_folder(output, overwrite)
+def demo(**arguments: Any) -> None:
+    delivery = _Delivery.taken_from(arguments)
+    Workspace(delivery.output).check_output(delivery.overwrite, ())
     geometry = Geometry(np.arange(600) * 0.6, 448, 0.05, source_to_axis=100, source_to_detector=200)
     scan = physics.simulate(physics.casting(), geometry, physics.tube_spectrum(160), counts=1e6, sub_rays=2)
-    _finish(methods.correct(scan.changed(name="simulated iron casting")), output, overwrite, quiet)
+    delivery.deliver(scan.changed(name="simulated iron casting"), "auto", METHODS["auto"], {}, Request())
 
 
-def info(scan: Path, as_json: bool) -> None:
-    facts = plain_data(describe(load(scan)))
+def info(scan: Path, as_json: bool, reading: dict[str, Any] | None = None) -> None:
+    facts = plain_data(describe_file(scan, **reading or {}))
     if as_json:
         print(json.dumps(facts, indent=1))
         return
-    notes = facts.pop("notes")
+    notes, warnings = facts.pop("notes"), facts.pop("warnings")
     for name, value in facts.items():
         if value is not None:
             print(f"{name:24}{value:.6g}" if isinstance(value, float) else f"{name:24}{value}")
     for note in notes:
         print(f"note: {note}")
+    _warn(warnings)

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 
 from jbhc.errors import InputError
 from jbhc.geometry import Geometry
+from jbhc.limits import MOST_SIDE
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Grid:
     def __post_init__(self) -> None:
         if not isinstance(self.size, int | np.integer) or self.size < 2:
             raise InputError(f"The image size is {self.size}; give a whole number of pixels, at least 2.")
+        if max(self.size, self.slices or 1) > MOST_SIDE:
+            raise InputError(f"An image of {self.shape} is beyond the limit of {MOST_SIDE} a side; use larger pixels.")
         if not 0 < self.pixel_size < np.inf:
             raise InputError(f"The pixel size is {self.pixel_size}; give a positive length in mm.")
 

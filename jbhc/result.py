@@ -1,25 +1,27 @@
 """What a correction gives back."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jbhc.arrays import HostImage, HostSinogram, HostVector
 from jbhc.curves import Curve
+from jbhc.frames import Frames
 from jbhc.grid import Grid
+from jbhc.limits import check_fits
 from jbhc.models import Glare, Linear
+from jbhc.reconstruction import reconstruct
 from jbhc.scan import Scan
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Outcome:
-    """What a method finds.
+class Findings:
+    """What a method reports, besides its projections and image.
 
     Attributes:
-        image: In 1/mm.
-        corrected: The corrected projections.
         model: The fitted forward model, from paths to measured log attenuation; None if there is none.
         curve: The correction, where it is one function of a ray's measured log attenuation.
         glare: What was removed from the measurements before the model or curve applies, if anything.
@@ -31,8 +33,6 @@ class Outcome:
         samples: Points (line integral, measured) to which the curve was fitted.
     """
 
-    image: HostImage
-    corrected: HostSinogram
     model: Any = field(default_factory=Linear)
     curve: Curve | None = None
     glare: Glare | None = None
@@ -44,29 +44,65 @@ class Outcome:
     samples: tuple[HostVector, HostVector] | None = None
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Outcome(Findings):
+    """What a method returns. With no `image`, that is the FBP of the `corrected` projections."""
+
+    corrected: HostSinogram | Frames
+    image: HostImage | None = None
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Result(Outcome):
-    """A method's `Outcome`, with what it came from and how it compares.
+class Result(Findings):
+    """A method's `Findings` and image, with what they came from and how they compare.
+
+    For a volume, `image`, `uncorrected` and `corrected` are worked out when first used. `jbhc.save` writes them
+    part by part, without holding them.
 
     Attributes:
         method: Its name.
         options: The options it ran with, defaults included.
-        scan: The scan as the method saw it, with air at zero.
+        scan: The scan as the method saw it, prepared.
+        corrected_scan: That scan with the corrected projections.
         grid: The image's grid.
-        uncorrected: The plain FBP.
         shown_slice: The slice of a volume that the figures and pictures are of.
+        planes: "before" and "after" -> that slice.
         figures: "before" and "after" -> cupping, unevenness, streaks and inconsistency, in per cent.
         residuals: "before" and "after" -> one plane's projections less the projections of their image.
+        solved_image: The image, from a method that solves for it; None where it is an FBP.
     """
 
     method: str
     options: dict[str, Any]
     scan: Scan
+    corrected_scan: Scan
     grid: Grid
-    uncorrected: HostImage
     shown_slice: int | None
+    planes: dict[str, Float[np.ndarray, "y x"]]
     figures: dict[str, dict[str, float]]
     residuals: dict[str, HostSinogram]
+    solved_image: HostImage | None
+
+    def _reconstructed(self, scan: Scan, stage: str) -> HostImage:
+        if self.grid.slices is None:
+            return self.planes[stage]
+        check_fits("The image", self.grid.shape, "write it with jbhc.save, or ask for some slices")
+        return reconstruct(scan, self.grid, self.options["window"])
+
+    @cached_property
+    def image(self) -> HostImage:
+        """In 1/mm."""
+        return self._reconstructed(self.corrected_scan, "after") if self.solved_image is None else self.solved_image
+
+    @cached_property
+    def uncorrected(self) -> HostImage:
+        """The plain FBP."""
+        return self._reconstructed(self.scan, "before")
+
+    @property
+    def corrected(self) -> HostSinogram:
+        """The corrected projections."""
+        return self.corrected_scan.sinogram
 
     def __repr__(self) -> str:
-        return f"Result({self.method!r}, {self.status!r}, image of {self.image.shape}, warnings={self.warnings})"
+        return f"Result({self.method!r}, {self.status!r}, image of {self.grid.shape}, warnings={self.warnings})"

@@ -7,8 +7,8 @@ import pytest
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = (
-    "errors arrays version geometry grid scan curves radon models physics objective solvers prepare metrics result "
-    "methods report io commands cli __main__"
+    "errors arrays version limits progress geometry grid frames scan curves radon models physics objective solvers "
+    "prepare reconstruction metrics result methods report io jobs commands cli __main__"
 )
 
 

@@ -3,9 +3,14 @@ import pytest
 
 import jbhc
 from jbhc import Geometry, InputError, physics
-from jbhc.prepare import air_level, find_axis
-from jbhc.prepare.conditioning import conditioned
+from jbhc.prepare import air_level, find_axis, prepared
 from jbhc.prepare.reduction import reduced
+
+
+def conditioned(scan):
+    scan = prepared(scan)
+    return scan, list(scan.warnings)
+
 
 FAN = {"source_to_axis": 30, "source_to_detector": 30}
 

@@ -1,8 +1,7 @@
-"""Files in and out."""
+"""Files in and out: one module a format."""
 
-from jbhc.io.frames import correct_frames
-from jbhc.io.output import save
+from jbhc.io.curve_frames import correct_frames
 from jbhc.io.scans import load
 from jbhc.io.tables import read_spectrum, read_wedges
 
-__all__ = ["correct_frames", "load", "read_spectrum", "read_wedges", "save"]
+__all__ = ["correct_frames", "load", "read_spectrum", "read_wedges"]

@@ -10,9 +10,10 @@ import numpy as np
 
 from jbhc.curves import PolynomialCurve, TableCurve
 from jbhc.errors import InputError
+from jbhc.io.curve_files import polynomial_of
 from jbhc.io.refusal import reading
 from jbhc.io.scans import describe
-from jbhc.io.tables import read_text
+from jbhc.io.text import read_text
 from jbhc.models import Glare
 from jbhc.result import Result
 from jbhc.version import __version__
@@ -26,6 +27,8 @@ def plain_data(value: Any) -> Any:
         value = value.tolist() if value.size <= 10_000 else f"array of shape {value.shape}"
     if isinstance(value, float):
         return value if np.isfinite(value) else None
+    if isinstance(value, slice):
+        return [value.start, value.stop]
     if isinstance(value, dict):
         return {str(key): plain_data(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -38,7 +41,7 @@ def plain_data(value: Any) -> Any:
     return getattr(value, "__name__", str(value))
 
 
-def write_record(result: Result, path: Path) -> None:
+def write_record(result: Result, path: Path, uint16_scale: dict[str, float] | None = None) -> None:
     record = {
         "format_version": FORMAT_VERSION,
         "jbhc_version": __version__,
@@ -49,9 +52,12 @@ def write_record(result: Result, path: Path) -> None:
         "details": result.details,
         "options": result.options,
         "scan": describe(result.scan),
+        "preparation": result.scan.steps,
         "model": result.model,
         "glare": result.glare,
         "curve": result.curve,
+        "polynomial": result.curve and polynomial_of(result.curve),
+        "uint16_scale": uint16_scale,
         "history": {name: values.tolist() for name, values in result.history.items()},
     }
     write_json(record, path)

@@ -7,13 +7,19 @@ from pathlib import Path
 from jbhc.errors import InputError
 
 
+class _Named(InputError):
+    """A refusal that already names its file."""
+
+
 @contextmanager
 def about(path: Path) -> Iterator[None]:
-    """Refusals name the file."""
+    """Refusals name the file: the innermost one, where these are nested."""
     try:
         yield
+    except _Named:
+        raise
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error.__cause__
+        raise _Named(f"{path}: {error}") from error.__cause__
 
 
 @contextmanager

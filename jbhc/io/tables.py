@@ -1,9 +1,7 @@
 """Small tables as people and spreadsheets save them."""
 
-import codecs
 import csv
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -12,32 +10,11 @@ import numpy as np
 from jbhc.arrays import HostVector
 from jbhc.errors import InputError
 from jbhc.io.refusal import reading
+from jbhc.io.text import read_text, simplified
 from jbhc.physics import Spectrum, Wedge
 
-_LARGEST_BYTES = 16 * 2**20
-_MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A|#)")  # but not a spreadsheet's #DIV/0!, #N/A or ####
-
-
-def read_text(path: Path) -> str:
-    """UTF-8, UTF-16 or UTF-32 with or without a mark, and else Windows Latin."""
-    if path.stat().st_size > _LARGEST_BYTES:
-        raise InputError(f"It is larger than {_LARGEST_BYTES >> 20} MiB, too large for a table; check the path.")
-    raw = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and raw.count(0) > len(raw) / 4:
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    return unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
-
-
-def _key(heading: str) -> str:
-    """ "Energy (keV)" and "energy_kev" are the same heading."""
-    return re.sub(r"[^a-z0-9]", "", heading.lower())
 
 
 class Table:
@@ -47,7 +24,7 @@ class Table:
         lines = [(number, line) for number, line in enumerate(read_text(path).splitlines(), 1) if line.strip()]
         for start, (_, line) in enumerate(lines[:100]):
             for self._separator in _SEPARATORS:
-                self._headings = [_key(cell) for cell in self._cells(line)]
+                self._headings = [simplified(cell) for cell in self._cells(line)]
                 if all(any(self.has(name) for name in names) for names in required):
                     rows = ((n, self._cells(text)) for n, text in lines[start + 1 :] if not _COMMENT.match(text))
                     self._rows = [(number, cells) for number, cells in rows if any(cells)]
@@ -60,12 +37,12 @@ class Table:
         return [cell.strip() for cell in next(csv.reader([text], delimiter=self._separator, skipinitialspace=True))]
 
     def has(self, heading: str) -> bool:
-        return _key(heading) in self._headings
+        return simplified(heading) in self._headings
 
     def texts(self, heading: str) -> list[str]:
-        if self._headings.count(_key(heading)) > 1:
+        if self._headings.count(simplified(heading)) > 1:
             raise InputError(f"It has two columns named `{heading}`; keep one.")
-        index = self._headings.index(_key(heading))
+        index = self._headings.index(simplified(heading))
         for number, cells in self._rows:
             if len(cells) <= index or any(cells[len(self._headings) :]):
                 raise InputError(
@@ -116,3 +93,17 @@ def read_wedges(path: str | Path) -> list[Wedge]:
             raise InputError(f"Its `{summary.pop()}` row is not a step of a wedge; remove that row.")
         spelling = dict(zip(keys.tolist(), names, strict=True)) or {"wedge": "wedge"}
         return [Wedge(steps[keys == key], values[keys == key], name) for key, name in spelling.items()]
+
+
+def read_angles(path: Path) -> HostVector:
+    """One angle in degrees a line, under an optional heading."""
+    with reading(path):
+        lines = [(number, line.strip()) for number, line in enumerate(read_text(path).splitlines(), 1)]
+        lines = [(number, line) for number, line in lines if line and not _COMMENT.match(line)]
+        angles = []
+        for index, (number, line) in enumerate(lines):
+            if re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", text := line.strip('";')):
+                angles.append(float(text.replace(",", ".")))
+            elif index or not re.match(r"\W*[^\W\d]", line) or re.search(r"rad|nan|inf", line, re.IGNORECASE):
+                raise InputError(f"Line {number}: {line[:40]!r} is not an angle; give one in degrees a line.")
+        return np.array(angles)

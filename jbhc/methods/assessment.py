@@ -1,5 +1,8 @@
 """Figures before and after a correction, with no truth at hand."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
 
@@ -7,38 +10,67 @@ from jbhc import metrics
 from jbhc.arrays import HostImage, HostSinogram
 from jbhc.grid import Grid
 from jbhc.methods.job import Job
-from jbhc.prepare.reduction import richest_plane
-from jbhc.result import Outcome
+from jbhc.prepare.materials import material_levels
+from jbhc.prepare.reduction import by_row, reduced, richest_row, row_scan
+from jbhc.reconstruction import reconstruct
+from jbhc.scan import Scan
+
+_RESIDUAL_COLUMNS, _RESIDUAL_VIEWS = 600, 401
+_OTHER_MATERIAL = 1.5  # a ratio of grey levels
 
 
-def shown_slice(image: HostImage) -> int | None:
-    """The middle slice of a volume, unless another holds much more; None for a plane."""
-    if image.ndim == 2:
-        return None
-    mass = image.sum((1, 2))
-    return len(image) // 2 if mass[len(image) // 2] > mass.max() / 2 else int(mass.argmax())
+def _shown_slice(scan: Scan, grid: Grid) -> int:
+    """The middle slice of a volume, unless another holds much more."""
+    geometry, middle = scan.geometry, len(grid.z()) // 2
+    rows = geometry.mid_row - grid.z() / geometry.axis_pitch
+    mass = np.interp(rows, np.arange(geometry.rows), by_row(scan, scan.sample.mean((0, 2))), left=0, right=0)
+    return middle if mass[middle] >= mass.max() / 2 else int(mass.argmax())
 
 
-def _residual(job: Job, image: HostImage, sinogram: HostSinogram) -> HostSinogram:
-    """In one plane. A cropped image cannot explain its projections, so then the whole field is used."""
-    if image.ndim == 3 or job.grid.radius < 0.8 * job.scan.geometry.field_radius:
-        plane = Job(richest_plane(job.scan.changed(sinogram=sinogram)), Grid(job.grid.size, job.grid.pixel_size))
-        job = plane.reduced(1024, len(sinogram))
-        image, sinogram = job.plain, job.measured
-    return sinogram - np.asarray(job.radon(image))
+def _residual(job: Job, scan: Scan, image: HostImage | None) -> tuple[HostSinogram, HostSinogram]:
+    """One plane's projections, and what its image leaves of them. With no image, that is their own FBP."""
+    if image is None:
+        small = reduced(scan, _RESIDUAL_COLUMNS, _RESIDUAL_VIEWS)
+        factor = small.geometry.detector_pitch / scan.geometry.detector_pitch
+        plane = row_scan(small, small.geometry.mid_row + (richest_row(job.scan) - scan.geometry.mid_row) / factor)
+        job = replace(job, scan=plane).reduced(_RESIDUAL_COLUMNS, _RESIDUAL_VIEWS)
+        scan, image = job.scan, job.plain
+    return scan.sinogram, scan.sinogram - np.asarray(job.radon(image))
 
 
-def assess(job: Job, outcome: Outcome) -> tuple[dict[str, dict[str, float]], dict[str, HostSinogram]]:
-    """The figures and residuals of `Result`. Both images are measured in the regions of the corrected one."""
-    index = shown_slice(outcome.image)
-    main, solid = metrics.regions(outcome.image if index is None else outcome.image[index])
+def assess(job: Job, corrected: Scan, solved: HostImage | None) -> dict[str, Any]:
+    """The fields of `Result` that compare before and after. Both are measured in the corrected image's regions."""
+    grid, scans = job.grid, {"before": job.scan, "after": corrected}
+    index = None if grid.slices is None else _shown_slice(job.scan, grid)
+
+    def plane_of(scan: Scan) -> HostImage:
+        if index is None:
+            return job.plain if scan.frames is job.scan.frames else reconstruct(scan, grid, job.window)
+        return reconstruct(scan, grid.cut(slice(index, index + 1)), job.window)[0]
+
+    after = plane_of(corrected) if solved is None else solved if index is None else solved[index]
+    planes = {"before": plane_of(job.scan), "after": after}
+    if not np.isfinite(after if solved is None else solved).all():
+        raise FloatingPointError("The method gave an image that is not finite.")
+    # A solved image is judged itself, unless it is cropped and so cannot explain its projections.
+    own = solved is not None and index is None and grid.radius >= 0.8 * job.scan.geometry.field_radius
+    main, solid = metrics.regions(after)
     figures, residuals = {}, {}
-    for stage, image, sinogram in (("before", job.plain, job.measured), ("after", outcome.image, outcome.corrected)):
-        plane, residual = image if index is None else image[index], _residual(job, image, sinogram)
-        smooth = ndimage.gaussian_filter1d(residual, max(1, residual.shape[-1] / 100))
-        inconsistency = float(100 * np.sqrt(np.mean(smooth**2) / np.mean(sinogram**2)))
-        residuals[stage], figures[stage] = (
-            residual,
-            {**metrics.figures(plane, main, solid), "inconsistency": inconsistency},
-        )
-    return figures, residuals
+    for stage, plane in planes.items():
+        sinogram, residuals[stage] = _residual(job, scans[stage], plane if own else None)
+        smooth = ndimage.gaussian_filter1d(residuals[stage], max(1, sinogram.shape[-1] / 100))
+        inconsistency = float(100 * np.sqrt(np.mean(smooth**2) / (np.mean(sinogram**2) + 1e-30)))
+        figures[stage] = {**metrics.figures(plane, main, solid), "inconsistency": inconsistency}
+    return {"shown_slice": index, "planes": planes, "figures": figures, "residuals": residuals}
+
+
+def one_material_misfit(plane: HostImage, figures: dict[str, dict[str, float]]) -> list[str]:
+    """The warning, if any, for a method that takes the part to be of one material."""
+    levels = material_levels(plane, None, corrected=True) if np.any(plane > 0) else np.ones(1)
+    if levels[-1] < _OTHER_MATERIAL * levels[0]:
+        return []
+    return [
+        f"This method is for one material, but the image shows {len(levels)}, one {levels[-1] / levels[0]:.1f} times "
+        f"as dense as another. It leaves a misfit of {figures['after']['inconsistency']:.2f}% between the views and "
+        f"an unevenness of {figures['after']['unevenness']:.1f}%. Try auto, krumm or mbir-bhc."
+    ]

@@ -9,6 +9,7 @@ import jax
 
 from jbhc.arrays import Image, Sinogram
 from jbhc.errors import InputError
+from jbhc.methods.job import Job
 from jbhc.objective import NonSmooth, Objective, Unknowns
 from jbhc.objective.term import TermLike
 from jbhc.solvers import Alternate, ConjugateGradient, Optax, ProximalGradient, Solution, Step, solve
@@ -44,7 +45,7 @@ class Customisation:
         return Objective(operator if self.operator is None else self.operator, [*terms, *self.terms])
 
     def solve(
-        self, objective: Objective, start: Unknowns, own: Mapping[str, Step], tolerance: float, progress: bool
+        self, objective: Objective, start: Unknowns, own: Mapping[str, Step], tolerance: float, job: Job
     ) -> Solution:
         """Run a method's own steps, each under the name of its part, with the user's changes."""
         steps: dict[str, Any] = dict(own)
@@ -71,5 +72,6 @@ class Customisation:
             max_iterations=self.max_iterations,
             tolerance=tolerance if self.tolerance is None else self.tolerance,
             callback=self.callback,
-            progress=progress,
+            progress=job.progress,
+            checkpoint=job.checkpoint,
         )

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from jbhc.arrays import Scalar
 from jbhc.methods.job import Job
-from jbhc.methods.linearisation import matching_scale
+from jbhc.methods.linearisation import with_offset
 from jbhc.methods.two_materials import NOTHING_DENSE, light_and_threshold
 from jbhc.prepare.materials import flat_pixels
 from jbhc.result import Outcome
@@ -57,24 +57,22 @@ def ebhc(job: Job, *, threshold: float | None = None) -> Outcome:
     Total variation also falls when the dense material is dimmed. So the coefficient of p1 is not free, but
     tied to the others such that what lies above `threshold` (1/mm; found by default) keeps its mean.
     """
-    light, threshold = light_and_threshold(job, threshold)
-    dense = job.plain > threshold
+    survey = job.survey
+    light, threshold = light_and_threshold(survey, threshold)
+    dense = survey.plain > threshold
     if not dense.any():
-        return Outcome(image=job.plain, corrected=job.measured, warnings=[NOTHING_DENSE])
-    p0, p1 = template_projections(job, light, threshold)
+        return Outcome(corrected=job.scan.frames, warnings=[NOTHING_DENSE])
+    p0, p1 = template_projections(survey, light, threshold)
     projections = np.array([p1, p0 * p1, p1**2])
-    images = job.reconstruct(projections)
+    images = survey.reconstruct(projections)
     means = images[:, dense].mean(1)
     tied = np.c_[-means[1:] / means[0], np.eye(2)]
-    solution = flattest(job, threshold, np.tensordot(tied, images, 1))
+    solution = flattest(survey, threshold, np.tensordot(tied, images, 1))
     coefficients = (np.asarray(solution.unknowns) @ tied).astype(np.float32)
-    corrected = job.measured + np.tensordot(coefficients, projections, 1)
-    scale = matching_scale(corrected, job.measured)
     return Outcome(
-        image=(job.plain + np.tensordot(coefficients, images, 1)) * scale,
-        corrected=corrected * scale,
+        corrected=with_offset(job, np.tensordot(coefficients, projections, 1))[0],
         model=None,
-        labels=dense.astype(np.int8),
+        labels=dense.astype(np.int8) if survey is job else None,
         status=solution.status,
         details={"threshold_per_mm": threshold, **dict(zip(("c01", "c11", "c02"), coefficients.tolist(), strict=True))},
     )

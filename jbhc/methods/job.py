@@ -1,27 +1,35 @@
 """What every method is given."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
 from jbhc.arrays import HostImage, HostSinogram, SinogramLike
+from jbhc.frames import Mapped
 from jbhc.grid import Grid, grid_for
-from jbhc.prepare.reduction import reduced
-from jbhc.radon import Radon, fbp
+from jbhc.models import Glare
+from jbhc.prepare.reduction import reduced, survey
+from jbhc.prepare.resampling import resampled
+from jbhc.radon import Radon
+from jbhc.reconstruction import reconstruct
 from jbhc.scan import Scan
 
 
 @dataclass(frozen=True)
 class Job:
-    """A conditioned scan and the grid to reconstruct it on."""
+    """A prepared scan and the grid to reconstruct it on.
+
+    `measured`, `radon` and `plain` are of the whole scan. A method that should run on volumes larger than memory
+    uses `survey` and `scan.sample` in their place, and returns its corrected projections as `Frames`.
+    """
 
     scan: Scan
     grid: Grid
     window: str = "ramp"
     progress: bool = False
+    checkpoint: Path | None = None
 
     @property
     def measured(self) -> HostSinogram:
@@ -37,10 +45,27 @@ class Job:
         return self.reconstruct(self.measured)
 
     def reconstruct(self, sinogram: SinogramLike) -> HostImage:
-        return np.asarray(fbp(sinogram, self.scan.geometry, self.grid, window=self.window))
+        if sinogram.ndim > len(self.scan.geometry.shape):
+            return np.array([self.reconstruct(one) for one in sinogram])
+        return reconstruct(self.scan.changed(sinogram=sinogram), self.grid, self.window)
 
     def with_sinogram(self, sinogram: HostSinogram) -> "Job":
         return replace(self, scan=self.scan.changed(sinogram=sinogram))
+
+    @cached_property
+    def survey(self) -> "Job":
+        """The job itself if it is small, and else one of all the part, binned and with fewer views."""
+        scan = survey(self.scan)
+        return self if scan is self.scan else replace(self, scan=scan, grid=grid_for(scan.geometry))
+
+    def without_glare(self, glare: Glare | None) -> Scan:
+        """The scan less glare, whose widths are in its own detector's cells."""
+        if glare is None:
+            return self.scan
+        coarse, fine = self.survey.scan.geometry, self.scan.geometry
+        stray = glare.binned(coarse.detector_pitch / fine.detector_pitch).stray(self.survey.measured)
+        frames = Mapped(self.scan.frames, glare.without, (resampled(np.asarray(stray), coarse, fine),))
+        return self.scan.changed(sinogram=frames).held()
 
     def reduced(self, columns: int, views: int, finest_pixel: float = 0.0) -> "Job":
         """A smaller job whose grid holds the whole field of view, whatever this one's shows."""
@@ -52,6 +77,3 @@ class Job:
                 grid, slices=grid.slices + 2 * int(grid.slices * grid.radius * scan.geometry.convergence / 2 + 2)
             )
         return replace(self, scan=scan, grid=grid, window="shepp-logan")
-
-    def passes(self, count: int) -> Iterable[int]:
-        return tqdm(range(count), desc="passes", disable=not self.progress, leave=False)

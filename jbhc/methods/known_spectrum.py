@@ -1,6 +1,7 @@
 """`known-spectrum`: the yardstick for the blind methods."""
 
 from jbhc import physics
+from jbhc.frames import Mapped
 from jbhc.methods.job import Job
 from jbhc.methods.linearisation import linearise
 from jbhc.models import MassAttenuation
@@ -13,6 +14,6 @@ def known_spectrum(job: Job, *, spectrum: physics.Spectrum, material: str | phys
     `details["nominal_attenuation_per_mm"]` is the grey value of that material at its stated density.
     """
     model = MassAttenuation(spectrum.weights, physics.material(material).attenuation(spectrum.kev))
-    corrected, curve, model, scale = linearise(model, job.measured)
+    curve, model, scale = linearise(model, job.scan.sample)
     details = {"nominal_attenuation_per_mm": scale}
-    return Outcome(image=job.reconstruct(corrected), corrected=corrected, model=model, curve=curve, details=details)
+    return Outcome(corrected=Mapped(job.scan.frames, curve), model=model, curve=curve, details=details)

@@ -9,7 +9,7 @@ from scipy import ndimage
 from jbhc.arrays import HostImage, HostSinogram, HostVector
 from jbhc.errors import InputError
 from jbhc.methods.job import Job
-from jbhc.methods.linearisation import matching_scale
+from jbhc.methods.linearisation import with_offset
 from jbhc.models import RadialBasis
 from jbhc.prepare.materials import find_materials, flat_pixels, grouped
 from jbhc.prepare.segmentation import isodata, material_shares
@@ -56,13 +56,14 @@ def krumm(
     """
     if downsample < 1 or max_iterations < 1:
         raise InputError("downsample and max_iterations must each be at least 1.")
-    geometry = job.scan.geometry
-    small = job.reduced(
-        -(-geometry.columns // downsample), -(-geometry.views // downsample), job.grid.pixel_size * downsample
+    survey = job.survey
+    geometry = survey.scan.geometry
+    small = survey.reduced(
+        -(-geometry.columns // downsample), -(-geometry.views // downsample), survey.grid.pixel_size * downsample
     )
     corrected, status = small.measured, "max_iterations"
     changes: list[float] = []
-    for _ in job.passes(max_iterations):
+    for _ in range(max_iterations):
         shares = _segment(small.reconstruct(corrected), materials, corrected=bool(changes))
         paths = np.asarray(small.radon(shares))
         fit = _fit(small.measured, paths)
@@ -72,11 +73,10 @@ def krumm(
             status = "converged"
             break
     if downsample > 1:
-        corrected = fit.correct(job.measured, np.asarray(Radon(geometry, small.grid)(shares)))
-    scale = matching_scale(corrected, job.measured)
+        corrected = fit.correct(survey.measured, np.asarray(Radon(geometry, small.grid)(shares)))
+    frames, scale = with_offset(job, corrected - survey.measured)
     return Outcome(
-        image=job.reconstruct(corrected * scale),
-        corrected=corrected * scale,
+        corrected=frames,
         model=fit.polychromatic,
         status=status,
         details={"materials": len(shares), "attenuation_per_mm": (fit.monochromatic * scale).tolist()},

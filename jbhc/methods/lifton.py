@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from jbhc import physics
 from jbhc.errors import InputError
+from jbhc.frames import Mapped
 from jbhc.methods.job import Job
-from jbhc.methods.linearisation import beyond_range
+from jbhc.methods.linearisation import sampled_beyond_range
 from jbhc.result import Outcome
 
 _SIMULATED_STEPS = 8
@@ -27,7 +28,7 @@ def lifton(
         spectrum, material: In place of a wedge, to simulate one that spans the scan.
         degree: Of the polynomial.
     """
-    top = float(job.measured.max())
+    top = float(job.scan.sample.max())
     if wedge is None and spectrum and material:
         wedge = physics.Wedge.reaching(material, spectrum, 1.01 * top, _SIMULATED_STEPS)
     elif not wedge or spectrum or material:
@@ -41,10 +42,10 @@ def lifton(
             f"The wedge's polynomial of degree {degree} does not rise all the way from 0 to the scan's {top:.2f}; "
             "lower the degree, or add thinner and thicker steps."
         )
-    warnings = beyond_range(int((job.measured > curve.limit).sum()), job.measured.size, curve)
+    warnings = sampled_beyond_range(job.scan, curve)
     if reference is not wedges[0]:
         warnings.append(f"{wedges[0].name} attenuates most but has too few steps, so {reference.name} calibrates.")
-    corrected = curve(job.measured)
+    corrected = Mapped(job.scan.frames, curve)
     details = {
         "calibrated_on": reference.name,
         "effective_attenuation_per_mm": reference.effective_attenuation,
@@ -55,7 +56,4 @@ def lifton(
         },
     }
     samples = reference.effective_attenuation * reference.thickness_mm, reference.attenuation
-    image = job.reconstruct(corrected)
-    return Outcome(
-        image=image, corrected=corrected, model=None, curve=curve, warnings=warnings, details=details, samples=samples
-    )
+    return Outcome(corrected=corrected, model=None, curve=curve, warnings=warnings, details=details, samples=samples)

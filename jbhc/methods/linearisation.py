@@ -1,14 +1,19 @@
-"""From a single-material model to corrected projections."""
+"""From a fit to corrected projections."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jbhc.arrays import HostSinogram, Rays
+from jbhc.arrays import Block, HostSinogram, Rays
 from jbhc.curves import Curve, TableCurve
+from jbhc.frames import Frames, Mapped
+from jbhc.methods.job import Job
 from jbhc.models import HatSpectrum, MassAttenuation, invert
+from jbhc.prepare.resampling import resampled
+from jbhc.scan import Scan
 
 _KNOTS = 513
 
@@ -26,7 +31,6 @@ class _Rescaled(eqx.Module):
 class Linearised(NamedTuple):
     """The given model's paths, times `scale`, are the corrected projections; `model` takes those."""
 
-    corrected: HostSinogram
     curve: Curve
     model: Any
     scale: float
@@ -34,9 +38,19 @@ class Linearised(NamedTuple):
 
 def matching_scale(corrected: HostSinogram, measured: HostSinogram) -> float:
     """The factor that brings corrected projections closest to the measured ones, in least squares."""
-    pairs = zip(corrected, measured, strict=True)
-    cross, own = np.sum([(np.sum(c * m, dtype=float), np.sum(c * c, dtype=float)) for c, m in pairs], axis=0)
-    return float(cross / own)
+    return float(np.sum(corrected * measured, dtype=float) / np.sum(corrected * corrected, dtype=float))
+
+
+def _scaled_sum(scale: float, measured: Block, offset: Block) -> Block:
+    return scale * (measured + offset)
+
+
+def with_offset(job: Job, offset: HostSinogram) -> tuple[Frames, float]:
+    """The scan plus a correction found on its survey, times the matching scale; and that scale."""
+    survey = job.survey
+    scale = matching_scale(survey.measured + offset, survey.measured)
+    offsets = resampled(offset, survey.scan.geometry, job.scan.geometry)
+    return Mapped(job.scan.frames, partial(_scaled_sum, scale), (offsets,)), scale
 
 
 def beyond_range(beyond: int, rays: int, curve: Curve) -> list[str]:
@@ -49,14 +63,22 @@ def beyond_range(beyond: int, rays: int, curve: Curve) -> list[str]:
     ]
 
 
+def sampled_beyond_range(scan: Scan, curve: Curve, margin: float = 1.0) -> list[str]:
+    beyond = round(np.mean(scan.sample > margin * curve.limit) * scan.rays)
+    return [
+        ("About " if scan.sample.size < scan.rays else "") + text for text in beyond_range(beyond, scan.rays, curve)
+    ]
+
+
 def linearise(model: Any, measured: HostSinogram, match: HostSinogram | None = None) -> Linearised:
-    """Invert the model, and scale the result to match the measurements, or `match` if they were altered."""
+    """Invert the model, and scale the result to match the measurements, or `match` if they were altered.
+
+    A sample of the rays will do.
+    """
     air = float(model(jnp.zeros(1, jnp.float32))[0])
     knots = air + max(float(measured.max()) - air, 0.01) * np.linspace(0, 1, _KNOTS) ** 1.5
     paths = np.asarray(invert(model, knots.astype(np.float32)), float)
-    corrected = TableCurve(knots, paths)(measured)
-    scale = matching_scale(corrected, measured if match is None else match)
-    corrected *= scale
+    scale = matching_scale(TableCurve(knots, paths)(measured), measured if match is None else match)
     on_grid = isinstance(model, MassAttenuation | HatSpectrum)
     scaled = type(model)(model.spectrum, np.asarray(model.grid) / scale) if on_grid else _Rescaled(model, scale)
-    return Linearised(corrected, TableCurve(knots, paths * scale), scaled, scale)
+    return Linearised(TableCurve(knots, paths * scale), scaled, scale)

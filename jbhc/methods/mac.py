@@ -63,20 +63,20 @@ def estimate(
     radon = Radon(job.scan.geometry, job.grid, mask=True)
     objective = custom.objective(radon, [*terms, LogBarrier(barrier, _CAP)] if spectral else terms)
     steps = {"image": image_step, "model": BarrierNewton("model.spectrum" if spectral else "model")}
-    solution = custom.solve(objective, start, steps, tolerance, job.progress)
+    solution = custom.solve(objective, start, steps, tolerance, job)
     for _ in range(refinements):
         finer = refine(solution.unknowns.model, float(objective.project(solution.unknowns).max()))
         solution = solution.followed_by(
-            custom.solve(objective, Unknowns(solution.unknowns.image, finer), steps, tolerance, job.progress)
+            custom.solve(objective, Unknowns(solution.unknowns.image, finer), steps, tolerance, job)
         )
     return solution
 
 
 def outcome(job: Job, solution: Solution, **details: Any) -> Outcome:
-    corrected, curve, model, scale = linearise(solution.unknowns.model, job.measured)
+    curve, model, scale = linearise(solution.unknowns.model, job.measured)
     return Outcome(
         image=np.asarray(solution.unknowns.image) * job.grid.disc() * scale,
-        corrected=corrected,
+        corrected=curve(job.measured),
         model=model,
         curve=curve,
         status=solution.status,

@@ -66,9 +66,7 @@ def mbir(
     prior = _prior(job, weights, light_and_threshold(job, None)[0], strength)
     objective = custom.objective(job.radon, [WeightedLeastSquares(job.measured, weights), prior, NonNegative()])
     steps = {"image": all_pixels_at_once(job, weights, prior), "model": BarrierNewton("model")}
-    solution = custom.solve(
-        objective, Unknowns(np.maximum(job.plain, 0), custom.model), steps, _TOLERANCE, job.progress
-    )
+    solution = custom.solve(objective, Unknowns(np.maximum(job.plain, 0), custom.model), steps, _TOLERANCE, job)
     found = objective.predict(solution.unknowns)
     corrected = (
         job.measured if custom.model is None else np.asarray(job.measured + found.line_integrals - found.sinogram)
@@ -136,7 +134,7 @@ def mbir_bhc(
     else:
         objective = custom.objective(job.radon, terms)
         steps |= {"image": all_pixels_at_once(job, weights, prior), "labels": FlipLabels(every=5)}
-    solution = custom.solve(objective, start, steps, _TOLERANCE, job.progress)
+    solution = custom.solve(objective, start, steps, _TOLERANCE, job)
 
     found = objective.predict(solution.unknowns)
     corrected = np.asarray(job.measured + found.line_integrals - found.sinogram)

@@ -1,15 +1,19 @@
 """From a scan to a result, by the name of a method."""
 
 import inspect
+import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jbhc.errors import InputError
-from jbhc.grid import grid_for
-from jbhc.methods.assessment import assess, shown_slice
+from jbhc.geometry import Geometry
+from jbhc.grid import Grid, grid_for
+from jbhc.limits import GIB
+from jbhc.methods.assessment import assess, one_material_misfit
 from jbhc.methods.auto import auto
 from jbhc.methods.customisation import Customisation
 from jbhc.methods.ebhc import ebhc
@@ -21,9 +25,11 @@ from jbhc.methods.mac import mac
 from jbhc.methods.mbir import mbir, mbir_bhc
 from jbhc.methods.plain import plain
 from jbhc.methods.sparse import mac_iht, mac_tv, mac_wavelet
-from jbhc.prepare.conditioning import conditioned
-from jbhc.result import Outcome, Result
-from jbhc.scan import Scan
+from jbhc.prepare.preparation import Preparation, prepared
+from jbhc.prepare.reduction import SURVEY_VOXELS
+from jbhc.radon.filtering import check_window
+from jbhc.result import Findings, Outcome, Result
+from jbhc.scan import SMALL, Scan
 
 METHODS: dict[str, Callable[..., Outcome]] = {
     "auto": auto,
@@ -40,7 +46,11 @@ METHODS: dict[str, Callable[..., Outcome]] = {
     "lifton": lifton,
 }
 # These project their own image, so it must hold every slice, whichever are asked for.
-_NEED_WHOLE_VOLUME = {mac, mac_tv, mac_wavelet, mac_iht, mbir, mbir_bhc, ebhc}
+_SOLVE_FOR_IMAGE = {mac, mac_tv, mac_wavelet, mac_iht, mbir, mbir_bhc}
+_ONE_MATERIAL = {mac, mac_tv, mac_wavelet, mac_iht, known_spectrum}
+_NEED_WHOLE_VOLUME = {*_SOLVE_FOR_IMAGE, ebhc}
+_IDLE_BYTES, _COMPILED_BYTES = 0.35 * GIB, 0.3 * GIB
+_ITERATIVE_COPIES, _SEGMENTING_COPIES = 60, 12  # of the image and the sinogram
 _UNFINISHED = {
     "max_iterations": "The fit had not converged when it reached its limit of iterations.",
     "stalled": "The fit stalled before it converged: its steps no longer lower the objective.",
@@ -58,7 +68,7 @@ def default_options(method: str) -> dict[str, Any]:
     return options | vars(Customisation()) if len(options) < len(parameters) else options
 
 
-def _all_options(method: str, given: dict[str, Any]) -> dict[str, Any]:
+def all_options(method: str, given: dict[str, Any]) -> dict[str, Any]:
     """The given options and the defaults of the rest."""
     options = default_options(method)
     if unknown := [name for name in given if name not in options]:
@@ -73,6 +83,45 @@ def _all_options(method: str, given: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
+def fit_bytes(method: str, scan: Scan, whole: Grid) -> float:
+    """About the most that the process holds while a method runs, from measurements of each kind."""
+    rays, voxels = scan.rays, math.prod(whole.shape)
+    if METHODS.get(method) in _SOLVE_FOR_IMAGE:
+        return _IDLE_BYTES + _COMPILED_BYTES + 4 * _ITERATIVE_COPIES * (rays + voxels)
+    held = _IDLE_BYTES + 4 * 6 * min(rays, SMALL)
+    if method not in ("auto", "krumm", "ebhc"):
+        return held
+    surveyed = (
+        rays + voxels if whole.slices is None else min(scan.geometry.rows * scan.geometry.columns**2, SURVEY_VOXELS)
+    )
+    return held + _COMPILED_BYTES + 4 * _SEGMENTING_COPIES * surveyed
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `correct` that every method shares."""
+
+    size: int | None = None
+    pixel_size: float | None = None
+    slices: slice | None = None
+    window: str = "ramp"
+    preparation: Preparation = field(default_factory=Preparation)
+    progress: bool = False
+    checkpoint: Path | None = None
+
+    def grids(self, geometry: Geometry) -> tuple[Grid, slice | None]:
+        """For a prepared scan: the whole grid, and the slices to make. Cropped rows give only the slices they see."""
+        check_window(self.window)
+        whole = grid_for(geometry, self.size, self.pixel_size)
+        if self.slices or not (self.preparation.rows and whole.slices):
+            return whole, self.slices
+        top, bottom = (
+            geometry.row_positions()[[0, -1]] + np.array([1, -1]) * max(geometry.axis_pitch, whole.pixel_size) / 2
+        )
+        seen = np.flatnonzero((whole.z() <= top) & (whole.z() >= bottom))
+        return whole, slice(int(seen[0]), int(seen[-1]) + 1)
+
+
 def correct(
     scan: Scan,
     method: str = "auto",
@@ -81,7 +130,9 @@ def correct(
     pixel_size: float | None = None,
     slices: slice | None = None,
     window: str = "ramp",
+    preparation: Preparation | None = None,
     progress: bool = False,
+    checkpoint: str | Path | None = None,
     **options: Any,
 ) -> Result:
     """Correct a scan for beam hardening and reconstruct it.
@@ -94,62 +145,56 @@ def correct(
         size, pixel_size: Pixels a side, and their size in mm. By default the image spans the detector.
         slices: The run of a volume's slices to return, counted from the top.
         window: Of filtered back-projection; see `fbp`.
-        progress: Show progress bars.
+        preparation: Which steps to take first; see `jbhc.prepare.Preparation`.
+        progress: Show the progress of iterative methods.
+        checkpoint: A folder in which iterative methods keep their state; see `solve`.
         options: The method's own. Model-based methods also take `terms`, `model`, `operator`, `steps`,
             `max_iterations`, `tolerance` and `callback`.
     """
     if not isinstance(scan, Scan):
         raise InputError(f"correct takes a Scan, not a {type(scan).__name__}; read a file with jbhc.load.")
-    options = _all_options(method, options)
-    return run(scan, method, METHODS[method], options, size, pixel_size, slices, window, progress)
+    folder = None if checkpoint is None else Path(checkpoint)
+    request = Request(size, pixel_size, slices, window, preparation or Preparation(), progress, folder)
+    options = all_options(method, options)
+    return run(scan, method, METHODS[method], options, request)
 
 
-def run(
-    scan: Scan,
-    name: str,
-    method: Callable[..., Outcome],
-    options: dict[str, Any],
-    size: int | None = None,
-    pixel_size: float | None = None,
-    slices: slice | None = None,
-    window: str = "ramp",
-    progress: bool = False,
-) -> Result:
-    """Condition the scan, run a method on it, and assess what comes back."""
-    whole = grid_for(scan.geometry, size, pixel_size)
+def run(scan: Scan, name: str, method: Callable[..., Outcome], options: dict[str, Any], request: Request) -> Result:
+    """Prepare the scan, run a method on it, and assess what comes back."""
+    whole, slices = request.grids(request.preparation.resized(scan).geometry)
     grid = whole if slices is None else whole.cut(slices)
-    scan, warnings = conditioned(scan)
-    job = Job(scan, grid, window, progress)
+    scan = prepared(scan, request.preparation)
+    job = Job(scan, grid, request.window, request.progress, request.checkpoint)
     arguments = dict(options)
     if "custom" in inspect.signature(method).parameters:
         arguments["custom"] = Customisation(**{key: arguments.pop(key) for key in vars(Customisation())})
     if slices and method in _NEED_WHOLE_VOLUME:
         outcome = method(replace(job, grid=whole), **arguments)
-        outcome = replace(
-            outcome, image=outcome.image[slices], labels=None if outcome.labels is None else outcome.labels[slices]
-        )
+        image, labels = (None if volume is None else volume[slices] for volume in (outcome.image, outcome.labels))
+        outcome = replace(outcome, image=image, labels=labels)
     else:
         outcome = method(job, **arguments)
-    if not np.isfinite(outcome.image).all():
-        raise FloatingPointError(f"The method {name} gave an image that is not finite.")
-    if outcome.status in _UNFINISHED:
-        warnings.append(_UNFINISHED[outcome.status])
-    figures, residuals = assess(job, outcome)
-    run_of_slices = None if slices is None else list(slices.indices(whole.slices or 1)[:2])
+    corrected = scan
+    if outcome.corrected is not scan.frames:
+        corrected = scan.changed(sinogram=outcome.corrected, corrected_by=name).held()
+    findings: dict[str, Any] = {entry.name: getattr(outcome, entry.name) for entry in fields(Findings)}
+    findings |= assess(job, corrected, outcome.image)
+    unfinished = [_UNFINISHED[outcome.status]] if outcome.status in _UNFINISHED else []
+    misfit = one_material_misfit(findings["planes"]["after"], findings["figures"]) if method in _ONE_MATERIAL else []
+    findings["warnings"] = [*scan.warnings, *unfinished, *outcome.warnings, *misfit]
+    shared = {
+        "size": grid.size,
+        "pixel_size": grid.pixel_size,
+        "slices": None if slices is None else list(slices.indices(whole.slices or 1)[:2]),
+        "window": request.window,
+        "preparation": request.preparation,
+    }
     return Result(
-        **{**vars(outcome), "warnings": warnings + outcome.warnings},
+        **findings,
         method=name,
-        options={
-            "size": grid.size,
-            "pixel_size": grid.pixel_size,
-            "slices": run_of_slices,
-            "window": window,
-            **options,
-        },
+        options=shared | options,
         scan=scan,
+        corrected_scan=corrected,
         grid=grid,
-        uncorrected=job.plain,
-        shown_slice=shown_slice(outcome.image),
-        figures=figures,
-        residuals=residuals,
+        solved_image=outcome.image,
     )

@@ -6,4 +6,4 @@ from jbhc.result import Outcome
 
 def plain(job: Job) -> Outcome:
     """Filtered back-projection of the measurements as they are."""
-    return Outcome(image=job.plain, corrected=job.measured)
+    return Outcome(corrected=job.scan.frames)

@@ -15,7 +15,7 @@ def open_beam_counts(scan: Scan) -> float:
     """As stated, or else the number of photons that would explain the scan's noise."""
     if scan.open_beam_counts:
         return scan.open_beam_counts
-    amplitude = noise_level(2 * np.exp(-scan.sinogram[:: max(1, len(scan.sinogram) // 64)] / 2))  # 1 / sqrt(counts)
+    amplitude = noise_level(2 * np.exp(-scan.sample[:: max(1, len(scan.sample) // 64)] / 2))  # 1 / sqrt(counts)
     return 1 / max(amplitude**2, 1 / _MOST_COUNTS)
 
 

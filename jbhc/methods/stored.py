@@ -4,8 +4,9 @@ import numpy as np
 
 from jbhc.curves import Curve
 from jbhc.errors import InputError
+from jbhc.frames import Mapped
 from jbhc.methods.job import Job
-from jbhc.methods.linearisation import beyond_range
+from jbhc.methods.linearisation import sampled_beyond_range
 from jbhc.models import Glare
 from jbhc.result import Outcome
 
@@ -23,12 +24,8 @@ def check_same_part(peak: float, original_peak: float) -> list[str]:
 
 def stored(job: Job, *, curve: Curve, glare: Glare | None, original_peak: float, original_pitch: float) -> Outcome:
     warnings = check_same_part(job.scan.peak, original_peak)
-    glare = glare and Glare(glare.amounts, glare.widths * float(original_pitch / job.scan.geometry.detector_pitch))
-    measured = np.asarray(glare.remove(job.measured)) if glare else job.measured
+    glare = glare and glare.binned(job.scan.geometry.detector_pitch / original_pitch)
+    scan = job.without_glare(glare)
     # Noise alone carries a few rays past the end of a curve that was made on a scan's own range.
-    beyond = int((measured > 1.05 * curve.limit).sum())
-    corrected = curve(measured)
-    warnings += beyond_range(beyond, job.measured.size, curve)
-    return Outcome(
-        image=job.reconstruct(corrected), corrected=corrected, model=None, curve=curve, glare=glare, warnings=warnings
-    )
+    warnings += sampled_beyond_range(scan, curve, margin=1.05)
+    return Outcome(corrected=Mapped(scan.frames, curve), model=None, curve=curve, glare=glare, warnings=warnings)

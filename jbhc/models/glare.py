@@ -1,8 +1,11 @@
 """Detector glare and scatter: signal that lands far from where it should."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.fft import dctn, idctn
 from jaxtyping import Array, Float
 
@@ -25,6 +28,10 @@ class Glare(eqx.Module):
 
     amounts: VectorLike = eqx.field(converter=jnp.asarray)
     widths: VectorLike = eqx.field(converter=jnp.asarray)
+
+    def binned(self, factor: float) -> "Glare":
+        """The same glare, on a detector whose cells are so many times as wide."""
+        return Glare(self.amounts, np.asarray(self.widths) / np.float32(factor))
 
     def _responses(self, view: View) -> Float[Array, "blur *row column"]:
         frequencies = jnp.meshgrid(*(jnp.arange(size) / (2 * size) for size in view.shape), indexing="ij")
@@ -49,11 +56,16 @@ class Glare(eqx.Module):
         return jax.lax.map(add, jnp.asarray(primary))
 
     @eqx.filter_jit
+    def stray(self, measured: SinogramLike) -> Sinogram:
+        """The transmission that is glare, from log attenuation. It is smooth, so a coarse scan gives it too."""
+        return jax.lax.map(lambda view: idctn(dctn(jnp.exp(-view)) * self._spread(view)), jnp.asarray(measured))
+
+    def without(self, measured: SinogramLike, stray: SinogramLike) -> SinogramLike:
+        """The log attenuation of the primary beam, in NumPy if both arrays are."""
+        xp: Any = np if isinstance(measured, np.ndarray) and isinstance(stray, np.ndarray) else jnp
+        direct = (1 - xp.asarray(self.amounts).sum()).astype(measured.dtype)
+        return measured - xp.log(xp.maximum(1 - stray * xp.exp(xp.minimum(measured, 30)), _LEAST_PRIMARY) / direct)
+
     def remove(self, measured: SinogramLike) -> Sinogram:
-        """The inverse: the log attenuation of the primary beam."""
-
-        def remove(view: View) -> View:
-            stray = idctn(dctn(jnp.exp(-view)) * self._spread(view)) * jnp.exp(jnp.minimum(view, 30))
-            return view - jnp.log(jnp.maximum(1 - stray, _LEAST_PRIMARY) / (1 - self.amounts.sum())).astype(view.dtype)
-
-        return jax.lax.map(remove, jnp.asarray(measured))
+        """The inverse of adding glare."""
+        return jnp.asarray(self.without(measured, self.stray(measured)))

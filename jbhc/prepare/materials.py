@@ -22,6 +22,7 @@ _FAINTEST = 0.015  # of the brightest level
 _DISTINCT = 1.25  # the least ratio of two materials' levels
 _SMALLEST_PATCH = 12  # pixels
 _FILL, _FILL_CORRECTED = 0.65, 0.06  # the grey of an empty cavity, relative to its walls
+_LEAST_DIM_AREA = 0.1  # of the main material's
 _SPECK = 2.2  # how much brighter than any patch a speck must be to count as a material
 
 
@@ -102,3 +103,9 @@ def find_materials(image: HostImage, count: int | None = None, *, corrected: boo
         start = np.sort(np.r_[0, np.delete(levels, largest), levels[largest] * np.array([0.95, 1.05])])
         levels, areas = (part[1:] for part in isodata(smooth.ravel(), start))
     return Materials(levels, areas * stride**image.ndim)
+
+
+def material_levels(image: HostImage, count: int | None, corrected: bool) -> HostVector:
+    """Small patches darker than the main material are pores or partial volumes, and harden nothing of note."""
+    levels, areas = find_materials(image, count, corrected=corrected)
+    return levels if count else levels[(levels >= levels[areas.argmax()]) | (areas > _LEAST_DIM_AREA * areas.max())]

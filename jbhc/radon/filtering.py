@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.fft import next_fast_len
 
-from jbhc.arrays import HostImage, HostVector, Image, Scalar
+from jbhc.arrays import HostImage, HostVector, Image, Scalar, VectorLike
 from jbhc.errors import InputError
 from jbhc.geometry import Geometry
 from jbhc.radon.coverage import ray_weights
@@ -22,6 +22,11 @@ WINDOWS: dict[str, Callable[[HostVector], HostVector]] = {
     "hann": lambda f: np.cos(np.pi * f) ** 2,
 }
 _NOTCH = 0.08  # its half-width, in cycles a pixel
+
+
+def check_window(window: str) -> None:
+    if window not in WINDOWS:
+        raise InputError(f"There is no window {window!r}; choose from {', '.join(WINDOWS)}.")
 
 
 def _against_aliasing(frequency: HostVector, coarseness: float) -> HostVector:
@@ -53,8 +58,7 @@ class ViewFilter(eqx.Module):
     margin: int = eqx.field(static=True)
 
     def __init__(self, geometry: Geometry, window: str, blur: float = 0.0, pixel_size: float = 0.0) -> None:
-        if window not in WINDOWS:
-            raise InputError(f"There is no window {window!r}; choose from {', '.join(WINDOWS)}.")
+        check_window(window)
         self.geometry, self.weights = geometry, ray_weights(geometry)
         self.margin = 8 * int(abs(2 * geometry.axis_column - geometry.columns + 1) // 8 + 1)
         length = 2 * next_fast_len(geometry.columns + self.margin, real=True)
@@ -64,10 +68,15 @@ class ViewFilter(eqx.Module):
         softening *= _against_aliasing(frequency, pixel_size / geometry.axis_pitch)
         self.ramp = np.fft.rfft(kernel).real * softening / geometry.axis_pitch
 
-    def __call__(self, lines: Float[Array, "line column"], weights: Float[Array, "*#line column"]) -> Array:
-        """Filter the rows of one view, or all the views of a single row, with their share of `weights`."""
+    def __call__(
+        self, lines: Float[Array, "line column"], weights: Float[Array, "*#line column"], heights: VectorLike
+    ) -> Float[Array, "line wider"]:
+        """Filter rows of one view, or all the views of a single row, with their share of `weights`.
+
+        `heights` are the rows', as in `Geometry.row_positions`.
+        """
         geometry = self.geometry
-        off_centre = geometry.column_positions() ** 2 + geometry.row_positions()[:, None] ** 2
+        off_centre = geometry.column_positions() ** 2 + heights[:, None] ** 2
         weighted = lines * (weights / jnp.sqrt(1 + off_centre * geometry.convergence**2)).astype(lines.dtype)
         length = 2 * (len(self.ramp) - 1)
         spectrum = jnp.fft.rfft(jnp.pad(weighted, [(0, 0), (self.margin, 0)]), length)

@@ -33,11 +33,10 @@ def comparison(
 ) -> tuple[str, dict[str, dict[str, float]]]:
     """The page, and each method's figures. All are measured in the regions of `auto`, or else of the last method."""
     reference = results.get("auto") or list(results.values())[-1]
-    index = ... if reference.shown_slice is None else reference.shown_slice
-    planes = {name: result.image[index] for name, result in results.items()}
-    main, solid = metrics.regions(reference.image[index])
+    planes, corrected = {name: result.planes["after"] for name, result in results.items()}, reference.planes["after"]
+    main, solid = metrics.regions(corrected)
     figures = {name: metrics.figures(plane, main, solid) for name, plane in planes.items()}
-    windows = plots.grey_windows(planes, reference.image[index])
+    windows = plots.grey_windows(planes, corrected)
     rows = [
         (name, result.status, *map(html.percent, figures[name].values()), f"{seconds[name]:.1f} s")
         for name, result in results.items()
@@ -53,6 +52,6 @@ def comparison(
                 ("The whole range", "A narrow window around the main material"), windows, strict=True
             )
         ),
-        html.picture(plots.profiles(planes, reference.image[index], reference.grid), "A line profile of each image"),
+        html.picture(plots.profiles(planes, corrected, reference.grid), "A line profile of each image"),
     ]
     return html.document(f"Methods compared: {reference.scan.name or 'scan'}", parts), figures

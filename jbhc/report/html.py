@@ -38,7 +38,9 @@ def picture(figure: Figure, description: str) -> str:
 def _text(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.4g}"
-    if isinstance(value, list | tuple | Mapping):
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name} {_text(item)}" for name, item in value.items())
+    if isinstance(value, list | tuple):
         return ", ".join(map(_text, value))
     if value is None or isinstance(value, str | int):
         return str(value)
@@ -104,6 +106,7 @@ def page(result: Result) -> str:
         "<h2>The fit</h2>" + _named(result.details) if result.details else "",
         "<h2>The scan</h2>"
         + _list([f"{geometry.views} {geometry.beam}-beam views on {detector}.", *result.scan.notes]),
-        "<h2>Options</h2>" + _named(result.options),
+        "<h2>Preparation</h2>" + _named(result.scan.steps),
+        "<h2>Options</h2>" + _named({name: value for name, value in result.options.items() if name != "preparation"}),
     ]
     return document(f"Beam-hardening report: {result.scan.name or 'scan'}", parts)

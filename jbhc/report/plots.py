@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import PyTree
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import ndimage
@@ -15,11 +15,6 @@ from jbhc.objective import taylor_remainders
 from jbhc.result import Result
 
 COLOURS = {"before": "#d1802a", "after": "#1f66b3"}
-
-
-def _planes(result: Result) -> dict[str, Float[np.ndarray, "y x"]]:
-    index = ... if result.shown_slice is None else result.shown_slice
-    return {"before": result.uncorrected[index], "after": result.image[index]}
 
 
 def _profile_row(plane: HostImage) -> int:
@@ -43,7 +38,7 @@ def grey_windows(planes: Mapping[str, HostImage], corrected: HostImage) -> list[
 
 def before_and_after(result: Result) -> Figure:
     """Both images in one grey window over the whole range, and again in a narrow one around the material."""
-    planes, radius = _planes(result), result.grid.radius
+    planes, radius = result.planes, result.grid.radius
     figure = Figure(figsize=(10, 9), layout="constrained")
     where = "" if result.shown_slice is None else f", slice {result.shown_slice}"
     windows = dict(zip(("", ", narrow window"), grey_windows(planes, planes["after"]), strict=True))
@@ -70,7 +65,7 @@ def profiles(planes: Mapping[str, HostImage], corrected: HostImage, grid: Grid) 
 
 def profile(result: Result) -> Figure:
     """Along the dashed line of `before_and_after`."""
-    planes = _planes(result)
+    planes = result.planes
     return profiles(planes, planes["after"], result.grid)
 
 
@@ -78,7 +73,7 @@ def curve_and_residuals(result: Result) -> Figure:
     """Measured against corrected log attenuation, and the histograms of `result.residuals`."""
     figure = Figure(figsize=(10, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2)
-    top = float(result.scan.sinogram.max())
+    top = float(result.scan.sample.max())
     left.plot([0, top], [0, top], color="0.6", ls=":", label="no hardening")
     if result.samples:
         left.plot(*result.samples, ".", color=COLOURS["before"], ms=4, label="data")
@@ -86,10 +81,10 @@ def curve_and_residuals(result: Result) -> Figure:
         measured = np.linspace(0, top, 200)
         left.plot(result.curve(measured), measured, color=COLOURS["after"], label="curve")
     else:
-        rays = np.random.default_rng(0).integers(result.corrected.size, size=4000)
+        rays = np.random.default_rng(0).integers(result.scan.sample.size, size=4000)
         left.plot(
-            result.corrected.flat[rays],
-            result.scan.sinogram.flat[rays],
+            result.corrected_scan.sample.flat[rays],
+            result.scan.sample.flat[rays],
             ".",
             color=COLOURS["after"],
             ms=2,

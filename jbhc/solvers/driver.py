@@ -1,6 +1,7 @@
 """The one loop: stopping, status, history, progress and callbacks."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PyTree
-from tqdm import tqdm
 
 from jbhc.arrays import Scalar
 from jbhc.errors import InputError
+from jbhc.progress import progress_bar
+from jbhc.solvers.checkpoint import Checkpoint
 from jbhc.solvers.conjugate_gradient import ConjugateGradient
 from jbhc.solvers.optax_step import Optax
 from jbhc.solvers.point import Point, Problem, select, starting_point, term_values
@@ -124,6 +126,7 @@ def solve(
     window: int = 10,
     callback: Callback | None = None,
     progress: bool | str = False,
+    checkpoint: str | Path | None = None,
 ) -> Solution:
     """Minimise an `Objective` from `Unknowns`, or any scalar function from a pytree of arrays.
 
@@ -136,6 +139,8 @@ def solve(
             by less than `tolerance` of its value an iteration.
         callback: Called with an `Iteration` after each one. Returning True stops the solve.
         progress: Show a progress bar; a string is its label.
+        checkpoint: A folder in which the state is kept, every ten seconds and at the end. A solve of the same
+            problem from the same start carries on from there, up to `max_iterations` in all.
     """
     if max_iterations < 0 or window < 1:
         raise InputError("max_iterations must not be negative, and window must be at least 1.")
@@ -143,24 +148,31 @@ def solve(
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, start)
     loop, limit = _begin(objective, step, start, window), jnp.asarray(tolerance, jnp.float32)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(loop)):
-        if callback:
-            raise InputError("A callback cannot run under jit, vmap or jvp; leave it out.")
+        if callback or checkpoint:
+            raise InputError("A callback or a checkpoint cannot run under jit, vmap or jvp; leave it out.")
         return _traced(objective, step, loop, limit, max_iterations)
 
-    records, code = [jax.device_get(loop.values)], int(loop.code)
+    records, code = [{name: float(value) for name, value in loop.values.items()}], int(loop.code)
     if code == _DIVERGED:
         names = [name for name, value in records[0].items() if name != "total" and not np.isfinite(value)]
         raise InputError(f"At the start {', '.join(names) or 'the total'} is not finite; start where it is.")
-    label = progress if isinstance(progress, str) else None
-    with tqdm(total=max_iterations, desc=label, disable=not progress, leave=False) as bar:
+    if kept := checkpoint and Checkpoint(checkpoint, (objective, step, loop, tolerance)):
+        loop, records = kept.restored(loop, records)
+        code = int(loop.code)
+    label = progress if isinstance(progress, str) else "solving"
+    with progress_bar(label, max_iterations, bool(progress), "iterations", len(records) - 1) as bar:
         while code == _RUNNING and len(records) <= max_iterations:
             loop = _advance(objective, step, loop, limit)
             if (code := int(loop.code)) == _DIVERGED:
                 break
-            records.append({name: float(value) for name, value in loop.values.items()})
+            records.append({name: float(value) for name, value in jax.device_get(loop.values).items()})
             bar.set_postfix(objective=records[-1]["total"], refresh=False)
             bar.update()
+            if kept:
+                kept.keep(loop, records)
             if callback and callback(Iteration(len(records) - 1, loop.point.unknowns, records[-1])):
                 code = code or _STOPPED
+    if kept:
+        kept.keep(loop, records, now=True)
     history = {name: np.array([record[name] for record in records]) for name in records[0]}
     return Solution(loop.point.unknowns, len(records) - 1, history, code)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jbhc.arrays import Scalar, Sinogram
 from jbhc.models import SharedSpectrum
 
-Paths = Float[Array, "material view *row column"]
+Paths = Float[Array, "material view *row column"] | Float[np.ndarray, "material view *row column"]
 
 # Four lines whose weights and attenuations are both free act as a quadrature of any spectrum, K-edges included.
 _LINES = np.log([[0.3, 0.4, 0.25, 0.05], [0.5, 0.8, 1.4, 3.2]])

@@ -1,5 +1,6 @@
 """From a fitted model to corrected projections."""
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jbhc.arrays import HostSinogram, HostVector, Rays, Scalar
-from jbhc.curves import Curve
+from jbhc.arrays import HostRays, HostSinogram, HostVector, Rays
 from jbhc.methods.auto.candidate import Paths
-from jbhc.methods.linearisation import linearise, matching_scale
+from jbhc.methods.linearisation import Linearised, linearise, matching_scale
 from jbhc.models import MassAttenuation, SharedSpectrum
 
-_NEWTON_STEPS = 3
+_NEWTON_STEPS, _RAYS_AT_ONCE = 3, 2**15
 
 
 class Corrected(NamedTuple):
@@ -22,8 +22,6 @@ class Corrected(NamedTuple):
 
     sinogram: HostSinogram
     levels: HostVector
-    curve: Curve | None = None
-    model: MassAttenuation | None = None
 
 
 @eqx.filter_jit
@@ -34,38 +32,73 @@ def _slopes(model: SharedSpectrum, paths: Paths) -> Float[Array, " material"]:
 
 
 @eqx.filter_jit
-def _straightened(model: SharedSpectrum, slopes: Array, paths: Paths, measured: Rays, host: Scalar) -> Rays:
-    def view(pair: tuple[Float[Array, "material *ray"], Rays]) -> Rays:
-        lengths, target = jnp.maximum(pair[0], 0), pair[1]
-        along, extra = jnp.zeros_like(lengths).at[host].set(1), jnp.zeros_like(target)
-        for _ in range(_NEWTON_STEPS):
-            # Below zero length the model goes on straight, so that noise in air is not rectified.
-            here = lengths + along * extra
-            value, slope = jax.jvp(model, (jnp.maximum(here, 0),), (along,))
-            slope = jnp.maximum(slope, 0.05 * slopes[host])
-            extra += (target - value) / slope - jnp.minimum(here[host], 0)
-        return jnp.tensordot(slopes, lengths + along * extra, 1)
+def _straightened(
+    model: SharedSpectrum, slopes: HostVector, paths: HostRays, measured: HostRays, host: np.integer
+) -> Rays:
+    lengths = jnp.maximum(paths, 0)
+    along = jnp.zeros_like(lengths).at[host].set(1)
 
-    return jax.lax.map(view, (paths.swapaxes(0, 1), measured))
+    def newton(_: int, extra: Rays) -> Rays:
+        # Below zero length the model goes on straight, so that noise in air is not rectified.
+        here = lengths + along * extra
+        value, slope = jax.jvp(model, (jnp.maximum(here, 0),), (along,))
+        return (
+            extra
+            + (measured - value) / jnp.maximum(slope, 0.05 * jnp.asarray(slopes)[host])
+            - jnp.minimum(here[host], 0)
+        )
 
-
-def one_material(model: SharedSpectrum, measured: HostSinogram, match: HostSinogram | None = None) -> Corrected:
-    """Invert the curve. The segmentation has shaped it, but does not reach the image."""
-    spectrum, grid = np.asarray(model.spectrum), np.asarray(model.grid)
-    attenuation = float(model.strengths[0]) * (
-        1 + float(model.hardening[0]) * (grid / np.average(grid, weights=spectrum) - 1)
-    )
-    corrected, curve, scaled, scale = linearise(MassAttenuation(spectrum, attenuation), measured, match)
-    return Corrected(corrected, np.array([scale]), curve, scaled)
+    extra = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.zeros_like(measured))
+    return jnp.tensordot(slopes, lengths + along * extra, 1)
 
 
-def several_materials(model: SharedSpectrum, paths: Paths, host: int, measured: HostSinogram) -> Corrected:
+@dataclass(frozen=True, eq=False)
+class Straightening:
     """Keep the other materials' paths, and solve each ray for its path in the host.
 
     Adding the model's linear part less the model would leave pores and faint patches with the low contrast
     that the hardened beam gave them. Solving restores it.
     """
-    slopes = _slopes(model, paths)
-    corrected = np.asarray(_straightened(model, slopes, paths, jnp.asarray(measured), jnp.array(host)))
-    scale = matching_scale(corrected, measured)
-    return Corrected(corrected * scale, np.asarray(slopes) * scale)
+
+    model: SharedSpectrum
+    slopes: HostVector
+    host: int
+    scale: float = 1.0
+
+    @property
+    def levels(self) -> HostVector:
+        return self.slopes * self.scale
+
+    def __call__(self, measured: HostRays, *paths: HostRays) -> HostRays:
+        rays = np.zeros((1 + len(paths), measured.size + -measured.size % _RAYS_AT_ONCE), np.float32)
+        for line, values in zip(rays, (measured, *paths), strict=True):
+            line[: measured.size] = values.ravel()
+        parts = [
+            _straightened(self.model, self.slopes, part[1:], part[0], np.int32(self.host))
+            for part in np.split(rays, rays.shape[1] // _RAYS_AT_ONCE, axis=1)
+        ]
+        return np.concatenate(parts)[: measured.size].reshape(measured.shape) * np.float32(self.scale)
+
+
+def one_material(model: SharedSpectrum, measured: HostSinogram, match: HostSinogram | None = None) -> Linearised:
+    """Invert the curve. The segmentation has shaped it, but does not reach the image."""
+    spectrum, grid = np.asarray(model.spectrum), np.asarray(model.grid)
+    strength, hardening = np.asarray(model.strengths)[0], np.asarray(model.hardening)[0]
+    attenuation = strength * (1 + hardening * (grid / np.average(grid, weights=spectrum) - 1))
+    return linearise(MassAttenuation(spectrum, attenuation), measured, match)
+
+
+def several_materials(
+    model: SharedSpectrum, paths: Paths, host: int, measured: HostSinogram
+) -> tuple[Corrected, Straightening]:
+    straightening = Straightening(model, np.asarray(_slopes(model, paths)), host)
+    corrected = straightening(measured, *np.asarray(paths))
+    straightening = replace(straightening, scale=matching_scale(corrected, measured))
+    return Corrected(corrected * np.float32(straightening.scale), straightening.levels), straightening
+
+
+def corrected_by(model: SharedSpectrum, paths: Paths, host: int, measured: HostSinogram) -> Corrected:
+    if len(paths) > 1:
+        return several_materials(model, paths, host, measured)[0]
+    curve, _, scale = one_material(model, measured)
+    return Corrected(curve(measured), np.array([scale]))

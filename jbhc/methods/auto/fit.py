@@ -85,7 +85,7 @@ class Evidence:
         job: Job,
         shares: Float[np.ndarray, "material y x"],
         levels: HostVector,
-        halos: Float[Array, "blur view column"],
+        halos: Float[np.ndarray, "blur view column"],
     ) -> None:
         self.job, self.levels = job, levels.astype(np.float32)
         self.host = int(shares.sum((1, 2)).argmax())

@@ -6,40 +6,59 @@ import equinox as eqx
 import numpy as np
 
 from jbhc.arrays import HostSinogram
-from jbhc.methods.auto.correction import Corrected, one_material, several_materials
-from jbhc.methods.auto.search import Finding, material_levels, search
+from jbhc.frames import Frames, Mapped
+from jbhc.methods.auto.correction import Corrected, Straightening, one_material, several_materials
+from jbhc.methods.auto.search import Finding, fitted_plane, search
 from jbhc.methods.auto.verdict import judge
 from jbhc.methods.job import Job
 from jbhc.methods.linearisation import matching_scale
-from jbhc.prepare.reduction import reduced
+from jbhc.prepare.air import Sides
+from jbhc.prepare.materials import material_levels
+from jbhc.prepare.resampling import resampled
 from jbhc.prepare.segmentation import material_shares
 from jbhc.result import Outcome
 
-_SURVEY_COLUMNS, _SURVEY_VIEWS = 128, 120
+_CENSUS_COLUMNS, _CENSUS_VIEWS = 128, 120
+_MOST_TRUNCATED = 0.1  # of the fitted plane's views
 
 
-def _several(job: Job, finding: Finding, measured: HostSinogram) -> Corrected:
-    """Segment the whole scan, correct it, and do both again now that the streaks are gone."""
-    whole = job.with_sinogram(measured).reduced(job.scan.geometry.columns, job.scan.geometry.views, job.grid.pixel_size)
-    evidence, model = finding.evidence, finding.fit.candidate.primary()
+def _several(job: Job, finding: Finding, measured: HostSinogram) -> tuple[HostSinogram, Straightening, list[Frames]]:
+    """Segment the survey, correct it, and do both again now that the streaks are gone.
+
+    Returns the corrected survey, and what corrects the whole scan: a function of each ray and its paths.
+    """
+    survey, evidence, model = job.survey, finding.evidence, finding.fit.candidate.primary()
+    geometry = survey.scan.geometry
+    whole = survey.reduced(geometry.columns, geometry.views, job.grid.pixel_size)
     corrected = Corrected(
         measured, np.linalg.lstsq(np.reshape(evidence.paths, (len(evidence.levels), -1)).T, finding.deglared.ravel())[0]
     )
     for _ in range(2):
         shares = material_shares(whole.reconstruct(corrected.sinogram), corrected.levels * evidence.levels)
-        paths = whole.radon((shares.T * evidence.levels).T.astype(np.float32))
-        corrected = several_materials(model, paths, evidence.host, measured)
-    return corrected
+        paths = np.array(
+            [
+                whole.radon(np.float32(level) * share.astype(np.float32))
+                for level, share in zip(evidence.levels, shares, strict=True)
+            ]
+        )
+        corrected, straightening = several_materials(model, paths, evidence.host, measured)
+    straightening = replace(
+        straightening, scale=straightening.scale * matching_scale(corrected.sinogram, survey.measured)
+    )
+    return corrected.sinogram, straightening, [resampled(path, geometry, job.scan.geometry) for path in paths]
 
 
-def _unseen_materials(job: Job, corrected: HostSinogram, found: int) -> list[str]:
+def _unseen_materials(survey: Job, corrected: HostSinogram, found: int) -> list[str]:
     """The fit saw one plane of a volume."""
-    if job.grid.slices is None:
-        return []
-    survey = replace(job, scan=reduced(job.scan.changed(sinogram=corrected), _SURVEY_COLUMNS, _SURVEY_VIEWS))
-    count = len(material_levels(survey.reduced(_SURVEY_COLUMNS, _SURVEY_VIEWS).plain, None, corrected=True))
+    census = survey.with_sinogram(corrected).reduced(_CENSUS_COLUMNS, _CENSUS_VIEWS)
+    count = len(material_levels(census.plain, None, corrected=True))
     message = f"The volume shows {count} materials but the fitted plane only {found}. Try krumm, which fits all."
     return [message] if count > found else []
+
+
+def _uncorrected(job: Job, reason: str, warnings: list[str], **details: float) -> Outcome:
+    described = {"model": "no correction", "reason": reason, **details, "noise_amplification": 1.0}
+    return Outcome(corrected=job.scan.frames, warnings=warnings, details=described)
 
 
 def _noise_amplification(measured: HostSinogram, corrected: HostSinogram) -> float:
@@ -59,48 +78,50 @@ def auto(job: Job, *, materials: int | None = None) -> Outcome:
     Args:
         materials: How many there are besides air; found from the image by default.
     """
-    finding = search(job, materials)
+    plane, height = fitted_plane(job)
+    if job.scan.steps.get("truncated") and Sides.of(plane.measured).covered_share() > _MOST_TRUNCATED:
+        reason = "The part is wider than the field of view, which bends the grey level just as hardening does."
+        advice = "No correction was made. Use known-spectrum or lifton, or apply the result of a scan of all the part."
+        return _uncorrected(job, reason, [advice])
+    finding = search(job, plane, height, materials)
     verdict, evidence = judge(job, finding), finding.evidence
     count = len(evidence.levels)
     if not verdict.apply:
-        details = {"model": "no correction", "reason": verdict.reason, "materials": count, **verdict.details}
-        return Outcome(
-            image=job.plain,
-            corrected=job.measured,
-            warnings=verdict.warnings,
-            details=details | {"noise_amplification": 1.0},
-        )
+        return _uncorrected(job, verdict.reason, verdict.warnings, materials=count, **verdict.details)
 
-    measured = np.asarray(finding.glare.remove(job.measured)) if finding.glare else job.measured
-    primary = finding.fit.candidate.primary()
+    scan, survey, primary = job.without_glare(finding.glare), job.survey, finding.fit.candidate.primary()
+    factor = survey.scan.geometry.detector_pitch / scan.geometry.detector_pitch
+    surveyed = (
+        scan if survey is job else survey.without_glare(finding.glare and finding.glare.binned(factor))
+    ).sinogram
+    curve, samples = None, None
     if count == 1:
-        corrected = one_material(primary, measured, match=job.measured)
+        curve, model, scale = one_material(primary, scan.sample, match=job.scan.sample)
+        frames, levels = Mapped(scan.frames, curve), np.array([scale])
         shown = np.random.default_rng(0).integers(finding.deglared.size, size=2000)
-        model, samples = (
-            corrected.model,
-            (np.ravel(evidence.paths)[shown] * corrected.levels[0], finding.deglared.flat[shown]),
-        )
+        samples = np.ravel(evidence.paths)[shown] * scale, finding.deglared.flat[shown]
     else:
-        corrected = _several(job, finding, measured)
-        scale = matching_scale(corrected.sinogram, job.measured)
-        corrected = Corrected(corrected.sinogram * scale, corrected.levels * scale)
-        model, samples = eqx.tree_at(lambda model: model.strengths, primary, primary.strengths * evidence.levels), None
+        surveyed, straightening, paths = _several(job, finding, surveyed)
+        frames, levels = Mapped(scan.frames, straightening, tuple(paths)), straightening.levels
+        model = eqx.tree_at(lambda model: model.strengths, primary, np.asarray(primary.strengths) * evidence.levels)
+    corrected, warnings = scan.changed(sinogram=frames).held(), verdict.warnings
+    if not materials and survey.grid.slices:
+        warnings = warnings + _unseen_materials(survey, curve(surveyed) if curve else surveyed, count)
     return Outcome(
-        image=job.reconstruct(corrected.sinogram),
-        corrected=corrected.sinogram,
+        corrected=corrected.frames,
         model=model,
-        curve=corrected.curve,
+        curve=curve,
         glare=finding.glare,
         status=finding.fit.status,
-        warnings=verdict.warnings + ([] if materials else _unseen_materials(job, corrected.sinogram, count)),
+        warnings=warnings,
         details={
             "model": ("one material" if count == 1 else f"{count} materials") + (" and glare" if finding.glare else ""),
             "reason": verdict.reason,
             "materials": count,
-            "attenuation_per_mm": (corrected.levels * evidence.levels).tolist(),
-            "glare_percent": 100 * float(finding.glare.amounts.sum()) if finding.glare else 0.0,
+            "attenuation_per_mm": (levels * evidence.levels).tolist(),
+            "glare_percent": 100 * float(np.sum(np.asarray(finding.glare.amounts))) if finding.glare else 0.0,
             **verdict.details,
-            "noise_amplification": _noise_amplification(job.measured, corrected.sinogram),
+            "noise_amplification": _noise_amplification(job.scan.sample, corrected.sample),
         },
         samples=samples,
     )

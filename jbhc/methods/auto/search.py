@@ -10,18 +10,18 @@ from jaxtyping import Array, Float
 
 from jbhc.arrays import HostImage, HostSinogram, HostVector
 from jbhc.methods.auto.candidate import GLARE_WIDTHS
-from jbhc.methods.auto.correction import Corrected, one_material, several_materials
+from jbhc.methods.auto.correction import Corrected, corrected_by
 from jbhc.methods.auto.fit import Evidence, Fit, improves
 from jbhc.methods.job import Job
 from jbhc.models import Glare
-from jbhc.prepare.materials import find_materials, grouped
+from jbhc.prepare.materials import grouped, material_levels
 from jbhc.prepare.reduction import reduced, richest_row, row_scan
+from jbhc.prepare.resampling import resampled
 from jbhc.prepare.segmentation import material_shares
 
 _FIT_COLUMNS, _FIT_VIEWS = 600, 401
 _PASSES, _SETTLED = 8, 6e-3
 _LEAST_GLARE_WIDTH = 4.0  # columns; anything narrower is the detector's resolution
-_LEAST_DIM_AREA = 0.1  # of the main material's
 _GLARE_SHARE, _MATERIAL_SHARE = 0.4, 0.7  # of the misfit left, which each must remove to be kept
 
 
@@ -38,15 +38,9 @@ class Finding:
 
 
 @eqx.filter_jit
-def _halos(glare: Glare, sinogram: HostSinogram, row: Array) -> Float[Array, "blur view column"]:
+def _halos(glare: Glare, sinogram: HostSinogram, row: np.integer) -> Float[Array, "blur view column"]:
     halos = jax.lax.map(lambda view: glare.halos(jnp.atleast_2d(view))[:, row], sinogram)
     return jnp.maximum(halos.swapaxes(0, 1), 0)
-
-
-def material_levels(image: HostImage, count: int | None, corrected: bool) -> HostVector:
-    """Small patches darker than the main material are pores or partial volumes, and harden nothing of note."""
-    levels, areas = find_materials(image, count, corrected=corrected)
-    return levels if count else levels[(levels >= levels[areas.argmax()]) | (areas > _LEAST_DIM_AREA * areas.max())]
 
 
 def _one_pass(evidence: Evidence, glare: Glare, previous: Finding | None) -> Finding:
@@ -64,15 +58,12 @@ def _one_pass(evidence: Evidence, glare: Glare, previous: Finding | None) -> Fin
 
 
 def _corrected(evidence: Evidence, fit: Fit, without: float, glare: Glare) -> Finding:
-    job = evidence.job
-    amounts, model = np.asarray(fit.candidate.amounts()), fit.candidate.primary()
-    stray = np.tensordot(amounts, evidence.halos, 1) * np.exp(np.minimum(job.measured, 30))
-    deglared = job.measured - np.log(np.maximum(1 - stray, 0.05) / (1 - amounts.sum()))
-    one = len(evidence.levels) == 1
-    corrected = (
-        one_material(model, deglared) if one else several_materials(model, evidence.paths, evidence.host, deglared)
-    )
-    return Finding(evidence, fit, without, Glare(amounts, glare.widths) if amounts.any() else None, deglared, corrected)
+    found = Glare(np.asarray(fit.candidate.amounts()), glare.widths)
+    amounts, deglared = np.asarray(found.amounts), evidence.job.measured
+    if amounts.any():
+        deglared = np.asarray(found.without(deglared, np.tensordot(amounts, evidence.halos, 1)))
+    corrected = corrected_by(fit.candidate.primary(), evidence.paths, evidence.host, deglared)
+    return Finding(evidence, fit, without, found if amounts.any() else None, deglared, corrected)
 
 
 def _distinct(finding: Finding) -> bool:
@@ -92,23 +83,38 @@ def _without_needless_glare(finding: Finding) -> Finding:
     return _corrected(evidence, plain, plain.misfit, finding.glare)
 
 
-def search(job: Job, materials: int | None) -> Finding:
-    """The fit sees one detector row of at most 600 columns and 400 views, so its cost hardly grows with the scan.
+def fitted_plane(job: Job) -> tuple[Job, float]:
+    """One row of at most 600 columns and 400 views, so that the fit's cost hardly grows with the scan; and its
+    height in mm, as in `Geometry.row_positions`."""
+    geometry, small = job.scan.geometry, reduced(job.scan, _FIT_COLUMNS, _FIT_VIEWS)
+    height = (geometry.mid_row - richest_row(job.scan)) * geometry.axis_pitch
+    plane = row_scan(small, small.geometry.mid_row - height / small.geometry.axis_pitch)
+    return replace(job, scan=plane).reduced(_FIT_COLUMNS, _FIT_VIEWS), height
 
-    Streaks can hide a material or fake one, so the materials are counted again after every pass.
-    """
-    small = reduced(job.scan, _FIT_COLUMNS, _FIT_VIEWS)
-    row = richest_row(small)
-    plane = replace(job, scan=row_scan(small, row)).reduced(_FIT_COLUMNS, _FIT_VIEWS)
-    glare = Glare(np.zeros(len(GLARE_WIDTHS)), np.maximum(GLARE_WIDTHS * small.geometry.columns, _LEAST_GLARE_WIDTH))
-    halos = _halos(glare, small.sinogram, jnp.array(round(row)))
+
+def _plane_halos(job: Job, plane: Job, height: float, glare: Glare) -> Float[np.ndarray, "blur view column"]:
+    """Glare comes from the whole detector, so in a volume its halos are taken from the survey."""
+    fine = plane.scan.geometry
+    scan = plane.scan if job.scan.geometry.rows == 1 else reduced(job.survey.scan, _FIT_COLUMNS, _FIT_VIEWS)
+    coarse = scan.geometry
+    row = int(np.clip(round(coarse.mid_row - height / coarse.axis_pitch), 0, coarse.rows - 1))
+    halos = np.asarray(_halos(glare.binned(coarse.detector_pitch / fine.detector_pitch), scan.sinogram, np.int32(row)))
+    coarse = coarse if coarse is fine else coarse.replace(rows=1, mid_row=0)
+    return np.array([resampled(halo, coarse, fine).gather()[:, 0] for halo in halos])
+
+
+def search(job: Job, plane: Job, height: float, materials: int | None) -> Finding:
+    """Streaks can hide a material or fake one, so the materials are counted again after every pass."""
+    columns = plane.scan.geometry.columns
+    glare = Glare(np.zeros(len(GLARE_WIDTHS)), np.maximum(GLARE_WIDTHS * columns, _LEAST_GLARE_WIDTH))
+    halos = _plane_halos(job, plane, height, glare)
 
     def fresh(image: HostImage, levels: HostVector) -> Finding:
         return _one_pass(Evidence(plane, material_shares(image, levels), levels, halos), glare, None)
 
     finding = fresh(plane.plain, material_levels(plane.plain, materials, corrected=False))
     tried, settled = {len(finding.evidence.levels)}, True
-    for _ in job.passes(_PASSES):
+    for _ in range(_PASSES):
         previous, units = finding, finding.evidence.levels
         image = plane.reconstruct(previous.corrected.sinogram)
         # The paths keep their unit, so that the fitted strengths still hold.
@@ -128,5 +134,5 @@ def search(job: Job, materials: int | None) -> Finding:
         settled = False
     finding = _without_needless_glare(finding)
     finding = finding if settled else replace(finding, fit=finding.fit._replace(status="max_iterations"))
-    factor = job.scan.geometry.detector_pitch / small.geometry.detector_pitch
-    return replace(finding, glare=finding.glare and Glare(finding.glare.amounts, finding.glare.widths / factor))
+    factor = job.scan.geometry.detector_pitch / plane.scan.geometry.detector_pitch
+    return replace(finding, glare=finding.glare and finding.glare.binned(factor))

@@ -51,7 +51,7 @@ def support(finding: Finding) -> tuple[float, float]:
 
 def _scan_warnings(job: Job, finding: Finding) -> list[str]:
     warnings, geometry = [], job.scan.geometry
-    starved = float(np.mean(job.measured > np.log(open_beam_counts(job.scan) / _STARVED_COUNTS)))
+    starved = float(np.mean(job.scan.sample > np.log(open_beam_counts(job.scan) / _STARVED_COUNTS)))
     if starved > _STARVED_SHARE:
         warnings.append(
             f"{starved:.1%} of the rays are starved, with fewer than about {_STARVED_COUNTS} photons. No correction "

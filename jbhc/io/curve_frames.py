@@ -11,6 +11,8 @@ from jbhc.curves import Curve
 from jbhc.errors import InputError
 from jbhc.io.output import check_folder, staged
 from jbhc.io.refusal import reading
+from jbhc.io.series import tiffs_in
+from jbhc.limits import check_fits
 from jbhc.methods.linearisation import beyond_range
 
 _WORKERS = 4  # so that reading, correcting and writing overlap
@@ -20,7 +22,9 @@ _ROWS_AT_ONCE = 64  # which stay in the cache
 def _correct_frame(curve: Curve, source: Path, target: Path) -> tuple[int, int, int]:
     """Returns the number of rays: in all, beyond the curve's range, and not finite."""
     with reading(source):
-        frame = tifffile.imread(source)
+        with tifffile.TiffFile(source) as tiff:
+            check_fits("The frame", tiff.series[0].shape, "give one frame a file")
+            frame = tiff.asarray()
         if frame.ndim != 2 or frame.dtype.kind != "f":
             raise InputError(
                 f"It holds {frame.dtype} of shape {frame.shape}; give one frame of log attenuation, as floats."
@@ -45,7 +49,7 @@ def correct_frames(
     """
     source, destination = Path(source), Path(destination)
     with reading(source):
-        frames = sorted(path for path in source.iterdir() if path.suffix.lower() in (".tif", ".tiff"))
+        frames = tiffs_in(source)
         if not frames:
             raise InputError("It holds no .tif frames; give the folder that does.")
     if destination.exists() and destination.samefile(source):

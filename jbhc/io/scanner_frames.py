@@ -1,0 +1,24 @@
+"""Corrected projections as a scanner wrote its own, for its software to reconstruct."""
+
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from jbhc.frames import Frames
+from jbhc.io.ini import edited
+from jbhc.scan import ScannerFiles
+
+
+def write_scanner_frames(frames: Frames, scanner: ScannerFiles, folder: Path) -> list[str]:
+    """16-bit counts under the scanner's names and air level, with a copy of its settings. Returns warnings."""
+    folder.mkdir()
+    (folder / scanner.settings.name).write_bytes(edited(scanner.settings, scanner.changes))
+    clipped = 0
+    for views, block in frames.blocks():
+        counts = np.rint(scanner.air * np.exp(-block))
+        clipped += int(np.count_nonzero(counts < 1))
+        for view, frame in zip(views, np.clip(counts, 1, 2**16 - 2).astype(np.uint16), strict=True):
+            for name in scanner.names[view :: frames.shape[0]]:  # the first is also the closing frame
+                tifffile.imwrite(folder / name, frame, metadata=None)
+    return [f"{clipped} corrected rays are too dark for 16 bits, and read 1 in the frames."] if clipped else []

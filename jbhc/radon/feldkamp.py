@@ -1,0 +1,112 @@
+"""Filtered back-projection of volumes."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jbhc.arrays import Scalar, Sinogram
+from jbhc.geometry import Geometry
+from jbhc.grid import Grid
+from jbhc.radon.filtering import ViewFilter
+from jbhc.radon.operator import in_batches, take
+
+SLICES_AT_ONCE, VIEWS_AT_ONCE = 32, 2
+_ROW_ERROR = 0.25  # the most rows by which a voxel's shadow is misplaced, at the top and bottom of a cone
+
+Chunk = Float[Array, "pixel slice"]
+Filtered = tuple[Float[Array, "view column row"], Float[Array, " view"], Float[Array, " view"]]  # with cos and sin
+
+
+def zoom_ladder(geometry: Geometry, grid: Grid, radius: float) -> Float[np.ndarray, " rung"]:
+    """Magnifications relative to the axis's, for voxels within `radius` mm of it.
+
+    They are set by the detector and not by the slices, so that a slice is the same whatever others are made.
+    """
+    depth = min(radius, np.sqrt(2) * grid.radius) * geometry.convergence
+    least, most = 1 / (1 + depth), 1 / (1 - depth)
+    tallest = np.abs(geometry.row_positions()).max() / geometry.axis_pitch
+    return np.linspace(least, most, int(np.ceil((most - least) * tallest / (2 * _ROW_ERROR))) + 1)
+
+
+def rows_needed(geometry: Geometry, grid: Grid) -> range:
+    """The detector rows that the grid's slices are back-projected from."""
+    if geometry.rows == 1:
+        return range(1)
+    heights = np.outer(zoom_ladder(geometry, grid, geometry.field_radius)[[0, -1]], grid.z()[[0, -1]])
+    rows = geometry.mid_row - heights / geometry.axis_pitch
+    first = int(np.clip(np.floor(rows.min() - 0.01), 0, geometry.rows - 2))
+    return range(first, int(np.clip(np.floor(rows.max() + 0.01), first, geometry.rows - 2)) + 2)
+
+
+def chunk_heights(grid: Grid) -> Float[np.ndarray, "chunk slice"]:
+    """The slices' heights in chunks of one size, with the last repeated to fill them."""
+    z = grid.z()
+    size = min(SLICES_AT_ONCE, len(z))
+    return np.pad(z, (0, -len(z) % size), "edge").reshape(-1, size)
+
+
+class Feldkamp(eqx.Module):
+    """The algorithm of Feldkamp, Davis and Kress, in steps; with a parallel beam it is FBP of each slice.
+
+    A voxel's detector row depends only on its height and its magnification. So each view is first
+    resampled to the slices' heights at a ladder of magnifications, and back-projection then moves whole
+    columns of voxels. Beyond the detector's top and bottom the outermost row is repeated.
+    """
+
+    filter: ViewFilter
+    zooms: Float[np.ndarray, " rung"]
+    x: Float[np.ndarray, " pixel"]
+    y: Float[np.ndarray, " pixel"]
+    places: Int[np.ndarray, "y x"]  # of each pixel among those in the field, or -1
+
+    def __init__(self, filter: ViewFilter, grid: Grid, radius: float) -> None:
+        self.filter, self.zooms = filter, zoom_ladder(filter.geometry, grid, radius)
+        x, y = np.broadcast_arrays(grid.x(), grid.y())
+        field = np.hypot(x, y) <= max(radius, grid.pixel_size)
+        self.x, self.y = x[field], y[field]
+        self.places = np.where(field, np.cumsum(field, dtype=np.int32).reshape(field.shape) - 1, -1)
+
+    def filtered(self, block: Sinogram, views: Int[Array, " view"], first_row: Int[Array, ""] | int) -> Filtered:
+        """A run of rows of some views, ready for `added`."""
+        geometry, weights = self.filter.geometry, jnp.asarray(self.filter.weights)[views]
+        heights = (geometry.mid_row - first_row - jnp.arange(block.shape[1])) * geometry.axis_pitch
+        cos, sin = (direction[views] for direction in self.filter.directions(block))
+        return jax.lax.map(lambda view: self.filter(view[0], view[1], heights).T, (block, weights)), cos, sin
+
+    def added(self, total: Chunk, views: Filtered, z: Float[Array, " slice"], first_row: Int[Array, ""] | int) -> Chunk:
+        """`total` with the views smeared through the slices at heights z."""
+        geometry, dtype = self.filter.geometry, total.dtype
+        zooms, rungs = jnp.asarray(self.zooms, dtype), len(self.zooms)
+        spacing = (zooms[-1] - zooms[0]) / (rungs - 1) if rungs > 1 else 1
+        row = jnp.clip(geometry.mid_row - zooms[:, None] * z / geometry.axis_pitch, 0, geometry.rows - 1).ravel()
+        above = jnp.minimum(row.astype(jnp.int32), geometry.rows - 2)
+        share, above = (row - above).astype(dtype), above - first_row
+
+        def tabulate(view: Float[Array, "column row"], cos: Scalar, sin: Scalar) -> tuple[Array, ...]:
+            ladder = (1 - share) * take(view, above, axis=1) + share * take(view, above + 1, axis=1)
+            column, zoom = self.filter.locate(self.x, self.y, cos, sin)
+            left = column.astype(jnp.int32)
+            entry = left * rungs + jnp.clip((zoom - zooms[0]) / spacing + 0.5, 0, rungs - 1).astype(jnp.int32)
+            return ladder.reshape(-1, len(z)), entry, zoom**2 * (1 + left - column), zoom**2 * (column - left)
+
+        def smear(total: Chunk, table: tuple[Array, ...]) -> tuple[Chunk, None]:
+            ladder, entry, low, high = table
+            return total + low[:, None] * take(ladder, entry) + high[:, None] * take(ladder, entry + rungs), None
+
+        # Two loops, because in one the compiler would work the tables out again for every voxel.
+        @jax.checkpoint
+        def batch(total: Chunk, views: tuple[Array, ...]) -> tuple[Chunk, None]:
+            return jax.lax.scan(smear, total, jax.lax.map(lambda view: tabulate(*view), views))
+
+        return jax.lax.scan(batch, total, tuple(in_batches(part, VIEWS_AT_ONCE) for part in views))[0]
+
+    def slices(self, total: Chunk) -> Float[Array, "slice y x"]:
+        return jnp.where(self.places >= 0, take(total.T, jnp.maximum(self.places, 0), axis=1), 0)
+
+    def __call__(self, sinogram: Sinogram, heights: Float[Array, "chunk slice"]) -> Float[Array, "slice y x"]:
+        views = self.filtered(sinogram, jnp.arange(len(sinogram)), 0)
+        empty = jnp.zeros((len(self.x), heights.shape[1]), sinogram.dtype)
+        chunks = jax.lax.map(lambda z: self.slices(self.added(empty, views, z, 0)), heights)
+        return chunks.reshape(-1, *self.places.shape)
