@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from jbhc.jobs import save
     from jbhc.methods import correct
     from jbhc.objective import Objective, Prediction, Term, Unknowns, check_derivatives
-    from jbhc.radon import DirectRadon, Radon, fbp
+    from jbhc.radon import DirectRadon, Radon, ShardedRadon, fbp
     from jbhc.result import Result
     from jbhc.scan import Scan
     from jbhc.solvers import solve
@@ -29,7 +29,7 @@ _HOMES = {
     "jobs": ["save"],
     "methods": ["correct"],
     "objective": ["Objective", "Prediction", "Term", "Unknowns", "check_derivatives"],
-    "radon": ["DirectRadon", "Radon", "fbp"],
+    "radon": ["DirectRadon", "Radon", "ShardedRadon", "fbp"],
     "result": ["Result"],
     "scan": ["Scan"],
     "solvers": ["solve"],
@@ -45,6 +45,7 @@ __all__ = [
     "Radon",
     "Result",
     "Scan",
+    "ShardedRadon",
     "Term",
     "Unknowns",
     "__version__",

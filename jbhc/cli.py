@@ -1,13 +1,18 @@
 """The `jbhc` command: arguments and exit status. The work is in `commands`, which alone loads JAX."""
 
 import argparse
+import os
+import platform
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+import platformdirs
+
 from jbhc.errors import InputError
 from jbhc.version import __version__
 
+_CACHE_BYTES = 2**28
 METHODS = {
     "auto": "blind; finds the materials and any glare, or leaves the scan alone (the default)",
     "fbp": "no correction",
@@ -214,11 +219,25 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _keep_compiled_code() -> None:
+    """A second run then skips compilation. JAX reads these when it is imported, and a user's own values win."""
+    folder = platformdirs.user_cache_path("jbhc") / platform.node()  # the code is for this machine's processor
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return
+    if os.access(folder, os.W_OK) and "jax" not in sys.modules:
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+        os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_CACHE_BYTES))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = vars(_parser().parse_args(argv))
     for name in [name for name in arguments if "." in name]:
         group, key = name.split(".")
         arguments.setdefault(group, {})[key] = arguments.pop(name)
+    _keep_compiled_code()
     try:
         from jbhc import commands
 

@@ -8,11 +8,16 @@ from tqdm import tqdm
 _LOG_INTERVAL = 10.0  # seconds
 
 
-def progress_bar(label: str | None, total: int, shown: bool, unit: str = "it", done: int = 0) -> Any:
-    settings: dict[str, Any] = {"desc": label, "total": total, "unit": unit, "initial": done, "disable": not shown}
+class _Lines(tqdm):
+    def display(self, msg: str | None = None, pos: int | None = None) -> bool:
+        if msg is None:  # else it is being cleared
+            print(self, file=sys.stderr, flush=True)
+        return False
+
+
+def progress_bar(label: str, total: int, shown: bool, unit: str, done: int = 0) -> Any:
+    settings: dict[str, Any] = {"desc": label, "total": total, "unit": f" {unit}", "initial": done, "leave": False}
     if sys.stderr.isatty():
-        return tqdm(leave=False, **settings)
-    line = "{desc}: {n_fmt} of {total_fmt} {unit}, {elapsed} gone, {remaining} left\n"
-    return tqdm(
-        bar_format=line, mininterval=_LOG_INTERVAL, maxinterval=_LOG_INTERVAL, miniters=1, leave=False, **settings
-    )
+        return tqdm(disable=not shown, **settings)
+    line = "{desc}: {n_fmt} of {total_fmt}{unit} ({percentage:.0f}%), {elapsed} gone, {remaining} left"
+    return _Lines(disable=not shown, bar_format=line, mininterval=_LOG_INTERVAL, miniters=1, **settings)

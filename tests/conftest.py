@@ -6,7 +6,12 @@ import numpy as np
 import pytest
 
 import jbhc
-from jbhc import physics
+from jbhc import cli, physics
+
+
+def run(*arguments):
+    """The command, in this process; returns its exit status."""
+    return cli.main([str(argument) for argument in arguments])
 
 
 @pytest.fixture

@@ -5,15 +5,12 @@ import sys
 import numpy as np
 import pytest
 import tifffile
+from conftest import run
 from scipy.io import savemat
 
 import jbhc
 from jbhc import cli
 from jbhc.methods.pipeline import METHODS
-
-
-def run(*arguments):
-    return cli.main([str(argument) for argument in arguments])
 
 
 @pytest.fixture
@@ -95,7 +92,7 @@ def test_a_failed_write_leaves_nothing(scan_file, tmp_path, monkeypatch, capsys)
     def full_disk(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("jbhc.io.output.write_record", full_disk)
+    monkeypatch.setattr("jbhc.jobs.saving.write_record", full_disk)
     assert run("correct", scan_file, "-o", tmp_path / "out", "--method", "fbp") == 1
     assert "No space" in capsys.readouterr().err and list(tmp_path.iterdir()) == [scan_file]
 
@@ -158,8 +155,8 @@ def test_info_reads_a_helsinki_file(arrays, tmp_path, capsys):
         "angle_step_deg": 2,
     }
     assert facts.items() >= expected.items() and facts["axis_column"] == pytest.approx(57.5, abs=0.1)
-    savemat(tmp_path / "b.mat", {"data": arrays["sinogram"]})
-    assert run("info", tmp_path / "b.mat") == 2 and "CtDataFull" in capsys.readouterr().err
+    savemat(tmp_path / "b.mat", {"data": arrays["sinogram"], "more": arrays["sinogram"]})
+    assert run("info", tmp_path / "b.mat") == 2 and "data, more; name one" in capsys.readouterr().err
 
 
 def test_info_on_a_measured_scan(data, capsys):

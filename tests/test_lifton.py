@@ -3,18 +3,15 @@ import json
 import numpy as np
 import pytest
 import tifffile
+from conftest import run
 
 import jbhc
-from jbhc import InputError, cli, metrics, physics
+from jbhc import InputError, metrics, physics
 from jbhc.io import correct_frames, read_wedges
 from jbhc.physics import Wedge
 
 SPECTRUM, STEPS = physics.gamma_spectrum(), np.arange(2.0, 9.0)
 STEEL = Wedge.simulated("iron", SPECTRUM, STEPS)
-
-
-def run(*arguments):
-    return cli.main([str(argument) for argument in arguments])
 
 
 def test_the_curve_is_a_quadratic_through_the_origin_to_mu_times_thickness():

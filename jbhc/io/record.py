@@ -67,30 +67,38 @@ def write_json(record: dict[str, Any], path: Path) -> None:
     path.write_text(json.dumps(plain_data(record), indent=1, allow_nan=False) + "\n", encoding="utf-8")
 
 
+def _correction(record: dict[str, Any]) -> dict[str, Any]:
+    if record["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"It is in format version {record['format_version']}, newer than this jbhc reads; upgrade jbhc."
+        )
+    if record["curve"] is None:
+        raise InputError(
+            f"This result of {record['method']} has no curve: it made no correction, or one that depends on where "
+            "each material lay in that scan. Run `jbhc correct` on the new scan."
+        )
+    if record["status"] != "converged":
+        raise InputError(f"Its fit ended as {record['status']!r}, not converged; correct the first scan again.")
+    fields = dict(record["curve"])
+    kind = {"TableCurve": TableCurve, "PolynomialCurve": PolynomialCurve}[fields.pop("kind")]
+    peak, pitch = (float(record["scan"][key]) for key in ("peak_attenuation", "detector_pitch_mm"))
+    glare = np.array([record["glare"][key] for key in ("amounts", "widths")], float) if record["glare"] else None
+    if not (0 < peak < np.inf and 0 < pitch < np.inf) or not (glare is None or 0 <= glare.min() <= glare.max() < 1e6):
+        raise ValueError("a value is out of range")
+    stored = {"curve": kind(**fields), "glare": None if glare is None else Glare(*glare)}
+    return stored | {"original_peak": peak, "original_pitch": pitch}
+
+
 def read_correction(path: str | Path) -> dict[str, Any]:
     """The `curve` and `glare` in a `result.json`, and the peak attenuation and detector pitch of its scan."""
     path = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
     with reading(path):
-        record = json.loads(read_text(path))
-        if not isinstance(record, dict) or not {"format_version", "method", "curve", "scan"} <= set(record):
-            raise InputError("It is not a result.json written by jbhc; give the one in an output folder.")
-        if record["format_version"] > FORMAT_VERSION:
+        try:
+            return _correction(json.loads(read_text(path)))
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, OverflowError) as error:
+            cause = f"it has no {error}" if isinstance(error, KeyError) else error
             raise InputError(
-                f"It is in format version {record['format_version']}, newer than this jbhc reads; upgrade jbhc."
-            )
-        if record["curve"] is None:
-            raise InputError(
-                f"This result of {record['method']} has no curve: it made no correction, or one that depends on where "
-                "each material lay in that scan. Run `jbhc correct` on the new scan."
-            )
-        if record["status"] != "converged":
-            raise InputError(f"Its fit ended as {record['status']!r}, not converged; correct the first scan again.")
-        fields = dict(record["curve"])
-        kind = {"TableCurve": TableCurve, "PolynomialCurve": PolynomialCurve}[fields.pop("kind")]
-        glare = record["glare"] and Glare(record["glare"]["amounts"], record["glare"]["widths"])
-        return {
-            "curve": kind(**fields),
-            "glare": glare,
-            "original_peak": float(record["scan"]["peak_attenuation"]),
-            "original_pitch": float(record["scan"]["detector_pitch_mm"]),
-        }
+                f"It cannot be read as a result.json ({cause}); give the one in an output folder."
+            ) from None

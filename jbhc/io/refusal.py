@@ -7,19 +7,15 @@ from pathlib import Path
 from jbhc.errors import InputError
 
 
-class _Named(InputError):
-    """A refusal that already names its file."""
-
-
 @contextmanager
 def about(path: Path) -> Iterator[None]:
     """Refusals name the file: the innermost one, where these are nested."""
     try:
         yield
-    except _Named:
-        raise
     except InputError as error:
-        raise _Named(f"{path}: {error}") from error.__cause__
+        if not hasattr(error, "path"):
+            error.args, error.path = (f"{path}: {error}",), path  # type: ignore[attr-defined]
+        raise
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from jbhc.io.description import checked, read_description
 from jbhc.io.formats import main_file, read_file
 from jbhc.io.reading import Reading
 from jbhc.io.refusal import reading
+from jbhc.io.tiff import SUFFIXES
 from jbhc.prepare.alignment import aligned
 from jbhc.radon.coverage import coverage
 from jbhc.scan import Origin, Scan
@@ -81,7 +82,8 @@ def _opened(path: Path, geometry_file: str | Path | None, options: dict[str, Any
     with reading(path):
         stated, path = checked(options), main_file(path)
     beside = path / "geometry.toml" if path.is_dir() else path.with_suffix(".toml")
-    described = Path(geometry_file) if geometry_file else beside if beside.is_file() else None
+    bare = path.is_dir() or path.suffix.lower() in (".npy", ".mat", *SUFFIXES)
+    described = Path(geometry_file) if geometry_file else beside if bare and beside.is_file() else None
     stated = _overlaid(read_description(described), stated) if described else stated
     with reading(path):
         found = read_file(path, stated.get("axes"), stated.get("variable"))
@@ -138,7 +140,7 @@ def load(
 
     Args:
         path: A scanner's settings file or folder, an HDF5 file, a plain scan file, or a bare array.
-        geometry_file: A TOML file of the keys below. By default the one of the same name beside the scan, or
+        geometry_file: A TOML file of the keys below. By default the one of the same name beside a bare array, or
             `geometry.toml` in its folder of frames, if there is one.
         find_axis: Find the rotation axis from the data unless it is stated; a scanner's value is only a fallback.
         find_sense: Negate the angles if the data clearly show that they turn the wrong way.

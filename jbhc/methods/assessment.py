@@ -64,13 +64,19 @@ def assess(job: Job, corrected: Scan, solved: HostImage | None) -> dict[str, Any
     return {"shown_slice": index, "planes": planes, "figures": figures, "residuals": residuals}
 
 
-def one_material_misfit(plane: HostImage, figures: dict[str, dict[str, float]]) -> list[str]:
-    """The warning, if any, for a method that takes the part to be of one material."""
-    levels = material_levels(plane, None, corrected=True) if np.any(plane > 0) else np.ones(1)
+def one_material_misfit(planes: dict[str, HostImage], figures: dict[str, dict[str, float]]) -> list[str]:
+    """The warning, if any, for a method that takes the part to be of one material.
+
+    The correction for a dense material can dim a light one out of sight, so both images are looked at.
+    """
+    found = [
+        material_levels(plane, None, corrected=stage == "after") for stage, plane in planes.items() if plane.max() > 0
+    ]
+    levels = max(found, key=len, default=np.ones(1))
     if levels[-1] < _OTHER_MATERIAL * levels[0]:
         return []
     return [
         f"This method is for one material, but the image shows {len(levels)}, one {levels[-1] / levels[0]:.1f} times "
-        f"as dense as another. It leaves a misfit of {figures['after']['inconsistency']:.2f}% between the views and "
-        f"an unevenness of {figures['after']['unevenness']:.1f}%. Try auto, krumm or mbir-bhc."
+        f"as dense as another. It leaves a misfit of {figures['after']['inconsistency']:.2f}% between the views. "
+        "Try auto, krumm or mbir-bhc."
     ]

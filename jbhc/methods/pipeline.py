@@ -180,7 +180,7 @@ def run(scan: Scan, name: str, method: Callable[..., Outcome], options: dict[str
     findings: dict[str, Any] = {entry.name: getattr(outcome, entry.name) for entry in fields(Findings)}
     findings |= assess(job, corrected, outcome.image)
     unfinished = [_UNFINISHED[outcome.status]] if outcome.status in _UNFINISHED else []
-    misfit = one_material_misfit(findings["planes"]["after"], findings["figures"]) if method in _ONE_MATERIAL else []
+    misfit = one_material_misfit(findings["planes"], findings["figures"]) if method in _ONE_MATERIAL else []
     findings["warnings"] = [*scan.warnings, *unfinished, *outcome.warnings, *misfit]
     shared = {
         "size": grid.size,

@@ -55,12 +55,16 @@ class Sides(NamedTuple):
         """The level of air in each view; `level` itself unless both sides show the same drift."""
         strips, height = np.quantile(self.strips, 0.5, axis=1), self.height
         sides, half, noise = strips.mean(-1), strips.shape[-1] // 2, noise_level(self.strips)
-        slopes = np.abs(strips[..., half:].mean(-1) - strips[..., :half].mean(-1))
+        slopes = strips[..., half:].mean(-1) - strips[..., :half].mean(-1)
         tolerance, apart = _FLAT * height + 6 * noise / np.sqrt(half), sides[:, 0] - sides[:, 1]
         common = sides.mean(1)
-        clear = (slopes.max(1) < tolerance) & (np.abs(apart - np.median(apart)) < 2 * tolerance)
+        clear = (np.abs(slopes).max(1) < tolerance) & (np.abs(apart - np.median(apart)) < 2 * tolerance)
         clear &= common - level < self.tops.max(1) - common
         if clear.sum() < max(8, len(clear) / 2) or common[clear].std() < max(_LEAST_DRIFT, 2 * apart[clear].std()):
+            return np.full(len(common), level)
+        # Where the part reaches the sides, they rise inwards in just those views in which they read more.
+        rise, excess = slopes[clear].mean(1), common[clear] - common[clear].mean()
+        if rise @ excess > 4 * (rise.std() + 1e-5) * np.linalg.norm(excess):
             return np.full(len(common), level)
         common = np.interp(np.arange(len(clear)), np.flatnonzero(clear), common[clear])
         # What changes from one view to the next is kept only as far as it exceeds the sides' own noise.

@@ -7,9 +7,9 @@ from scipy import ndimage
 
 from jbhc.arrays import Block, Indices
 from jbhc.errors import InputError
-from jbhc.frames import Derived
+from jbhc.frames import Derived, spread
 from jbhc.prepare.air import air_drift
-from jbhc.prepare.axis import axis_and_sense, find_axis
+from jbhc.prepare.axis import axis_and_sense, axis_by_mirror, find_axis, opposite_views
 from jbhc.prepare.defects import find_blank_frames, find_defects, repair_rays
 from jbhc.prepare.reduction import richest_row, row_peaks, row_scan
 from jbhc.scan import Scan
@@ -17,6 +17,7 @@ from jbhc.scan import Scan
 _AXIS_RESOLUTION = 0.15  # columns; an offset below this cannot be told from none
 _LEAST_ROLL = 0.25  # pixels, at the detector's edge
 _MOST_ROLL_DEG = 5.0
+_MIRRORED_ROWS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +99,9 @@ def aligned(scan: Scan, *, axis: bool, sense: bool, roll: float = 0.0, roll_sign
     if roll and scan.geometry.rows > 1:
         roll = roll if roll_sign_known else _with_roll_sign(scan, roll)
     if axis:
+        if found is None and (pair := opposite_views(scan.geometry)) is not None:
+            frames = scan.frames.gather(pair, spread(scan.geometry.rows, _MIRRORED_ROWS))
+            found = axis_by_mirror(*np.nan_to_num(repair_rays(frames)))
         given = float(scan.geometry.axis_column)
         if found is None or not 0 <= found <= scan.geometry.columns - 1:
             note = f"These views cannot show the rotation axis, so it is taken to be at column {given:g}."

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
+from jbhc.arrays import Frame, Indices
 from jbhc.geometry import Geometry
 from jbhc.radon.coverage import coverage
 
@@ -107,6 +108,31 @@ def _across_the_seam(sinogram: Plane, geometry: Geometry) -> float | None:
     smooth_part = np.vander(np.radians(angles[near] - 180 * late), 4) * np.where(late, -1, 1)[:, None]
     axis = np.linalg.lstsq(np.c_[np.ones(len(near)), smooth_part], centroid)[0][0]
     return float(axis) if 0 <= axis <= geometry.columns - 1 else None
+
+
+def opposite_views(geometry: Geometry) -> Indices | None:
+    """The two views that end a parallel half turn, if they are within a step and a half of being opposite."""
+    arc = coverage(geometry.angles_deg, 360)
+    angles = (geometry.angles_deg - arc.start) % 360
+    apart = np.abs(angles - angles.min() - 180)
+    close = geometry.is_parallel and apart.min() <= min(1.5 * np.median(arc.widths), 2.0)
+    return np.array([angles.argmin(), apart.argmin()]) if close else None
+
+
+def axis_by_mirror(first: Frame, opposite: Frame) -> float | None:
+    """From one frame and the mirror image of its opposite, which needs no air at the sides."""
+    columns = first.shape[1]
+    first, opposite = (frame - ndimage.uniform_filter1d(frame, max(5, columns // 8)) for frame in (first, opposite))
+    shifts, likeness = np.arange(-(columns // 2), columns // 2 + 1), []
+    for shift in shifts:
+        own, other = first[:, max(shift, 0) : columns + shift], opposite[:, ::-1][:, max(-shift, 0) : columns - shift]
+        likeness.append(np.sum(own * other) / np.sqrt(np.sum(own**2) * np.sum(other**2) + 1e-30))
+    best, usual = int(np.argmax(likeness)), np.median(likeness)
+    chance = np.median(np.abs(np.array(likeness) - usual)) / 0.6745
+    if not 0 < best < len(shifts) - 1 or likeness[best] - usual <= min(4 * chance, 0.8):
+        return None
+    low, top, high = likeness[best - 1 : best + 2]
+    return float(columns - 1 + shifts[best] + (low - high) / (2 * (low + high - 2 * top))) / 2
 
 
 def _clearly_better(one: _Match | None, other: _Match | None) -> bool:

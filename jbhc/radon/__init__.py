@@ -4,5 +4,6 @@ from jbhc.radon.direct import DirectRadon
 from jbhc.radon.fast import Radon
 from jbhc.radon.inverse import fbp
 from jbhc.radon.operator import Operator
+from jbhc.radon.sharded import ShardedRadon
 
-__all__ = ["DirectRadon", "Operator", "Radon", "fbp"]
+__all__ = ["DirectRadon", "Operator", "Radon", "ShardedRadon", "fbp"]
