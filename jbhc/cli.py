@@ -1,6 +1,7 @@
 """The `jbhc` command: arguments and exit status. The work is in `commands`, which alone loads JAX."""
 
 import argparse
+import gc
 import os
 import platform
 import sys
@@ -239,8 +240,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments.setdefault(group, {})[key] = arguments.pop(name)
     _keep_compiled_code()
     try:
+        gc.disable()  # imports make a million objects and free none, so collecting among them is wasted
         from jbhc import commands
 
+        gc.enable()
         getattr(commands, arguments.pop("command"))(**arguments)
     except InputError as error:
         print(f"jbhc: {error}", file=sys.stderr)

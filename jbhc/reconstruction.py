@@ -12,12 +12,13 @@ from jbhc.grid import Grid
 from jbhc.prepare.truncation import pad_truncated, padded_geometry
 from jbhc.radon import fbp
 from jbhc.radon.feldkamp import SLICES_AT_ONCE, VIEWS_AT_ONCE, Feldkamp, chunk_heights, rows_needed, zoom_ladder
+from jbhc.radon.field import Field
 from jbhc.radon.filtering import ViewFilter
 from jbhc.scan import Scan
 
 _RAYS_AT_ONCE, _LEAST_VIEWS = 2**21, 8
 
-_filtered, _slices = jax.jit(Feldkamp.filtered), jax.jit(Feldkamp.slices)
+_filtered, _slices = jax.jit(Feldkamp.filtered), jax.jit(Field.images)
 _added = partial(jax.jit, donate_argnums=1)(Feldkamp.added)
 
 
@@ -34,7 +35,7 @@ def _volume(scan: Scan, grid: Grid, window: str, padded: bool) -> HostImage:
     inverse = jax.device_put(Feldkamp(filter, grid, scan.geometry.field_radius))
     rows, heights = np.array(rows_needed(scan.geometry, grid)), chunk_heights(grid)
     step, height = _block_shape(geometry, len(rows))
-    totals = [jnp.zeros((len(inverse.x), len(z)), jnp.float32) for z in heights]
+    totals = [jnp.zeros((len(inverse.field.x), len(z)), jnp.float32) for z in heights]
     for first in range(0, geometry.views, step):
         views = np.arange(first, min(first + step, geometry.views))
         block = scan.frames.gather(views, rows)
@@ -47,7 +48,7 @@ def _volume(scan: Scan, grid: Grid, window: str, padded: bool) -> HostImage:
     volume = np.empty(grid.shape, np.float32)
     for first in range(0, len(volume), heights.shape[1]):
         part = volume[first : first + heights.shape[1]]
-        part[...] = np.asarray(_slices(inverse, totals.pop(0)))[: len(part)]
+        part[...] = np.asarray(_slices(inverse.field, totals.pop(0)))[: len(part)]
     return volume
 
 

@@ -107,7 +107,7 @@ def test_term(kind):
 @pytest.mark.parametrize("beam", GEOMETRIES)
 @pytest.mark.parametrize("kind", concrete(shipped(Operator)), ids=name)
 def test_operator(kind, beam):
-    operator = kind(GEOMETRIES[beam], 6)
+    operator = kind(jbhc.Radon(GEOMETRIES[beam], 6)) if kind is jbhc.ShardedRadon else kind(GEOMETRIES[beam], 6)
     image = np.random.default_rng(0).random(operator.grid.shape)
     for report in check_transpose(operator, image), check_derivatives(lambda x: jnp.sin(operator(x)).sum(), image):
         assert report.ok, report

@@ -27,20 +27,27 @@ def _shown_slice(scan: Scan, grid: Grid) -> int:
     return middle if mass[middle] >= mass.max() / 2 else int(mass.argmax())
 
 
-def _residual(job: Job, scan: Scan, image: HostImage | None) -> tuple[HostSinogram, HostSinogram]:
-    """One plane's projections, and what its image leaves of them. With no image, that is their own FBP."""
-    if image is None:
-        small = reduced(scan, _RESIDUAL_COLUMNS, _RESIDUAL_VIEWS)
-        factor = small.geometry.detector_pitch / scan.geometry.detector_pitch
-        plane = row_scan(small, small.geometry.mid_row + (richest_row(job.scan) - scan.geometry.mid_row) / factor)
-        job = replace(job, scan=plane).reduced(_RESIDUAL_COLUMNS, _RESIDUAL_VIEWS)
-        scan, image = job.scan, job.plain
-    return scan.sinogram, scan.sinogram - np.asarray(job.radon(image))
+def _residuals(
+    job: Job, corrected: Scan, planes: dict[str, HostImage] | None
+) -> list[tuple[HostSinogram, HostSinogram]]:
+    """Before and after: one plane's projections, and what `planes` leave of them, or else what their own FBP does."""
+    sinograms, images = [job.scan, corrected], list((planes or {}).values())
+    if not planes:
+        small = [reduced(scan, _RESIDUAL_COLUMNS, _RESIDUAL_VIEWS) for scan in sinograms]
+        fine, coarse = job.scan.geometry, small[0].geometry
+        row = coarse.mid_row + (richest_row(job.scan) - fine.mid_row) * fine.detector_pitch / coarse.detector_pitch
+        sinograms = [row_scan(scan, row) for scan in small]
+        job = replace(job, scan=sinograms[0]).reduced(_RESIDUAL_COLUMNS, _RESIDUAL_VIEWS)
+        images = [job.reconstruct(scan.sinogram) for scan in sinograms]
+    return [
+        (scan.sinogram, scan.sinogram - np.asarray(job.radon(image)))
+        for scan, image in zip(sinograms, images, strict=True)
+    ]
 
 
 def assess(job: Job, corrected: Scan, solved: HostImage | None) -> dict[str, Any]:
     """The fields of `Result` that compare before and after. Both are measured in the corrected image's regions."""
-    grid, scans = job.grid, {"before": job.scan, "after": corrected}
+    grid = job.grid
     index = None if grid.slices is None else _shown_slice(job.scan, grid)
 
     def plane_of(scan: Scan) -> HostImage:
@@ -56,8 +63,8 @@ def assess(job: Job, corrected: Scan, solved: HostImage | None) -> dict[str, Any
     own = solved is not None and index is None and grid.radius >= 0.8 * job.scan.geometry.field_radius
     main, solid = metrics.regions(after)
     figures, residuals = {}, {}
-    for stage, plane in planes.items():
-        sinogram, residuals[stage] = _residual(job, scans[stage], plane if own else None)
+    for (stage, plane), found in zip(planes.items(), _residuals(job, corrected, planes if own else None), strict=True):
+        sinogram, residuals[stage] = found
         smooth = ndimage.gaussian_filter1d(residuals[stage], max(1, sinogram.shape[-1] / 100))
         inconsistency = float(100 * np.sqrt(np.mean(smooth**2) / (np.mean(sinogram**2) + 1e-30)))
         figures[stage] = {**metrics.figures(plane, main, solid), "inconsistency": inconsistency}

@@ -4,10 +4,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
-from jbhc.arrays import Block, HostSinogram, Rays
+from jbhc.arrays import Block, HostSinogram, Rays, RaysLike
 from jbhc.curves import Curve, TableCurve
 from jbhc.frames import Frames, Mapped
 from jbhc.methods.job import Job
@@ -26,6 +25,12 @@ class _Rescaled(eqx.Module):
 
     def __call__(self, paths: Rays) -> Rays:
         return self.fitted(paths / self.scale)
+
+
+@eqx.filter_jit
+def predicted(model: Any, paths: RaysLike) -> Rays:
+    """Compiled as one, where a plain call would compile each operation."""
+    return model(paths)
 
 
 class Linearised(NamedTuple):
@@ -75,7 +80,7 @@ def linearise(model: Any, measured: HostSinogram, match: HostSinogram | None = N
 
     A sample of the rays will do.
     """
-    air = float(model(jnp.zeros(1, jnp.float32))[0])
+    air = float(np.asarray(predicted(model, np.zeros(1, np.float32)))[0])
     knots = air + max(float(measured.max()) - air, 0.01) * np.linspace(0, 1, _KNOTS) ** 1.5
     paths = np.asarray(invert(model, knots.astype(np.float32)), float)
     scale = matching_scale(TableCurve(knots, paths)(measured), measured if match is None else match)

@@ -7,7 +7,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jbhc.arrays import HostVector, Rays, RaysLike, VectorLike
+from jbhc.radon.operator import in_batches
 
+_RAYS_AT_ONCE = 2**15  # so that all their bins stay in the cache
 _LARGEST_EXPONENT = 30.0  # reached only in bins of zero weight, where it keeps 0 x exp finite
 
 
@@ -55,8 +57,16 @@ def mass_attenuation(
     paths, spectrum, grid = _floats(paths, spectrum, grid)
     hardest = jnp.where(spectrum > 0, grid, jnp.inf).min()
     softest = jnp.where(spectrum > 0, grid, -jnp.inf).max()
-    least = paths * jnp.where(paths > 0, hardest, softest)
-    return _log_attenuation(grid.reshape(-1, *[1] * paths.ndim) * paths, least, spectrum)
+
+    def along(rays: Float[Array, " ray"]) -> Float[Array, " ray"]:
+        # An outer product, whose derivatives are matrix products too; those of a broadcast are slow sums.
+        exponents = jnp.matmul(grid[:, None], rays[None], precision="highest")
+        return _log_attenuation(exponents, rays * jnp.where(rays > 0, hardest, softest), spectrum)
+
+    if paths.size <= 2 * _RAYS_AT_ONCE:
+        return along(paths.ravel()).reshape(paths.shape)
+    batches = jax.lax.map(jax.checkpoint(along, prevent_cse=False), in_batches(paths.ravel(), _RAYS_AT_ONCE))
+    return batches.ravel()[: paths.size].reshape(paths.shape)
 
 
 def geometric_grid(bins: int = 17, span: float = 1e3) -> HostVector:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from jbhc.geometry import Geometry
 from jbhc.grid import Grid
 from jbhc.radon.parallel import ParallelPlan
+from jbhc.radon.sparse import SparseMatrix
 
 _VIEWS_PER_SAMPLE = 1.5  # parallel views in 180 degrees, per resolved sample across the image
 _OFFSET_OVERSAMPLING = 2
@@ -32,15 +33,15 @@ class FanPlan(eqx.Module):
     """
 
     parallel: ParallelPlan
-    first_offset: Int[Array, "signed_column 1"]
-    offset_taps: Float[Array, "signed_column 4 1"]
+    offsets: SparseMatrix
     first_angle: Int[Array, "ray 1"]
     angle_taps: Float[Array, "ray 4"]
+    columns: int = eqx.field(static=True)
 
     def __init__(self, geometry: Geometry, grid: Grid, radius: float) -> None:
         """`radius` bounds the distance in mm from the axis to any non-zero pixel."""
         resolution = max(grid.pixel_size, geometry.axis_pitch)
-        views = max(32, int(np.ceil(_VIEWS_PER_SAMPLE * 2 * grid.radius / resolution)))
+        views = 4 * max(8, int(np.ceil(_VIEWS_PER_SAMPLE * grid.radius / resolution / 2 - 1e-6)))  # they go in fours
         pitch = resolution / _OFFSET_OVERSAMPLING
         middle = int(np.ceil(geometry.field_radius / pitch)) + 2
         dense = Geometry(np.arange(views) * 180 / views, 2 * middle + 1, pitch)
@@ -49,18 +50,14 @@ class FanPlan(eqx.Module):
         # The second half turn is the first seen from behind, so each column is read at both signs.
         lines = geometry.lines()
         first, taps = _cubic(middle + np.outer(lines.offset, [1, -1]).ravel() / pitch)
-        self.first_offset, self.offset_taps = jax.device_put(first[:, None]), jax.device_put(taps[:, :, None])
+        self.offsets, self.columns = SparseMatrix(first[:, None] + np.arange(4), taps, dense.columns), geometry.columns
         first, taps = _cubic(lines.angle.ravel() / np.pi * views)
         start = np.tile(np.arange(geometry.columns, dtype=np.int32), geometry.views) * (2 * views + 3)
         self.first_angle = jax.device_put((start + first % (2 * views))[:, None])
         self.angle_taps = jax.device_put(taps)
 
     def __call__(self, image: Float[Array, "y x"]) -> Float[Array, "view column"]:
-        dense = self.parallel(image).T
-        views = dense.shape[1]
-        rows = lax.GatherDimensionNumbers(offset_dims=(1, 2), collapsed_slice_dims=(), start_index_map=(0,))
-        near = lax.gather(dense, self.first_offset, rows, (4, views), mode="promise_in_bounds")
-        turn = (near * self.offset_taps.astype(image.dtype)).sum(1).reshape(-1, 2 * views)
+        turn = self.offsets(self.parallel(image).T).reshape(self.columns, -1)
         wrapped = jnp.hstack([turn, turn[:, :3]]).ravel()
         runs = lax.GatherDimensionNumbers(offset_dims=(1,), collapsed_slice_dims=(), start_index_map=(0,))
         near = lax.gather(wrapped, self.first_angle, runs, (4,), mode="promise_in_bounds")

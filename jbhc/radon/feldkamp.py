@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from jbhc.arrays import Scalar, Sinogram
 from jbhc.geometry import Geometry
 from jbhc.grid import Grid
+from jbhc.radon.field import Field
 from jbhc.radon.filtering import ViewFilter
 from jbhc.radon.operator import in_batches, take
 
@@ -57,23 +58,22 @@ class Feldkamp(eqx.Module):
 
     filter: ViewFilter
     zooms: Float[np.ndarray, " rung"]
-    x: Float[np.ndarray, " pixel"]
-    y: Float[np.ndarray, " pixel"]
-    places: Int[np.ndarray, "y x"]  # of each pixel among those in the field, or -1
+    field: Field
 
     def __init__(self, filter: ViewFilter, grid: Grid, radius: float) -> None:
         self.filter, self.zooms = filter, zoom_ladder(filter.geometry, grid, radius)
-        x, y = np.broadcast_arrays(grid.x(), grid.y())
-        field = np.hypot(x, y) <= max(radius, grid.pixel_size)
-        self.x, self.y = x[field], y[field]
-        self.places = np.where(field, np.cumsum(field, dtype=np.int32).reshape(field.shape) - 1, -1)
+        self.field = Field.of(grid, radius)
 
     def filtered(self, block: Sinogram, views: Int[Array, " view"], first_row: Int[Array, ""] | int) -> Filtered:
         """A run of rows of some views, ready for `added`."""
         geometry, weights = self.filter.geometry, jnp.asarray(self.filter.weights)[views]
         heights = (geometry.mid_row - first_row - jnp.arange(block.shape[1])) * geometry.axis_pitch
-        cos, sin = (direction[views] for direction in self.filter.directions(block))
-        return jax.lax.map(lambda view: self.filter(view[0], view[1], heights).T, (block, weights)), cos, sin
+        angles = jnp.radians(geometry.angles_deg).astype(block.dtype)[views]
+        return (
+            jax.lax.map(lambda view: self.filter(view[0], view[1], heights).T, (block, weights)),
+            jnp.cos(angles),
+            jnp.sin(angles),
+        )
 
     def added(self, total: Chunk, views: Filtered, z: Float[Array, " slice"], first_row: Int[Array, ""] | int) -> Chunk:
         """`total` with the views smeared through the slices at heights z."""
@@ -86,7 +86,7 @@ class Feldkamp(eqx.Module):
 
         def tabulate(view: Float[Array, "column row"], cos: Scalar, sin: Scalar) -> tuple[Array, ...]:
             ladder = (1 - share) * take(view, above, axis=1) + share * take(view, above + 1, axis=1)
-            column, zoom = self.filter.locate(self.x, self.y, cos, sin)
+            column, zoom = self.filter.locate(self.field.x, self.field.y, cos, sin)
             left = column.astype(jnp.int32)
             entry = left * rungs + jnp.clip((zoom - zooms[0]) / spacing + 0.5, 0, rungs - 1).astype(jnp.int32)
             return ladder.reshape(-1, len(z)), entry, zoom**2 * (1 + left - column), zoom**2 * (column - left)
@@ -102,11 +102,8 @@ class Feldkamp(eqx.Module):
 
         return jax.lax.scan(batch, total, tuple(in_batches(part, VIEWS_AT_ONCE) for part in views))[0]
 
-    def slices(self, total: Chunk) -> Float[Array, "slice y x"]:
-        return jnp.where(self.places >= 0, take(total.T, jnp.maximum(self.places, 0), axis=1), 0)
-
     def __call__(self, sinogram: Sinogram, heights: Float[Array, "chunk slice"]) -> Float[Array, "slice y x"]:
         views = self.filtered(sinogram, jnp.arange(len(sinogram)), 0)
-        empty = jnp.zeros((len(self.x), heights.shape[1]), sinogram.dtype)
-        chunks = jax.lax.map(lambda z: self.slices(self.added(empty, views, z, 0)), heights)
-        return chunks.reshape(-1, *self.places.shape)
+        empty = jnp.zeros((len(self.field.x), heights.shape[1]), sinogram.dtype)
+        chunks = jax.lax.map(lambda z: self.field.images(self.added(empty, views, z, 0)), heights)
+        return chunks.reshape(-1, *self.field.places.shape)

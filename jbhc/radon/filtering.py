@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.fft import next_fast_len
 
-from jbhc.arrays import HostImage, HostVector, Image, Scalar, VectorLike
+from jbhc.arrays import HostVector, Image, Scalar, VectorLike
 from jbhc.errors import InputError
 from jbhc.geometry import Geometry
 from jbhc.radon.coverage import ray_weights
@@ -82,11 +82,10 @@ class ViewFilter(eqx.Module):
         spectrum = jnp.fft.rfft(jnp.pad(weighted, [(0, 0), (self.margin, 0)]), length)
         return jnp.fft.irfft(spectrum * self.ramp.astype(lines.dtype), length)[:, : geometry.columns + 2 * self.margin]
 
-    def directions(self, like: Array) -> tuple[Float[Array, " view"], Float[Array, " view"]]:
-        angles = jnp.radians(self.geometry.angles_deg).astype(like.dtype)
-        return jnp.cos(angles), jnp.sin(angles)
+    def of_plane(self, sinogram: Float[Array, "view column"]) -> Float[Array, "view wider"]:
+        return self(sinogram, jnp.asarray(self.weights), self.geometry.row_positions())
 
-    def locate(self, x: HostImage, y: HostImage, cos: Scalar, sin: Scalar) -> tuple[Image, Image]:
+    def locate(self, x: VectorLike, y: VectorLike, cos: Scalar, sin: Scalar) -> tuple[Image, Image]:
         """Each point's column on the filtered view, and its magnification relative to the axis's."""
         geometry, across, up = self.geometry, jnp.asarray(x, cos.dtype), jnp.asarray(y, cos.dtype)
         convergence, density, axis = jnp.asarray(

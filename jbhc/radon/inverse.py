@@ -4,41 +4,72 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Float, Int
 
-from jbhc.arrays import HostImage, Image, Scalar, Sinogram, SinogramLike
+from jbhc.arrays import Image, Scalar, Sinogram, SinogramLike, VectorLike
 from jbhc.geometry import Geometry
 from jbhc.grid import Grid, grid_for
 from jbhc.radon.feldkamp import Feldkamp, chunk_heights
+from jbhc.radon.field import Field
 from jbhc.radon.filtering import ViewFilter
 from jbhc.radon.operator import as_float, over_leading_axes, take
 
+_LEAST_SHARING = 1.4  # views a folded angle, for folding to pay
+
+Points = Float[np.ndarray, " point"] | Float[Array, " point"]
+
+
+def smeared(
+    filter: ViewFilter, filtered: Float[Array, "view column *lane"], angles: VectorLike, x: Points, y: Points
+) -> Float[Array, "point *lane"]:
+    """Filtered views, at `angles` in radians, back-projected to points in mm. Lanes cost little more than one."""
+    lanes = (1,) * (filtered.ndim - 2)
+
+    @jax.checkpoint
+    def smear(view: Float[Array, "column *lane"], cos: Scalar, sin: Scalar) -> Float[Array, "point *lane"]:
+        column, zoom = (part.reshape(-1, *lanes) for part in filter.locate(x, y, cos, sin))
+        left = column.astype(jnp.int32)
+        return zoom**2 * (
+            (1 + left - column) * take(view, left.ravel()) + (column - left) * take(view, left.ravel() + 1)
+        )
+
+    angles = jnp.asarray(angles, filtered.dtype)
+    views, empty = (
+        (filtered, jnp.cos(angles), jnp.sin(angles)),
+        jnp.zeros((len(x), *filtered.shape[2:]), filtered.dtype),
+    )
+    return jax.lax.scan(lambda total, view: (total + smear(*view), None), empty, views)[0]
+
 
 class PlaneInverse(eqx.Module):
-    """Filtered back-projection of one detector row, at any points (x, y) in mm."""
+    """Filtered back-projection of one detector row.
+
+    Views a quarter turn apart meet the same pixels of the image turned by as much, so they go together, in lanes.
+    """
 
     filter: ViewFilter
-    x: Float[np.ndarray, "*#point"]
-    y: Float[np.ndarray, "*#point"]
-    field: Bool[np.ndarray, "*point"]
+    field: Field
+    folded: Float[np.ndarray, " angle"]  # radians
+    entries: Int[np.ndarray, " view"]
+    turns: Int[np.ndarray, " view"]
+    lanes: int = eqx.field(static=True)
 
-    def __init__(self, filter: ViewFilter, x: HostImage, y: HostImage) -> None:
-        self.filter, self.x, self.y = filter, x, y
-        self.field = np.hypot(x, y) <= filter.geometry.field_radius
+    def __init__(self, filter: ViewFilter, grid: Grid) -> None:
+        self.filter, self.field = filter, Field.of(grid, filter.geometry.field_radius)
+        angles = filter.geometry.angles_deg
+        turns, rest = np.divmod(np.round(angles - angles.min(), 5), 90)
+        folded, entries = np.unique(np.round(rest, 4), return_inverse=True)
+        if len(angles) < _LEAST_SHARING * len(folded):
+            folded, entries, turns = angles - angles.min(), np.arange(len(angles)), 0 * turns
+        self.folded, self.entries, self.turns = np.radians(angles.min() + folded), entries, turns.astype(int) % 4
+        self.lanes = [1, 2, 4, 4][self.turns.max()]
 
     def __call__(self, sinogram: Sinogram) -> Image:
-        @jax.checkpoint
-        def smear(view: Complex[Array, " column"], cos: Scalar, sin: Scalar) -> Image:
-            column, zoom = self.filter.locate(self.x, self.y, cos, sin)
-            left = column.astype(jnp.int32)
-            segment = take(view, left)
-            return zoom**2 * (segment.real + (column - left) * segment.imag)
-
-        filtered = self.filter(sinogram, jnp.asarray(self.filter.weights), self.filter.geometry.row_positions())
-        segments = jax.lax.complex(filtered[:, :-1], jnp.diff(filtered))  # value and slope in one gather
-        views, empty = (segments, *self.filter.directions(sinogram)), jnp.zeros(self.field.shape, sinogram.dtype)
-        image, _ = jax.lax.scan(lambda total, view: (total + smear(*view), None), empty, views)
-        return jnp.where(self.field, image, 0)
+        filtered = self.filter.of_plane(sinogram)
+        table = jnp.zeros((len(self.folded), self.lanes, filtered.shape[1]), filtered.dtype)
+        table = table.at[self.entries, self.turns].add(filtered).swapaxes(1, 2)
+        images = self.field.images(smeared(self.filter, table, self.folded, self.field.x, self.field.y))
+        return jnp.stack([jnp.rot90(image, turn) for turn, image in enumerate(images)]).sum(0)
 
 
 @eqx.filter_jit
@@ -72,7 +103,7 @@ def fbp(
     grid = grid_for(geometry, size, pixel_size)
     filter = ViewFilter(geometry, window, pixel_size=grid.pixel_size)
     if grid.slices is None:
-        return _plane(PlaneInverse(filter, grid.x(), grid.y()), sinogram)
+        return _plane(PlaneInverse(filter, grid), sinogram)
     return _volume(
         Feldkamp(filter, grid, geometry.field_radius), sinogram, jax.device_put(chunk_heights(grid)), grid.slices
     )

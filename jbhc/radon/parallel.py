@@ -4,8 +4,6 @@ The spectrum of a view is a line through the image's spectrum. The image is take
 that lies beyond the Nyquist frequency of the pixels or of the detector, whichever is lower, is dropped.
 """
 
-from typing import NamedTuple
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,11 +15,12 @@ from scipy.fft import next_fast_len
 from jbhc.arrays import HostVector
 from jbhc.geometry import Geometry
 from jbhc.grid import Grid
+from jbhc.radon.operator import take
+from jbhc.radon.sparse import SparseMatrix
 
 TAPS = 4
 OVERSAMPLING = 1.5
-_BORDER = TAPS // 2 + 1  # samples added around the half-spectrum, so that no window leaves it
-_SAMPLES_AT_ONCE = 2**16  # larger batches spend their time on fresh memory
+_BORDER = TAPS // 2 + 1  # frequencies below zero that a window may reach
 _TABLE = 4096  # fractional positions at which the window is tabulated
 
 
@@ -44,21 +43,39 @@ def _window_table(position: HostVector) -> Float[np.ndarray, "fraction tap"]:
     return np.linalg.lstsq(np.r_[have.real, have.imag], np.r_[want.real, want.imag])[0].T
 
 
-class _Windows(NamedTuple):
-    """Where each sample of the views' spectra is read, and with what weights."""
-
-    corners: Int[Array, "*batch sample 2"]
-    row_taps: Float[Array, "*batch sample tap"]
-    column_taps: Float[Array, "*batch sample tap"]
+def _windows(
+    distance: HostVector, angles_deg: HostVector, table: Float[np.ndarray, "fraction tap"]
+) -> tuple[SparseMatrix, Int[np.ndarray, "2 cell"]]:
+    """What interpolates the spectrum along lines from 0 to 45 degrees, and the frequencies (across, along) it reads."""
+    angle, width = np.radians(angles_deg)[:, None], int(distance.max()) + 2 * _BORDER
+    where = _BORDER + np.stack([distance * np.sin(angle), distance * np.cos(angle)]).reshape(2, -1)
+    below = where.astype(np.int32)
+    down, right = table.astype(np.float32).take(np.rint((where - below) * _TABLE).astype(np.int32), axis=0)
+    taps = np.arange(TAPS, dtype=np.int32) - (TAPS // 2 - 1)
+    cells = (below[0] * width + below[1])[:, None] + (taps[:, None] * width + taps).ravel()
+    read = np.zeros(width**2, bool)
+    read[cells] = True
+    sources, weights = (
+        np.cumsum(read, dtype=np.int32)[cells] - 1,
+        (down[:, :, None] * right[:, None]).reshape(cells.shape),
+    )
+    return SparseMatrix(sources, weights, int(read.sum())), np.array(np.divmod(np.flatnonzero(read), width)) - _BORDER
 
 
 class ParallelPlan(eqx.Module):
-    """The precomputed part of a parallel-beam projection of one plane."""
+    """The precomputed part of a parallel-beam projection of one plane.
+
+    Mirrored or transposed, every line through the spectrum lies between 0 and 45 degrees. So the four such
+    pieces of the spectrum are laid side by side, in the eight lanes of one vector, and interpolated together.
+    Evenly spaced views then share their windows in fours.
+    """
 
     deapodisation: Float[Array, " x"]
-    row_phase: Complex[Array, " ky"]
-    column_phase: Complex[Array, " kx"]
-    windows: _Windows
+    places: Int[Array, "cell piece"]  # in the half-spectrum
+    mirrored: Float[Array, "cell piece"]  # -1 where that holds the conjugate, and else 1
+    centring: Complex[Array, "cell piece"]
+    windows: SparseMatrix
+    lines: Int[Array, " view"]  # among the folded angles' pieces
     side: Float[Array, "view 1"]
     shift: Complex[Array, " frequency"]
     padded: int = eqx.field(static=True)
@@ -67,61 +84,43 @@ class ParallelPlan(eqx.Module):
 
     def __init__(self, geometry: Geometry, grid: Grid, radius: float) -> None:
         """`radius` bounds the distance in mm from the axis to any non-zero pixel."""
-        pixel, pitch = grid.pixel_size, geometry.detector_pitch
+        pixel, pitch, middle = grid.pixel_size, geometry.detector_pitch, (grid.size - 1) / 2
         self.columns = geometry.columns
-        self.padded = _even_fast_length(max(OVERSAMPLING * grid.size, 4 * _BORDER))
+        self.padded = padded = _even_fast_length(max(OVERSAMPLING * grid.size, 4 * _BORDER))
         # Views are periodic: the period keeps the object's copies off the detector.
         reach = geometry.field_radius + radius + 4 * max(pixel, pitch)
         self.period = _even_fast_length(max(reach / pitch, geometry.columns))
         harmonic = np.arange(int(np.ceil(self.period / 2 * min(1, pitch / pixel))))
-        self.shift = jax.device_put(
-            np.exp(-2j * np.pi * harmonic * geometry.axis_column / self.period) * pixel**2 / pitch
+        shift = np.exp(-2j * np.pi * harmonic * geometry.axis_column / self.period) * pixel**2 / pitch
+        deapodisation = _deapodisation((np.arange(grid.size) - middle) / padded)
+
+        # A real image has a Hermitian spectrum, so half of it is computed, and views that point left read the mirror.
+        angles = (geometry.angles_deg + 90) % 180 - 90
+        side = np.where(np.cos(np.radians(geometry.angles_deg - angles)) < 0, -1.0, 1.0)[:, None]
+        folded, line = np.unique(np.round(45 - np.abs(45 - np.abs(angles)), 5), return_inverse=True)
+        lines = (4 * line + 2 * (np.abs(angles) > 45) + (angles < 0)).astype(np.int32)
+        table = _window_table(np.linspace(-middle, middle, 65) / padded)
+        self.windows, (across, along) = _windows(harmonic * padded * pixel / (self.period * pitch), folded, table)
+        rows, columns = np.stack([-across, across, -along, along], 1), np.stack([along, along, across, across], 1)
+        phase = np.exp(2j * np.pi * np.arange(-2 * padded, 2 * padded) * middle / padded)
+        mirrored = np.where(columns % padded > padded // 2, -1, 1)
+        places = (mirrored * columns % padded * padded + mirrored * rows % padded).astype(np.int32)
+        arrays = deapodisation, places, 1.0 * mirrored, phase[rows + columns + 2 * padded], lines, side, shift
+        self.deapodisation, self.places, self.mirrored, self.centring, self.lines, self.side, self.shift = (
+            jax.device_put(arrays)
         )
 
-        middle = (grid.size - 1) / 2
-        self.deapodisation = jax.device_put(_deapodisation((np.arange(grid.size) - middle) / self.padded))
-        half = self.padded // 2 + _BORDER
-        phase = np.exp(2j * np.pi * np.arange(-half, half + 1) * middle / self.padded)
-        self.row_phase, self.column_phase = jax.device_put(phase), jax.device_put(phase[half - _BORDER :])
-
-        # A real image has a Hermitian spectrum, so views that point left read the mirror image.
-        angle = np.radians(geometry.angles_deg)[:, None]
-        side = np.where(np.cos(angle) < 0, -1.0, 1.0)
-        self.side = jax.device_put(side)
-        distance = side * harmonic * self.padded * pixel / (self.period * pitch)
-        where = np.stack([half - distance * np.sin(angle), _BORDER + distance * np.cos(angle)]).reshape(2, -1)
-        batches = -(-distance.size // _SAMPLES_AT_ONCE)
-        padded = np.pad(where, [(0, 0), (0, -distance.size % batches)], "edge").reshape(2, batches, -1)
-        below = padded.astype(np.int32)
-        table = _window_table(np.linspace(-middle, middle, 65) / self.padded)
-        taps = table.take(np.rint((padded - below) * _TABLE).astype(np.int32), axis=0)
-        self.windows = _Windows(*jax.device_put([np.moveaxis(below, 0, -1) - (TAPS // 2 - 1), *taps]))
-
-    def _spectrum(self, image: Float[Array, "y x"]) -> Complex[Array, "ky kx"]:
-        """The right half of the centred spectrum, with a border filled in by symmetry."""
-        weight = self.deapodisation.astype(image.dtype)
-        half = jnp.fft.rfft2(image * weight * weight[:, None], (self.padded, self.padded))
-
-        def mirrored(columns: Complex[Array, "ky border"]) -> Complex[Array, "ky border"]:
-            return jnp.roll(columns[::-1, ::-1], 1, axis=0).conj()
-
-        wide = jnp.hstack([mirrored(half[:, 1 : _BORDER + 1]), half, mirrored(half[:, -_BORDER - 1 : -1])])
-        reach = self.padded // 2 + _BORDER
-        centred = jnp.vstack([wide[-reach:], wide[: reach + 1]])
-        return centred * (self.row_phase[:, None] * self.column_phase).astype(half.dtype)
-
     def __call__(self, image: Float[Array, "y x"]) -> Float[Array, "view column"]:
-        spectrum = self._spectrum(image)
-        axes = lax.GatherDimensionNumbers(offset_dims=(1, 2), collapsed_slice_dims=(), start_index_map=(0, 1))
-
-        @jax.checkpoint
-        def interpolate(windows: _Windows) -> Complex[Array, " sample"]:
-            # One gather of whole windows transposes several times faster than a gather for each tap.
-            near = lax.gather(spectrum, windows.corners, axes, (TAPS, TAPS), mode="promise_in_bounds")
-            taps = windows.row_taps[:, :, None] * windows.column_taps[:, None]
-            return (near * taps.astype(image.dtype)).sum((1, 2))
-
-        views, frequencies = len(self.side), len(self.shift)
-        lines = lax.map(interpolate, self.windows).ravel()[: views * frequencies].reshape(views, frequencies)
-        lines = lax.complex(lines.real, lines.imag * self.side.astype(image.dtype))
+        weight = self.deapodisation.astype(image.dtype)
+        # One axis at a time, which skips the rows of padding.
+        half = jnp.fft.fft(jnp.fft.rfft(image * weight * weight[:, None], self.padded).T, self.padded)
+        pieces = _conjugated(take(half.ravel(), self.places), self.mirrored) * self.centring.astype(half.dtype)
+        lanes = self.windows(jnp.concatenate([pieces.real, pieces.imag], axis=1))
+        lines = lax.complex(lanes[:, :4], lanes[:, 4:]).reshape(-1, len(self.shift), 4).swapaxes(1, 2)
+        lines = _conjugated(take(lines.reshape(-1, len(self.shift)), self.lines), self.side)
         return jnp.fft.irfft(lines * self.shift.astype(lines.dtype), self.period)[:, : self.columns]
+
+
+def _conjugated(values: Complex[Array, "..."], signs: Float[Array, "..."]) -> Complex[Array, "..."]:
+    """Where the sign is -1."""
+    return lax.complex(values.real, values.imag * signs.astype(values.real.dtype))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
 
 from jbhc.arrays import Image, Sinogram
 from jbhc.geometry import Geometry
@@ -17,6 +18,14 @@ from jbhc.radon.fast import Radon
 from jbhc.radon.operator import Operator
 
 _BY_VIEW, _EVERYWHERE = PartitionSpec("view"), PartitionSpec()
+
+
+def _stacked(*leaves: Any) -> Array:
+    """Tables of different lengths are filled up with zeros, which add nothing."""
+    shape = np.max([np.shape(leaf) for leaf in leaves], axis=0)
+    return jnp.stack(
+        [jnp.pad(leaf, [(0, gap) for gap in shape - leaf.shape]) if shape.size else leaf for leaf in leaves]
+    )
 
 
 class ShardedRadon(Operator):
@@ -45,7 +54,7 @@ class ShardedRadon(Operator):
             type(operator)(self.geometry.replace(angles_deg=self.geometry.angles_deg[own]), self.grid, mask=self.mask)
             for own in views.reshape(self.mesh.size, -1)
         ]
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
+        stacked = jax.tree.map(_stacked, *parts)
         self._parts = jax.device_put(stacked, NamedSharding(self.mesh, _BY_VIEW))
 
     def project(self, image: Image) -> Sinogram:

@@ -1,5 +1,6 @@
 """The one loop: stopping, status, history, progress and callbacks."""
 
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jbhc.arrays import Scalar
+from jbhc.arrays import Flag, Scalar, ScalarLike
 from jbhc.errors import InputError
 from jbhc.progress import progress_bar
 from jbhc.solvers.checkpoint import Checkpoint
@@ -21,6 +22,7 @@ from jbhc.solvers.point import Point, Problem, select, starting_point, term_valu
 from jbhc.solvers.step import Step
 
 STATUSES = ("max_iterations", "converged", "stalled", "diverged", "stopped")
+_LONGEST_BURST, _BURST_SECONDS = 16, 1.5
 _RUNNING, _CONVERGED, _STALLED, _DIVERGED, _STOPPED = range(len(STATUSES))
 
 
@@ -83,11 +85,10 @@ def _begin(problem: Problem, step: Step, start: PyTree, window: int) -> _Loop:
     recent = jnp.full(window + 1, jnp.inf, values["total"].dtype).at[0].set(values["total"])
     code = jnp.where(jnp.isfinite(values["total"]), zero, _DIVERGED)
     loop = _Loop(point, step.init(problem, point), values, recent, zero, zero, code)
-    return select(jnp.array(True), loop, loop)  # drops weak types, which would make `_advance` compile twice
+    return select(jnp.array(True), loop, loop)  # drops weak types, which would make `_burst` compile twice
 
 
-@eqx.filter_jit
-def _advance(problem: Problem, step: Step, loop: _Loop, tolerance: Scalar) -> _Loop:
+def _advance(problem: Problem, step: Step, loop: _Loop, tolerance: ScalarLike | np.ndarray) -> _Loop:
     update = step.update(problem, loop.point, loop.state)
     values = _values(problem, update.point)
     recent = jnp.append(values["total"], loop.recent[:-1])
@@ -100,7 +101,29 @@ def _advance(problem: Problem, step: Step, loop: _Loop, tolerance: Scalar) -> _L
     return select(jnp.isfinite(recent[0]), new, diverged)
 
 
-def _traced(problem: Problem, step: Step, loop: _Loop, tolerance: Scalar, iterations: int) -> Solution:
+@eqx.filter_jit
+def _burst(
+    problem: Problem, step: Step, loop: _Loop, tolerance: ScalarLike | np.ndarray, count: Int[np.ndarray, ""]
+) -> tuple[_Loop, dict[str, Float[Array, " burst"]]]:
+    """Up to `count` iterations, and the values after each. One call for several saves mapping its scratch anew."""
+    arrays, rest = eqx.partition(loop, eqx.is_array)
+
+    def body(carry: tuple[_Loop, PyTree]) -> tuple[_Loop, PyTree]:
+        old, records = carry
+        new = eqx.filter(_advance(problem, step, eqx.combine(old, rest), tolerance), eqx.is_array)
+        return new, jax.tree.map(
+            lambda all, one: all.at[old.iterations - loop.iterations].set(one), records, new.values
+        )
+
+    def running(carry: tuple[_Loop, PyTree]) -> Flag:
+        return (carry[0].code == _RUNNING) & (carry[0].iterations < loop.iterations + count)
+
+    records = jax.tree.map(lambda value: jnp.zeros(_LONGEST_BURST, value.dtype), loop.values)
+    arrays, records = jax.lax.while_loop(running, body, (arrays, records))
+    return eqx.combine(arrays, rest), records
+
+
+def _traced(problem: Problem, step: Step, loop: _Loop, tolerance: ScalarLike | np.ndarray, iterations: int) -> Solution:
     """The same iterations as one `scan`, which `jit`, `vmap` and `jvp` can transform."""
     arrays, rest = eqx.partition(loop, eqx.is_array)
 
@@ -146,7 +169,7 @@ def solve(
         raise InputError("max_iterations must not be negative, and window must be at least 1.")
     step = ConjugateGradient() if step is None else step if isinstance(step, Step) else Optax(step)
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, start)
-    loop, limit = _begin(objective, step, start, window), jnp.asarray(tolerance, jnp.float32)
+    loop, limit = _begin(objective, step, start, window), np.asarray(tolerance, np.float32)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(loop)):
         if callback or checkpoint:
             raise InputError("A callback or a checkpoint cannot run under jit, vmap or jvp; leave it out.")
@@ -159,15 +182,19 @@ def solve(
     if kept := checkpoint and Checkpoint(checkpoint, (objective, step, loop, tolerance)):
         loop, records = kept.restored(loop, records)
         code = int(loop.code)
-    label = progress if isinstance(progress, str) else "solving"
+    label, count = progress if isinstance(progress, str) else "solving", 1
     with progress_bar(label, max_iterations, bool(progress), "iterations", len(records) - 1) as bar:
         while code == _RUNNING and len(records) <= max_iterations:
-            loop = _advance(objective, step, loop, limit)
-            if (code := int(loop.code)) == _DIVERGED:
+            began, count = time.perf_counter(), min(count, max_iterations + 1 - len(records))
+            loop, values = _burst(objective, step, loop, limit, np.asarray(count, np.int32))
+            code, made, values = int(loop.code), int(loop.iterations) + 1 - len(records), jax.device_get(values)
+            records += [{name: float(values[name][at]) for name in records[0]} for at in range(made)]
+            if not callback:
+                count = int(np.clip(count * _BURST_SECONDS / (time.perf_counter() - began), 1, _LONGEST_BURST))
+            if code == _DIVERGED:
                 break
-            records.append({name: float(value) for name, value in jax.device_get(loop.values).items()})
             bar.set_postfix(objective=records[-1]["total"], refresh=False)
-            bar.update()
+            bar.update(made)
             if kept:
                 kept.keep(loop, records)
             if callback and callback(Iteration(len(records) - 1, loop.point.unknowns, records[-1])):

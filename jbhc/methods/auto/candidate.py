@@ -43,7 +43,7 @@ class Candidate(eqx.Module):
     halos: Float[Array, "blur view column"]
 
     def switched(self, hardens: bool, glares: bool) -> "Candidate":
-        return Candidate(self.free, jnp.float32(hardens), jnp.float32(glares), self.peak, self.halos)
+        return Candidate(self.free, *jax.device_put((np.float32(hardens), np.float32(glares))), self.peak, self.halos)
 
     @eqx.filter_jit
     def primary(self) -> SharedSpectrum:
@@ -54,6 +54,7 @@ class Candidate(eqx.Module):
         outer = free.outer / self.peak ** jnp.array([1, 2], jnp.int32) if several else free.outer[:0]
         return SharedSpectrum(spectrum, grid, jnp.exp(free.strengths), self.hardens * hardening, self.hardens * outer)
 
+    @eqx.filter_jit
     def amounts(self) -> Float[Array, " blur"]:
         return self.glares * jnp.exp(self.free.glare) / (1 + jnp.exp(self.free.glare).sum())
 

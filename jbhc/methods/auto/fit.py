@@ -22,7 +22,7 @@ from jbhc.models import Linear
 from jbhc.objective import Objective, Prediction, Squares, Unknowns
 from jbhc.prepare.reduction import spread_views
 from jbhc.radon.filtering import ViewFilter
-from jbhc.radon.inverse import PlaneInverse
+from jbhc.radon.points import PointInverse
 from jbhc.solvers import LevenbergMarquardt, solve
 
 _VIEWS = 120
@@ -43,7 +43,7 @@ class Fit(NamedTuple):
 class _Artifacts(Squares):
     measured: SinogramLike
     gain: Sinogram
-    inverse: PlaneInverse
+    inverse: PointInverse
     weights: Float[np.ndarray, " point"]
     outlier: ScalarLike  # artifacts larger than this count less and less
 
@@ -101,7 +101,7 @@ class Evidence:
         chance = field * np.sqrt(away) / np.sqrt(np.bincount(labels.ravel()) + 100)[labels]
         points = np.sort(np.random.default_rng(0).choice(chance.size, _POINTS, p=chance.ravel() / chance.sum()))
         rows, columns = np.unravel_index(points, chance.shape)
-        self._inverse = PlaneInverse(ViewFilter(few, "ramp", _BLUR), job.grid.x()[0, columns], job.grid.y()[rows, 0])
+        self._inverse = PointInverse(ViewFilter(few, "ramp", _BLUR), job.grid.x()[0, columns], job.grid.y()[rows, 0])
         grey = np.r_[levels[self.host] / _AIR_WEIGHT, np.maximum(levels, levels[self.host])]
         self._weights = (away / grey[labels])[rows, columns].astype(np.float32)
 

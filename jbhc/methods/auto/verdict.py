@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 from scipy import ndimage
 
@@ -10,6 +9,7 @@ from jbhc.arrays import HostSinogram
 from jbhc.methods.auto.fit import improves
 from jbhc.methods.auto.search import Finding
 from jbhc.methods.job import Job
+from jbhc.methods.linearisation import predicted
 from jbhc.methods.statistics import open_beam_counts
 from jbhc.radon.coverage import coverage
 
@@ -41,7 +41,7 @@ def support(finding: Finding) -> tuple[float, float]:
     """
     job, paths = finding.evidence.job, np.asarray(finding.evidence.paths)
     straight = np.tensordot(finding.corrected.levels, paths, 1).astype(np.float32)
-    bent = np.asarray(eqx.filter_jit(lambda model, paths: model(paths))(finding.fit.candidate.primary(), paths))
+    bent = np.asarray(predicted(finding.fit.candidate.primary(), paths))
     expected, seen = (_inconsistent(job, sinogram - straight) for sinogram in (bent, finding.deglared))
     size = float(np.linalg.norm(expected)) + 1e-30
     share = float(np.vdot(expected, seen)) / size**2
