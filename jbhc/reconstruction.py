@@ -11,7 +11,7 @@ from jbhc.geometry import Geometry
 from jbhc.grid import Grid
 from jbhc.prepare.truncation import pad_truncated, padded_geometry
 from jbhc.radon import fbp
-from jbhc.radon.feldkamp import SLICES_AT_ONCE, VIEWS_AT_ONCE, Feldkamp, chunk_heights, rows_needed, zoom_ladder
+from jbhc.radon.feldkamp import SLICES_AT_ONCE, Feldkamp, chunk_heights, rows_needed, zoom_ladder
 from jbhc.radon.field import Field
 from jbhc.radon.filtering import ViewFilter
 from jbhc.scan import Scan
@@ -26,7 +26,7 @@ def _block_shape(geometry: Geometry, rows: int) -> tuple[int, int]:
     """Views and rows. The rows are rounded up to one of a few sizes, since each size is compiled."""
     height = min(geometry.rows, int(np.ceil(8 * 1.5 ** np.ceil(np.log(max(rows, 8) / 8) / np.log(1.5)))))
     batches = -(-geometry.views // max(_LEAST_VIEWS, _RAYS_AT_ONCE // (height * geometry.columns)))
-    return VIEWS_AT_ONCE * -(-geometry.views // (batches * VIEWS_AT_ONCE)), height
+    return -(-geometry.views // batches), height
 
 
 def _volume(scan: Scan, grid: Grid, window: str, padded: bool) -> HostImage:
@@ -74,5 +74,5 @@ def working_bytes(scan: Scan, grid: Grid) -> int:
     views, rows = _block_shape(geometry, len(rows_needed(scan.geometry, grid)))
     ladder = len(zoom_ladder(geometry, grid, scan.geometry.field_radius)) * (geometry.columns + 64) * chunk
     volume = (-(-slices // chunk) + 3) * chunk * pixels + slices * pixels // 4
-    tables = (VIEWS_AT_ONCE + 2) * (ladder + 3 * pixels) + 16 * pixels + 6 * geometry.views * geometry.columns
+    tables = 2 * (ladder + 3 * pixels) + 16 * pixels + 6 * geometry.views * geometry.columns
     return 4 * (volume + tables + 8 * views * rows * geometry.columns)

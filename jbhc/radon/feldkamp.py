@@ -11,9 +11,9 @@ from jbhc.geometry import Geometry
 from jbhc.grid import Grid
 from jbhc.radon.field import Field
 from jbhc.radon.filtering import ViewFilter
-from jbhc.radon.operator import in_batches, take
+from jbhc.radon.operator import take, written_out
 
-SLICES_AT_ONCE, VIEWS_AT_ONCE = 32, 2
+SLICES_AT_ONCE = 32
 _ROW_ERROR = 0.25  # the most rows by which a voxel's shadow is misplaced, at the top and bottom of a cone
 
 Chunk = Float[Array, "pixel slice"]
@@ -84,23 +84,18 @@ class Feldkamp(eqx.Module):
         above = jnp.minimum(row.astype(jnp.int32), geometry.rows - 2)
         share, above = (row - above).astype(dtype), above - first_row
 
-        def tabulate(view: Float[Array, "column row"], cos: Scalar, sin: Scalar) -> tuple[Array, ...]:
+        @jax.checkpoint
+        def smear(view: Float[Array, "column row"], cos: Scalar, sin: Scalar) -> Chunk:
             ladder = (1 - share) * take(view, above, axis=1) + share * take(view, above + 1, axis=1)
             column, zoom = self.filter.locate(self.field.x, self.field.y, cos, sin)
             left = column.astype(jnp.int32)
             entry = left * rungs + jnp.clip((zoom - zooms[0]) / spacing + 0.5, 0, rungs - 1).astype(jnp.int32)
-            return ladder.reshape(-1, len(z)), entry, zoom**2 * (1 + left - column), zoom**2 * (column - left)
+            tables = ladder, entry, zoom**2 * (1 + left - column), zoom**2 * (column - left)
+            ladder, entry, low, high = (written_out(table, above) for table in tables)  # and not again for each voxel
+            ladder = ladder.reshape(-1, len(z))
+            return low[:, None] * take(ladder, entry) + high[:, None] * take(ladder, entry + rungs)
 
-        def smear(total: Chunk, table: tuple[Array, ...]) -> tuple[Chunk, None]:
-            ladder, entry, low, high = table
-            return total + low[:, None] * take(ladder, entry) + high[:, None] * take(ladder, entry + rungs), None
-
-        # Two loops, because in one the compiler would work the tables out again for every voxel.
-        @jax.checkpoint
-        def batch(total: Chunk, views: tuple[Array, ...]) -> tuple[Chunk, None]:
-            return jax.lax.scan(smear, total, jax.lax.map(lambda view: tabulate(*view), views))
-
-        return jax.lax.scan(batch, total, tuple(in_batches(part, VIEWS_AT_ONCE) for part in views))[0]
+        return jax.lax.scan(lambda total, view: (total + smear(*view), None), total, views)[0]
 
     def __call__(self, sinogram: Sinogram, heights: Float[Array, "chunk slice"]) -> Float[Array, "slice y x"]:
         views = self.filtered(sinogram, jnp.arange(len(sinogram)), 0)

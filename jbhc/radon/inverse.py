@@ -12,7 +12,7 @@ from jbhc.grid import Grid, grid_for
 from jbhc.radon.feldkamp import Feldkamp, chunk_heights
 from jbhc.radon.field import Field
 from jbhc.radon.filtering import ViewFilter
-from jbhc.radon.operator import as_float, over_leading_axes, take
+from jbhc.radon.operator import as_float, over_leading_axes, take, written_out
 
 _LEAST_SHARING = 1.4  # views a folded angle, for folding to pay
 
@@ -23,15 +23,16 @@ def smeared(
     filter: ViewFilter, filtered: Float[Array, "view column *lane"], angles: VectorLike, x: Points, y: Points
 ) -> Float[Array, "point *lane"]:
     """Filtered views, at `angles` in radians, back-projected to points in mm. Lanes cost little more than one."""
-    lanes = (1,) * (filtered.ndim - 2)
+    lanes, order = (1,) * (filtered.ndim - 2), jnp.asarray(angles).astype(jnp.int32)
 
     @jax.checkpoint
     def smear(view: Float[Array, "column *lane"], cos: Scalar, sin: Scalar) -> Float[Array, "point *lane"]:
-        column, zoom = (part.reshape(-1, *lanes) for part in filter.locate(x, y, cos, sin))
+        column, zoom = filter.locate(x, y, cos, sin)
         left = column.astype(jnp.int32)
-        return zoom**2 * (
-            (1 + left - column) * take(view, left.ravel()) + (column - left) * take(view, left.ravel() + 1)
+        left, low, high = (
+            written_out(part, order) for part in (left, zoom**2 * (1 + left - column), zoom**2 * (column - left))
         )
+        return low.reshape(-1, *lanes) * take(view, left) + high.reshape(-1, *lanes) * take(view, left + 1)
 
     angles = jnp.asarray(angles, filtered.dtype)
     views, empty = (

@@ -25,6 +25,15 @@ def take(array: Array, indices: Int[Array, "..."], axis: int = 0) -> Array:
     return array.at[(slice(None),) * axis + (indices,)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def written_out(array: Array, any_indices: Int[Array, " n"]) -> Array:
+    """The array itself, computed in a loop of its own.
+
+    Fused into its consumer, it might be computed many times over or not be vectorised. The CPU compiler sees
+    through `optimization_barrier`, but not through adding nothing at places that it does not know.
+    """
+    return array.at[any_indices[:2]].add(0, mode="drop")
+
+
 def in_batches(array: Float[Array, "n ..."], most: int) -> Float[Array, "batch m ..."]:
     """Split the first axis into equal batches of at most `most`, padding it with zeros."""
     batches = -(-len(array) // most)

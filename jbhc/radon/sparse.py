@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from scipy.sparse import csr_array
 
 from jbhc.arrays import Indices
-from jbhc.radon.operator import take
+from jbhc.radon.operator import take, written_out
 
 Rows = Float[Array, "row lane"]
 
@@ -78,8 +78,7 @@ class SparseMatrix(eqx.Module):
             return jnp.pad(rows, [(0, max(inputs, outputs) - len(rows)), (0, 0)])
 
         def product(_: object, rows: Rows) -> Rows:
-            # Adding nothing keeps the compiler from fusing this loop into the next, where it would not be vectorised.
-            return square(self.forward(rows).at[self.spare_owners[:2]].add(0, mode="drop"))
+            return square(written_out(self.forward(rows), self.spare_owners))
 
         def transposed(_: object, rows: Rows) -> Rows:
             return square(self.backward(rows).at[self.spare_owners].add(self.spare(rows), mode="promise_in_bounds"))
