@@ -1,6 +1,11 @@
-"""Speed as ratios to peers timed in the same run. Needs the `benchmark` extra and an idle machine."""
+"""Speed as ratios to peers timed in the same run. Needs the `benchmark` extra and an idle machine.
+
+JBHC_DATA names the folder of measured scans (see docs/contributing.md); rows that need it are left out without it.
+"""
 
 import argparse
+import json
+import os
 import shutil
 import subprocess
 import sys
@@ -8,106 +13,152 @@ import tempfile
 import time
 from pathlib import Path
 
+import benchmark_scans
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import tifffile
-from common import table
+from common import measured, table
+from peers import astra_operator, rtk_fdk
 
 import jbhc
-from jbhc import physics
+from jbhc import models, objective, physics
+
+GRID = jbhc.Grid(512, 0.1)
+PARALLEL = jbhc.Geometry(np.arange(720) / 4, 512, 0.1)
+HERE = Path(__file__).parent
 
 
-def seconds(work, repeats):
-    """The median time of `work`, after one run that compiles and warms up."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        jax.block_until_ready(work())
-        times.append(time.perf_counter() - start)
-    return float(np.median(times[1:]))
+def seconds(*works, rounds=3, repeats=(1,)):
+    """The median time of each work, after a run that compiles. They take turns, so a slow spell hits all alike."""
+    times = [[] for _ in works]
+    for turn in range(rounds + 1):
+        for work, count, own in zip(works, repeats, times, strict=True):
+            for _ in range(count if turn else 1):
+                start = time.perf_counter()
+                jax.block_until_ready(work())
+                own += [time.perf_counter() - start] * bool(turn)
+    return [float(np.median(own)) for own in times]
 
 
 def error(got, exact):
-    return float(np.linalg.norm(got - exact) / np.linalg.norm(exact))
+    return f"{np.linalg.norm(got - exact) / np.linalg.norm(exact):.1e}"
 
 
-def astra_operator(geometry, grid):
-    import astra
-
-    angles, pitch = np.radians(geometry.angles_deg), geometry.detector_pitch
-    volume = astra.create_vol_geom(grid.size, grid.size, *[-grid.radius, grid.radius] * 2)
-    if geometry.is_parallel:
-        kind, rays = "linear", astra.create_proj_geom("parallel", pitch, geometry.columns, angles)
-    else:
-        distances = geometry.source_to_axis, geometry.source_to_detector - geometry.source_to_axis
-        kind, rays = "line_fanflat", astra.create_proj_geom("fanflat", pitch, geometry.columns, angles, *distances)
-    return astra.OpTomo(astra.create_projector(kind, rays, volume))
-
-
-def operators():
-    grid = jbhc.Grid(512, 0.1)
+def ellipses():
     phantom = physics.Phantom().add(physics.Ellipsoid(1, -1, 23, 19, 25), "Al")
     for x, y, a, b in [(9, 4, 5, 2), (-8, -6, 3, 3), (0, 10, 1, 2)]:
         phantom = phantom.add(physics.Ellipsoid(x, y, a, b, 60), "Al", -1)
-    image = phantom.fractions(grid)[0].astype(np.float32)
-
-    def compare(geometry):
-        ours, peer, exact = jbhc.Radon(geometry, grid), astra_operator(geometry, grid), phantom.lengths(geometry)[0]
-        fast, slow = seconds(lambda: ours.T(ours(image)), 30), seconds(lambda: peer.BP(peer.FP(image)), 2)
-        errors = (f"{error(project(image), exact):.1e}" for project in (ours, peer.FP))
-        return f"{geometry.beam}, {geometry.views} views", fast, slow, slow / fast, *errors
-
-    geometries = [
-        jbhc.Geometry(np.arange(720) / 4, 512, 0.1),
-        jbhc.Geometry(np.arange(720) / 2, 512, 0.2, 150, 300),
-    ]
-    headings = ["Beam", "jbhc, s", "ASTRA, s", "Ratio", "jbhc error", "ASTRA error"]
-    table("Project + transpose at 512^2; error against exact chords", headings, map(compare, geometries))
+    return phantom, phantom.fractions(GRID)[0].astype(np.float32)
 
 
-def rtk_fdk(sinogram, geometry, grid):
-    """RTK's axis is y, and its x and z are our x and -y."""
-    import itk
-    from itk import RTK as rtk
-
-    orbit = rtk.ThreeDCircularProjectionGeometry.New()
-    for angle in geometry.angles_deg:
-        orbit.AddProjection(float(geometry.source_to_axis), float(geometry.source_to_detector), float(angle))
-    pitch = float(geometry.detector_pitch)
-    frames = itk.image_from_array(np.ascontiguousarray(sinogram[:, ::-1]))
-    frames.SetSpacing([pitch, pitch, 1])
-    frames.SetOrigin([-geometry.axis_column * pitch, -geometry.mid_row * pitch, 0])
-    volume = itk.image_from_array(np.zeros(grid.shape, np.float32))
-    volume.SetSpacing([grid.pixel_size] * 3)
-    volume.SetOrigin([float(grid.x()[0, 0])] * 3)
-    fdk = rtk.FDKConeBeamReconstructionFilter[itk.Image[itk.F, 3]].New()
-    fdk.SetInput(0, volume)
-    fdk.SetInput(1, frames)
-    fdk.SetGeometry(orbit)
-    start = time.perf_counter()
-    fdk.Update()
-    return time.perf_counter() - start, itk.array_from_image(fdk.GetOutput()).transpose(1, 0, 2)[::-1]
+def pair_row(work, geometry, target):
+    (phantom, image), ours, peer = ellipses(), jbhc.Radon(geometry, GRID), astra_operator(geometry, GRID)
+    exact, held = phantom.lengths(geometry)[0], jnp.asarray(image)
+    fast, slow = seconds(lambda: ours.T(ours(held)), lambda: peer.BP(peer.FP(image)), repeats=(30, 1))
+    errors = f"Error against exact chords {error(ours(image), exact)}; ASTRA's {error(peer.FP(image), exact)}"
+    return work, fast, slow, f"{slow / fast:.0f} x ASTRA", f"{target} or more", errors
 
 
-PEAK_MEMORY = """
-import jbhc, numpy
-geometry = jbhc.Geometry(numpy.arange(360), 256, 1.0, 512, 1024, rows=256)
-jbhc.fbp(numpy.ones(geometry.shape, "float32"), geometry).block_until_ready()
-print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
-"""
-
-
-def fdk():
+def fdk_row():
     geometry, grid = jbhc.Geometry(np.arange(360), 256, 1.0, 512, 1024, rows=256), jbhc.Grid(256, 0.5, 256)
     shapes = physics.Ellipsoid(3, -2, 52, 44, 20, c=48), physics.Ellipsoid(20, 12, 9, z=25, c=9)
     views = (geometry.replace(angles_deg=[angle]) for angle in geometry.angles_deg)
     sinogram = np.concatenate([0.02 * sum(shape.chords(view) for shape in shapes) for view in views], dtype=np.float32)
-    fast = seconds(lambda: jbhc.fbp(sinogram, geometry, grid), 1)
+    (fast,) = seconds(lambda: jbhc.fbp(sinogram, geometry, grid), rounds=2)
     slow, theirs = rtk_fdk(sinogram, geometry, grid)
     ours, seen = np.asarray(jbhc.fbp(sinogram, geometry, grid))[20:-20], grid.disc(60)
-    peak = int(subprocess.check_output([sys.executable, "-c", PEAK_MEMORY])) / 2**20
-    row = fast, slow, slow / fast, f"{error(ours[:, seen], theirs[20:-20][:, seen]):.1e}", peak
-    table("FDK, 256^3 from 360 views", ["jbhc, s", "RTK, s", "Ratio", "Difference", "Peak memory, GiB"], [row])
+    difference = f"The volumes differ by {error(ours[:, seen], theirs[20:-20][:, seen])}"
+    return "FDK, 256^3, 360 views", fast, slow, f"{slow / fast:.1f} x RTK", "8 or more", difference
+
+
+def gradient_row():
+    radon, image = jbhc.Radon(PARALLEL, GRID, mask=True), jnp.asarray(0.05 * ellipses()[1])
+    terms = [objective.LeastSquares(radon(image)), objective.NegativityPenalty(1.0), objective.LogBarrier(1.0, 1.002)]
+    total, spectrum = jbhc.Objective(radon, terms), jnp.full(17, 1 / 17)
+
+    @eqx.filter_jit
+    def value_and_gradient(total, image, spectrum):
+        def value(image, spectrum):
+            return total(jbhc.Unknowns(image, models.MassAttenuation(spectrum, models.geometric_grid())))
+
+        return jax.value_and_grad(value, (0, 1))(image, spectrum)
+
+    works = lambda: value_and_gradient(total, image, spectrum), lambda: radon.T(radon(image))
+    both, pair = seconds(*works, repeats=(20, 20))
+    return "Value and gradient of `mac`'s objective", both, pair, f"{both / pair:.1f} x our pair", "1.5 or less", ""
+
+
+def command_rows(folder):
+    """Rows of the table, and where each second run's time goes."""
+    peer, image, rows, profiles = astra_operator(PARALLEL, GRID), ellipses()[1], [], []
+    for work, (make, options, target) in benchmark_scans.COMMANDS.items():
+        if (scan := make(folder)) is None:
+            continue
+        arguments = ["correct", scan, "-o", folder / "out", "--overwrite", "-q", *options.split()]
+        settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": tempfile.mkdtemp(dir=folder)}
+        first, _ = measured([sys.executable, "-m", "jbhc", *arguments], settings)
+        (pair,) = seconds(lambda: peer.BP(peer.FP(image)), rounds=1)
+        second, _ = measured([sys.executable, "-m", "jbhc", *arguments], settings)
+        note = f"The first run, which compiles, takes {first / pair:.1f}"
+        rows.append((work, second, pair, f"{second / pair:.1f} pairs", f"{target} or less", note))
+        shares = subprocess.check_output([sys.executable, HERE / "profile_command.py", *arguments], env=settings)
+        profiles.append({"Seconds in": work} | json.loads(shares))
+    return rows, profiles
+
+
+def help_row():
+    program = (
+        "import sys, jbhc.cli\ntry: jbhc.cli.main(['--help'])\nfinally: print('jax' in sys.modules, file=sys.stderr)"
+    )
+    start = time.perf_counter()
+    said = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr.strip()
+    return "`jbhc --help`", time.perf_counter() - start, "", "imports JAX" if said == "True" else "no JAX", "no JAX", ""
+
+
+def speed():
+    rows = [
+        pair_row("Parallel project + transpose, 512^2, 720 views", PARALLEL, 150),
+        pair_row("Fan, the same", jbhc.Geometry(np.arange(720) / 2, 512, 0.2, 150, 300), 50),
+        pair_row("Fan, 60 views", jbhc.Geometry(np.arange(60) * 6, 512, 0.2, 150, 300), 6),
+        gradient_row(),
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        commands, profiles = command_rows(Path(folder))
+    rows = [*rows[:3], fdk_row(), rows[3], *commands, help_row()]
+    table("Speed", ["Work", "jbhc, s", "Peer, s", "Ratio", "Target", "Note"], rows)
+    table("Where a second run's time goes", list(profiles[0]), [profile.values() for profile in profiles])
+
+
+def one_size(size):
+    """In a process of its own, so that the peak memory is this size's."""
+    geometry = jbhc.Geometry(np.arange(size * 45 // 32) * 128 / size, size, 1.0)
+    radon, image = jbhc.Radon(geometry), jnp.ones((size, size))
+    plan, sinogram = radon._plan, radon(image)
+
+    @jax.jit
+    def transforms(rows, columns, lines):
+        return jnp.fft.rfft(rows), jnp.fft.fft(columns), jnp.fft.irfft(lines, plan.period)
+
+    shapes = (size, plan.padded), (plan.padded // 2 + 1, plan.padded), (geometry.views, plan.period // 2 + 1)
+    inputs = jnp.ones(shapes[0]), jnp.ones(shapes[1], "complex64"), jnp.ones(shapes[2], "complex64")
+    outputs, back = transforms(*inputs), jax.jit(lambda inputs, outputs: jax.vjp(transforms, *inputs)[1](outputs))
+    works = lambda: radon.T(radon(image)), lambda: (jax.block_until_ready(transforms(*inputs)), back(inputs, outputs))
+    pair, ffts = seconds(*works, repeats=(5, 5))
+    (inverse,) = seconds(lambda: jbhc.fbp(sinogram, geometry), rounds=1)
+    return [f"{size}^2", geometry.views, pair, ffts, pair / ffts, inverse]
+
+
+def scaling():
+    rows = []
+    for size in (256, 512, 1024, 2048):
+        with tempfile.TemporaryFile() as said:
+            _, peak = measured([sys.executable, __file__, "--one-size", str(size)], stdout=said)
+            said.seek(0)
+            rows.append([*json.load(said), peak])
+    headings = ["Image", "Views", "Project + transpose, s", "Its FFTs alone, s", "Ratio", "FBP, s", "Peak memory, GiB"]
+    table("Parallel beam by size", headings, rows)
 
 
 def frames():
@@ -131,31 +182,14 @@ def frames():
     table("Lifton's correction of a 1024^2 frame, from file to file", ["Correct, s", "Copy, s", "Ratio"], [row])
 
 
-def mbir_bhc():
-    phantom = physics.Phantom().add(physics.Ellipsoid(0, 0, 90), "water")
-    for x in (-35, 35):
-        phantom = phantom.insert(physics.Ellipsoid(x, 0, 10), "Al", "water")
-    spectrum, grid = physics.tube_spectrum(95, {"Al": 7}), jbhc.Grid(512, 250 / 512)
-    scan = physics.simulate(phantom, jbhc.Geometry(np.arange(720) / 4, 1024, 0.24), spectrum)
-    peer = astra_operator(jbhc.Geometry(np.arange(720) / 4, 512, grid.pixel_size), grid)
-    pair = seconds(lambda: peer.BP(peer.FP(np.ones(grid.shape, np.float32))), 2)
-    with tempfile.TemporaryDirectory() as name:
-        jbhc.save(scan.changed(sinogram=physics.water_precorrection(spectrum)(scan.sinogram)), f"{name}/scan.npz")
-        command = f"correct {name}/scan.npz -o {name}/out -q --method mbir-bhc --precorrected --size 512"
-        start = time.perf_counter()
-        subprocess.run([sys.executable, "-m", "jbhc", *command.split(), "--pixel-size", str(250 / 512)], check=True)
-        whole = time.perf_counter() - start
-    table(
-        "mbir-bhc on Jin's two-material phantom, whole process",
-        ["jbhc, s", "ASTRA pair, s", "Pairs"],
-        [(whole, pair, whole / pair)],
-    )
-
-
-BENCHMARKS = {"operators": operators, "fdk": fdk, "frames": frames, "mbir-bhc": mbir_bhc}
+BENCHMARKS = {"speed": speed, "scaling": scaling, "frames": frames}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"some of {', '.join(BENCHMARKS)}; all by default")
-    for name in parser.parse_args().names or BENCHMARKS:
+    parser.add_argument("--one-size", type=int, help=argparse.SUPPRESS)
+    given = parser.parse_args()
+    if given.one_size:
+        print(json.dumps(one_size(given.one_size)))
+    for name in [] if given.one_size else given.names or BENCHMARKS:
         BENCHMARKS[name]()

@@ -5,16 +5,13 @@ The part is an aluminium body with a bore, and with `--pins` two steel pins, alo
 
 import argparse
 import json
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
-import psutil
 import tifffile
-from common import table
+from common import measured, table
 
 import jbhc
 from jbhc import physics
@@ -48,17 +45,6 @@ def write_scan(folder, size, views, pins):
         "angular_range_deg": 360,
     }
     (folder / "geometry.toml").write_text("".join(f"{key} = {value}\n" for key, value in keys.items()))
-
-
-def measured(command):
-    """Seconds, and the greatest resident memory in GiB, looked at a hundred times a second."""
-    start, peak, process = time.perf_counter(), 0, psutil.Popen(command, stdout=subprocess.DEVNULL)
-    while process.poll() is None:
-        peak = max(peak, process.memory_info().rss)
-        time.sleep(0.01)
-    if process.returncode:
-        sys.exit(process.returncode)
-    return time.perf_counter() - start, peak / 2**30
 
 
 def row(folder, size, views, pins, limit):

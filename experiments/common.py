@@ -1,9 +1,12 @@
-"""What the experiments share: arguments, tables and picture grids."""
+"""What the experiments share: arguments, tables, picture grids and timing."""
 
 import argparse
+import subprocess
+import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 from matplotlib.figure import Figure
 
 
@@ -39,3 +42,14 @@ def write(figure, folder, name):
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / f"{name}.png", dpi=100)
     print(f"wrote {folder / name}.png", flush=True)
+
+
+def measured(command, environment=None, stdout=subprocess.DEVNULL):
+    """A process's seconds, and its greatest resident memory in GiB, looked at a hundred times a second."""
+    start, peak, process = time.perf_counter(), 0, psutil.Popen(command, stdout=stdout, env=environment)
+    while process.poll() is None:
+        peak = max(peak, process.memory_info().rss)
+        time.sleep(0.01)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return time.perf_counter() - start, peak / 2**30

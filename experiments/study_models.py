@@ -12,6 +12,7 @@ from common import arguments, panels, table, write
 
 import jbhc
 from jbhc import metrics, models, objective, physics, solvers
+from jbhc.methods.mac import negativity_weight
 
 jax.config.update("jax_enable_x64", True)  # float32 cannot hold the small eigenvalues
 
@@ -36,10 +37,9 @@ def fit(measured, bins, part):
     attenuation = models.geometric_grid(bins)
     spectrum = np.where(attenuation == 1, 1 - bins * EMPTY_BIN, EMPTY_BIN)
     start = jbhc.Unknowns(jbhc.fbp(measured, geometry) * grid.disc(), Lines(jnp.array(spectrum), jnp.log(attenuation)))
-    negativity = views * size * grid.pixel_size**2 / (180 * 1024 * 0.008**2)
     terms = [
         objective.LeastSquares(measured),
-        objective.NegativityPenalty(negativity),
+        objective.NegativityPenalty(negativity_weight(geometry, grid)),
         objective.LogBarrier(1.0, 1.002),
     ]
     step = solvers.Alternate(solvers.ConjugateGradient("image"), solvers.BarrierNewton(part))

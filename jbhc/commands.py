@@ -4,14 +4,13 @@ import json
 import re
 import sys
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jbhc import physics
+from jbhc.delivery import Delivery, warn
 from jbhc.errors import InputError
 from jbhc.geometry import Geometry
 from jbhc.io import correct_frames, load, read_spectrum, read_wedges
@@ -20,18 +19,13 @@ from jbhc.io.output import check_folder
 from jbhc.io.record import plain_data, read_correction
 from jbhc.io.refusal import about
 from jbhc.io.scans import describe_file
-from jbhc.jobs import needs
 from jbhc.jobs.comparing import save_comparison
-from jbhc.jobs.engines import engine_for
-from jbhc.jobs.exports import chosen_exports
-from jbhc.jobs.saving import Writer, check_water
-from jbhc.jobs.workspace import Workspace, identity_of
-from jbhc.methods.pipeline import METHODS, Request, all_options, default_options, fit_bytes, run
+from jbhc.jobs.workspace import Workspace
+from jbhc.methods.catalogue import METHODS, all_options, default_options
+from jbhc.methods.pipeline import Request, run
 from jbhc.methods.stored import stored
 from jbhc.prepare import Preparation
 from jbhc.report.html import percent
-from jbhc.result import Outcome, Result
-from jbhc.scan import Scan
 
 
 def _spectrum(text: str) -> physics.Spectrum:
@@ -54,87 +48,14 @@ def _with_tables(options: dict[str, Any]) -> dict[str, Any]:
     return {name: readers[name](value) if name in readers else value for name, value in options.items()}
 
 
-def _warn(warnings: list[str]) -> None:
-    for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
-
-
 def _request(arguments: dict[str, Any]) -> Request:
     """Takes its own out of `arguments`."""
     image = {key: arguments.pop(key) for key in ("size", "pixel_size", "slices", "window") if key in arguments}
     return Request(**image, preparation=Preparation(**arguments.pop("preparation", {})))
 
 
-@dataclass(frozen=True)
-class _Delivery:
-    """Where a result goes, and how."""
-
-    output: Path
-    overwrite: bool
-    quiet: bool
-    export: list[str] | None = None
-    water: float | None = None
-    max_memory: float | None = None
-    scheduler: str | None = None
-
-    @classmethod
-    def taken_from(cls, arguments: dict[str, Any]) -> "_Delivery":
-        return cls(**{entry.name: arguments.pop(entry.name) for entry in fields(cls) if entry.name in arguments})
-
-    def _say(self, text: str) -> None:
-        if not self.quiet:
-            print(text, flush=True)
-
-    def _checked_needs(self, scan: Scan, name: str, request: Request, workspace: Workspace, limit: float) -> list[str]:
-        """Say what the job needs, or refuse it. Returns its exports."""
-        resized = request.preparation.resized(scan)
-        whole, slices = request.grids(resized.geometry)
-        grid = whole if slices is None else whole.cut(slices)
-        rows = needs.rows_written(resized, grid, slices is None)
-        exports = chosen_exports(self.export, resized, rows)
-        disk = needs.disk_bytes(resized, grid, rows, exports + check_water(self.water))
-        least, most = needs.check_memory(scan, resized, grid, fit_bytes(name, resized, whole), limit)
-        needs.check_disk(self.output, disk - workspace.bytes_held)
-        if grid.slices:
-            self._say(
-                f"A volume of {' x '.join(map(str, grid.shape))} needs {needs.gib(disk)} of disk and about "
-                f"{needs.gib(least)} of memory, and will use up to {needs.gib(most)}."
-            )
-        return exports
-
-    def deliver(
-        self, scan: Scan, name: str, method: Callable[..., Outcome], options: dict[str, Any], request: Request
-    ) -> None:
-        workspace, limit = Workspace(self.output), needs.memory_limit(self.max_memory)
-        workspace.check_output(self.overwrite, scan.origin.files)
-        with about(Path(scan.name)):
-            exports = self._checked_needs(scan, name, request, workspace, limit)
-        identity = identity_of(
-            scan, {"method": name, **vars(request), **options, "export": exports, "hounsfield": self.water}
-        )
-        progress = not self.quiet and (scan.geometry.rows > 1 or sys.stderr.isatty())
-        with engine_for(self.scheduler) as engine, workspace.opened(identity, self.overwrite):
-            if workspace["views"] or workspace.checkpoints.exists():
-                self._say(f"Carrying on from the unfinished work in {workspace.folder}.")
-            with about(Path(scan.name)):
-                result = run(
-                    scan, name, method, options, replace(request, progress=progress, checkpoint=workspace.checkpoints)
-                )
-            Writer(workspace, engine, exports, self.water, limit, progress).write(result)
-        _warn(result.warnings)
-        self._summarise(result)
-
-    def _summarise(self, result: Result) -> None:
-        self._say(f"{result.scan.name}: {result.method}, {result.status}")
-        if "reason" in result.details:
-            self._say(f"  Model: {result.details['model']}. {result.details['reason']}")
-        for name, before in result.figures["before"].items():
-            self._say(f"  {name:14}{percent(before):>8} -> {percent(result.figures['after'][name])}")
-        self._say(f"Open {self.output / 'report.html'}")
-
-
 def correct(scan: Path, method: str, **arguments: Any) -> None:
-    delivery, request, reading = _Delivery.taken_from(arguments), _request(arguments), arguments.pop("reading", {})
+    delivery, request, reading = Delivery.taken_from(arguments), _request(arguments), arguments.pop("reading", {})
     tables = [Path(arguments[key]) for key in ("wedge", "spectrum") if key in arguments]
     Workspace(delivery.output).check_output(delivery.overwrite, (scan, *tables))
     options = all_options(method, _with_tables(arguments))
@@ -143,7 +64,7 @@ def correct(scan: Path, method: str, **arguments: Any) -> None:
 
 def apply(record: Path, scan: Path, **arguments: Any) -> None:
     """A folder of frames with no geometry is corrected frame by frame, and not reconstructed."""
-    delivery, request, reading = _Delivery.taken_from(arguments), _request(arguments), arguments.pop("reading", {})
+    delivery, request, reading = Delivery.taken_from(arguments), _request(arguments), arguments.pop("reading", {})
     Workspace(delivery.output).check_output(delivery.overwrite, (scan, record, record / "result.json"))
     correction = read_correction(record)
     with about(scan):
@@ -152,11 +73,10 @@ def apply(record: Path, scan: Path, **arguments: Any) -> None:
             raise InputError("This correction removes glare, which needs the scan's geometry; give a geometry file.")
     if bare_frames:
         progress = not delivery.quiet and sys.stderr.isatty()
-        _warn(
+        warn(
             correct_frames(correction["curve"], scan, delivery.output, overwrite=delivery.overwrite, progress=progress)
         )
-        if not delivery.quiet:
-            print(f"The corrected frames are in {delivery.output}")
+        delivery.say(f"The corrected frames are in {delivery.output}")
         return
     measured = load(scan, **reading)
     if measured.corrected_by:
@@ -187,8 +107,8 @@ def compare(scan: Path, output: Path, overwrite: bool, quiet: bool, names: list[
     if not results:
         raise InputError(f"{scan}: {next(iter(refused.values()))}")
     figures = save_comparison(results, seconds, refused, output)
-    _warn([f"{name} was not run: {cause}" for name, cause in refused.items()])
-    _warn([f"{name}: {warning}" for name, result in results.items() for warning in result.warnings])
+    warn([f"{name} was not run: {cause}" for name, cause in refused.items()])
+    warn([f"{name}: {warning}" for name, result in results.items() for warning in result.warnings])
     if not quiet:
         for name, values in figures.items():
             print(
@@ -200,7 +120,7 @@ def compare(scan: Path, output: Path, overwrite: bool, quiet: bool, names: list[
 
 
 def demo(**arguments: Any) -> None:
-    delivery = _Delivery.taken_from(arguments)
+    delivery = Delivery.taken_from(arguments)
     Workspace(delivery.output).check_output(delivery.overwrite, ())
     geometry = Geometry(np.arange(600) * 0.6, 448, 0.05, source_to_axis=100, source_to_detector=200)
     scan = physics.simulate(physics.casting(), geometry, physics.tube_spectrum(160), counts=1e6, sub_rays=2)
@@ -218,4 +138,4 @@ def info(scan: Path, as_json: bool, reading: dict[str, Any] | None = None) -> No
             print(f"{name:24}{value:.6g}" if isinstance(value, float) else f"{name:24}{value}")
     for note in notes:
         print(f"note: {note}")
-    _warn(warnings)
+    warn(warnings)

@@ -44,3 +44,11 @@ def casting():
     phantom = physics.casting()
     scan = physics.simulate(phantom, geometry, physics.gamma_spectrum())
     return scan, phantom.fractions(jbhc.Grid(128, 0.085))[0]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    """The commands that tests start share their compiled code, and leave the user's cache alone."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield

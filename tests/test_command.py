@@ -9,8 +9,8 @@ from conftest import run
 from scipy.io import savemat
 
 import jbhc
-from jbhc import cli
-from jbhc.methods.pipeline import METHODS
+from jbhc import arguments
+from jbhc.methods.catalogue import METHODS
 
 
 @pytest.fixture
@@ -172,6 +172,6 @@ def test_demo_runs_from_anywhere(tmp_path):
 
 
 def test_help_names_every_method_without_loading_jax():
-    assert set(cli.METHODS) == set(METHODS)
+    assert set(arguments.METHODS) == set(METHODS)
     program = "import sys, jbhc.cli\ntry: jbhc.cli.main(['--help'])\nfinally: assert 'jax' not in sys.modules"
     subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)

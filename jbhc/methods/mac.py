@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from jbhc.errors import InputError
+from jbhc.geometry import Geometry
+from jbhc.grid import Grid
 from jbhc.methods.customisation import Customisation
 from jbhc.methods.job import Job
 from jbhc.methods.linearisation import linearise
@@ -31,13 +33,13 @@ def monochromatic_start(custom: Customisation, bins: int, basis: str) -> Any:
     return _BASES[basis](spectrum, grid) if custom.model is None else custom.model
 
 
-def negativity_weight(job: Job) -> float:
+def negativity_weight(geometry: Geometry, grid: Grid) -> float:
     """The paper's nu = 1, carried from its own scale to any other.
 
     It had 180 views of 1024 pixels and a unit of 0.008 a pixel. The data term's stiffness grows with
     views x size x pixel_size^2, and the penalty keeps its ratio to that.
     """
-    return job.scan.geometry.views * job.grid.size * job.grid.pixel_size**2 / (180 * 1024 * 0.008**2)
+    return geometry.views * grid.size * grid.pixel_size**2 / (180 * 1024 * 0.008**2)
 
 
 def anchor(job: Job, weight: float = 1.0) -> ScaleAnchor:
@@ -107,7 +109,7 @@ def mac(
     """
     terms: list[TermLike] = [
         LeastSquares(job.measured),
-        NegativityPenalty(negativity * negativity_weight(job)),
+        NegativityPenalty(negativity * negativity_weight(job.scan.geometry, job.grid)),
     ]  # (15a)
     terms += [anchor(job)] if custom.terms else []
     start = Unknowns(job.plain * job.grid.disc(), monochromatic_start(custom, bins, basis))

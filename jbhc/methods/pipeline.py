@@ -1,7 +1,6 @@
 """From a scan to a result, by the name of a method."""
 
 import inspect
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
@@ -12,89 +11,21 @@ import numpy as np
 from jbhc.errors import InputError
 from jbhc.geometry import Geometry
 from jbhc.grid import Grid, grid_for
-from jbhc.limits import GIB
 from jbhc.methods.assessment import assess, one_material_misfit
-from jbhc.methods.auto import auto
+from jbhc.methods.catalogue import METHODS, NEED_WHOLE_VOLUME, ONE_MATERIAL, all_options
 from jbhc.methods.customisation import Customisation
-from jbhc.methods.ebhc import ebhc
 from jbhc.methods.job import Job
-from jbhc.methods.known_spectrum import known_spectrum
-from jbhc.methods.krumm import krumm
-from jbhc.methods.lifton import lifton
-from jbhc.methods.mac import mac
-from jbhc.methods.mbir import mbir, mbir_bhc
-from jbhc.methods.plain import plain
-from jbhc.methods.sparse import mac_iht, mac_tv, mac_wavelet
 from jbhc.prepare.preparation import Preparation, prepared
-from jbhc.prepare.reduction import SURVEY_VOXELS
 from jbhc.radon.filtering import check_window
 from jbhc.result import Findings, Outcome, Result
-from jbhc.scan import SMALL, Scan
+from jbhc.scan import Scan
 
-METHODS: dict[str, Callable[..., Outcome]] = {
-    "auto": auto,
-    "fbp": plain,
-    "mac": mac,
-    "mac-tv": mac_tv,
-    "mac-wavelet": mac_wavelet,
-    "mac-iht": mac_iht,
-    "known-spectrum": known_spectrum,
-    "mbir": mbir,
-    "mbir-bhc": mbir_bhc,
-    "ebhc": ebhc,
-    "krumm": krumm,
-    "lifton": lifton,
-}
-# These project their own image, so it must hold every slice, whichever are asked for.
-_SOLVE_FOR_IMAGE = {mac, mac_tv, mac_wavelet, mac_iht, mbir, mbir_bhc}
-_ONE_MATERIAL = {mac, mac_tv, mac_wavelet, mac_iht, known_spectrum}
-_NEED_WHOLE_VOLUME = {*_SOLVE_FOR_IMAGE, ebhc}
-_IDLE_BYTES, _COMPILED_BYTES = 0.35 * GIB, 0.3 * GIB
-_ITERATIVE_COPIES, _SEGMENTING_COPIES = 60, 12  # of the image and the sinogram
 _UNFINISHED = {
     "max_iterations": "The fit had not converged when it reached its limit of iterations.",
     "stalled": "The fit stalled before it converged: its steps no longer lower the objective.",
     "diverged": "The fit diverged; the result is its last finite state and should not be trusted.",
     "stopped": "The fit was stopped by the callback before it converged.",
 }
-
-
-def default_options(method: str) -> dict[str, Any]:
-    """Every option of a method; one with no default is `inspect.Parameter.empty`."""
-    if method not in METHODS:
-        raise InputError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
-    _, *parameters = inspect.signature(METHODS[method]).parameters.values()
-    options = {parameter.name: parameter.default for parameter in parameters if parameter.name != "custom"}
-    return options | vars(Customisation()) if len(options) < len(parameters) else options
-
-
-def all_options(method: str, given: dict[str, Any]) -> dict[str, Any]:
-    """The given options and the defaults of the rest."""
-    options = default_options(method)
-    if unknown := [name for name in given if name not in options]:
-        takes = f"it takes {', '.join(options)}" if options else "it takes none"
-        raise InputError(f"The method {method} has no option {' or '.join(unknown)}; {takes}.")
-    options |= given
-    if missing := [name for name, value in options.items() if value is inspect.Parameter.empty]:
-        raise InputError(f"The method {method} needs the option {' and '.join(missing)}.")
-    for name, value in options.items():
-        if (name.endswith("strength") or name in ("tolerance", "negativity")) and not 0 <= (value or 0) < np.inf:
-            raise InputError(f"{name} is {value}; give a finite number that is not negative.")
-    return options
-
-
-def fit_bytes(method: str, scan: Scan, whole: Grid) -> float:
-    """About the most that the process holds while a method runs, from measurements of each kind."""
-    rays, voxels = scan.rays, math.prod(whole.shape)
-    if METHODS.get(method) in _SOLVE_FOR_IMAGE:
-        return _IDLE_BYTES + _COMPILED_BYTES + 4 * _ITERATIVE_COPIES * (rays + voxels)
-    held = _IDLE_BYTES + 4 * 6 * min(rays, SMALL)
-    if method not in ("auto", "krumm", "ebhc"):
-        return held
-    surveyed = (
-        rays + voxels if whole.slices is None else min(scan.geometry.rows * scan.geometry.columns**2, SURVEY_VOXELS)
-    )
-    return held + _COMPILED_BYTES + 4 * _SEGMENTING_COPIES * surveyed
 
 
 @dataclass(frozen=True)
@@ -168,7 +99,7 @@ def run(scan: Scan, name: str, method: Callable[..., Outcome], options: dict[str
     arguments = dict(options)
     if "custom" in inspect.signature(method).parameters:
         arguments["custom"] = Customisation(**{key: arguments.pop(key) for key in vars(Customisation())})
-    if slices and method in _NEED_WHOLE_VOLUME:
+    if slices and method in NEED_WHOLE_VOLUME:
         outcome = method(replace(job, grid=whole), **arguments)
         image, labels = (None if volume is None else volume[slices] for volume in (outcome.image, outcome.labels))
         outcome = replace(outcome, image=image, labels=labels)
@@ -180,7 +111,7 @@ def run(scan: Scan, name: str, method: Callable[..., Outcome], options: dict[str
     findings: dict[str, Any] = {entry.name: getattr(outcome, entry.name) for entry in fields(Findings)}
     findings |= assess(job, corrected, outcome.image)
     unfinished = [_UNFINISHED[outcome.status]] if outcome.status in _UNFINISHED else []
-    misfit = one_material_misfit(findings["planes"], findings["figures"]) if method in _ONE_MATERIAL else []
+    misfit = one_material_misfit(findings["planes"], findings["figures"]) if method in ONE_MATERIAL else []
     findings["warnings"] = [*scan.warnings, *unfinished, *outcome.warnings, *misfit]
     shared = {
         "size": grid.size,

@@ -76,7 +76,11 @@ def _tv_estimate(
     prior = SmoothTotalVariation(
         strength * setting.pull, _SMOOTHING * setting.level, saturation and saturation * setting.level
     )
-    terms: list[TermLike] = [*setting.terms, prior, NegativityPenalty(setting.weight * negativity_weight(job))]
+    terms: list[TermLike] = [
+        *setting.terms,
+        prior,
+        NegativityPenalty(setting.weight * negativity_weight(job.scan.geometry, job.grid)),
+    ]
     step = ConjugateGradient(
         "image", RampPreconditioner(job.scan.geometry.views / (np.pi * job.grid.size), job.grid.disc())
     )

@@ -52,7 +52,7 @@ class SparseMatrix(eqx.Module):
     ) -> None:
         (outputs, taps), size = sources.shape, sources.size
         by_input = csr_array(
-            (weights.ravel(), sources.ravel(), np.arange(0, size + 1, taps, np.int32)), (outputs, inputs)
+            (weights.ravel(), sources.ravel(), np.arange(0, size + 1, taps, dtype=np.int32)), (outputs, inputs)
         )
         by_input, taps = by_input.tocsc(), min(taps, 4 * -(-size // (4 * inputs)))
         starts, stops = by_input.indptr[:-1], by_input.indptr[1:]

@@ -23,6 +23,7 @@ from jbhc.solvers.step import Step
 
 STATUSES = ("max_iterations", "converged", "stalled", "diverged", "stopped")
 _LONGEST_BURST, _BURST_SECONDS = 16, 1.5
+_USUAL_WINDOWS = 16  # all up to this share one compiled loop
 _RUNNING, _CONVERGED, _STALLED, _DIVERGED, _STOPPED = range(len(STATUSES))
 
 
@@ -67,7 +68,8 @@ class _Loop(eqx.Module):
     point: Point
     state: PyTree
     values: dict[str, Scalar]
-    recent: Float[Array, " window"]  # the last totals, newest first
+    recent: Float[Array, " memory"]  # the last totals, newest first
+    window: Int[Array, ""]  # how many steps between them count
     failures: Int[Array, ""]  # in a row
     iterations: Int[Array, ""]
     code: Int[Array, ""]
@@ -79,12 +81,12 @@ def _values(problem: Problem, point: Point) -> dict[str, Scalar]:
 
 
 @eqx.filter_jit
-def _begin(problem: Problem, step: Step, start: PyTree, window: int) -> _Loop:
+def _begin(problem: Problem, step: Step, start: PyTree, window: Int[np.ndarray, ""], memory: int) -> _Loop:
     point = starting_point(problem, start)
     values, zero = _values(problem, point), jnp.zeros((), jnp.int32)
-    recent = jnp.full(window + 1, jnp.inf, values["total"].dtype).at[0].set(values["total"])
+    recent = jnp.full(memory + 1, jnp.inf, values["total"].dtype).at[0].set(values["total"])
     code = jnp.where(jnp.isfinite(values["total"]), zero, _DIVERGED)
-    loop = _Loop(point, step.init(problem, point), values, recent, zero, zero, code)
+    loop = _Loop(point, step.init(problem, point), values, recent, jnp.asarray(window), zero, zero, code)
     return select(jnp.array(True), loop, loop)  # drops weak types, which would make `_burst` compile twice
 
 
@@ -93,10 +95,11 @@ def _advance(problem: Problem, step: Step, loop: _Loop, tolerance: ScalarLike | 
     values = _values(problem, update.point)
     recent = jnp.append(values["total"], loop.recent[:-1])
     failures = jnp.where(update.failed, loop.failures + 1, 0)
-    window = len(recent) - 1
-    flat = (jnp.ptp(recent) <= tolerance * window * jnp.abs(recent[0])) & update.settled
+    window = loop.window
+    counted = jnp.where(jnp.arange(len(recent)) <= window, recent, recent[0])
+    flat = (jnp.ptp(counted) <= tolerance * window * jnp.abs(recent[0])) & update.settled
     code = jnp.where(flat, jnp.where(2 * failures >= window, _STALLED, _CONVERGED), _RUNNING)
-    new = _Loop(update.point, update.state, values, recent, failures, loop.iterations + 1, code)
+    new = _Loop(update.point, update.state, values, recent, window, failures, loop.iterations + 1, code)
     diverged = eqx.tree_at(lambda loop: loop.code, loop, jnp.maximum(loop.code, _DIVERGED))
     return select(jnp.isfinite(recent[0]), new, diverged)
 
@@ -169,7 +172,8 @@ def solve(
         raise InputError("max_iterations must not be negative, and window must be at least 1.")
     step = ConjugateGradient() if step is None else step if isinstance(step, Step) else Optax(step)
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, start)
-    loop, limit = _begin(objective, step, start, window), np.asarray(tolerance, np.float32)
+    loop = _begin(objective, step, start, np.asarray(window, np.int32), max(window, _USUAL_WINDOWS))
+    limit = np.asarray(tolerance, np.float32)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(loop)):
         if callback or checkpoint:
             raise InputError("A callback or a checkpoint cannot run under jit, vmap or jvp; leave it out.")

@@ -43,7 +43,8 @@ class Candidate(eqx.Module):
     halos: Float[Array, "blur view column"]
 
     def switched(self, hardens: bool, glares: bool) -> "Candidate":
-        return Candidate(self.free, *jax.device_put((np.float32(hardens), np.float32(glares))), self.peak, self.halos)
+        switches = jax.device_put(np.float32(hardens)), jax.device_put(np.float32(glares))
+        return Candidate(self.free, switches[0], switches[1], self.peak, self.halos)
 
     @eqx.filter_jit
     def primary(self) -> SharedSpectrum:

@@ -1,0 +1,84 @@
+"""The methods by name: their options, and what each needs."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jbhc.errors import InputError
+from jbhc.grid import Grid
+from jbhc.limits import GIB
+from jbhc.methods.auto import auto
+from jbhc.methods.customisation import Customisation
+from jbhc.methods.ebhc import ebhc
+from jbhc.methods.known_spectrum import known_spectrum
+from jbhc.methods.krumm import krumm
+from jbhc.methods.lifton import lifton
+from jbhc.methods.mac import mac
+from jbhc.methods.mbir import mbir, mbir_bhc
+from jbhc.methods.plain import plain
+from jbhc.methods.sparse import mac_iht, mac_tv, mac_wavelet
+from jbhc.prepare.reduction import SURVEY_VOXELS
+from jbhc.result import Outcome
+from jbhc.scan import SMALL, Scan
+
+METHODS: dict[str, Callable[..., Outcome]] = {
+    "auto": auto,
+    "fbp": plain,
+    "mac": mac,
+    "mac-tv": mac_tv,
+    "mac-wavelet": mac_wavelet,
+    "mac-iht": mac_iht,
+    "known-spectrum": known_spectrum,
+    "mbir": mbir,
+    "mbir-bhc": mbir_bhc,
+    "ebhc": ebhc,
+    "krumm": krumm,
+    "lifton": lifton,
+}
+# These project their own image, so it must hold every slice, whichever are asked for.
+SOLVE_FOR_IMAGE = {mac, mac_tv, mac_wavelet, mac_iht, mbir, mbir_bhc}
+ONE_MATERIAL = {mac, mac_tv, mac_wavelet, mac_iht, known_spectrum}
+NEED_WHOLE_VOLUME = {*SOLVE_FOR_IMAGE, ebhc}
+_IDLE_BYTES, _COMPILED_BYTES = 0.35 * GIB, 0.3 * GIB
+_ITERATIVE_COPIES, _SEGMENTING_COPIES = 60, 12  # of the image and the sinogram
+
+
+def default_options(method: str) -> dict[str, Any]:
+    """Every option of a method; one with no default is `inspect.Parameter.empty`."""
+    if method not in METHODS:
+        raise InputError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
+    _, *parameters = inspect.signature(METHODS[method]).parameters.values()
+    options = {parameter.name: parameter.default for parameter in parameters if parameter.name != "custom"}
+    return options | vars(Customisation()) if len(options) < len(parameters) else options
+
+
+def all_options(method: str, given: dict[str, Any]) -> dict[str, Any]:
+    """The given options and the defaults of the rest."""
+    options = default_options(method)
+    if unknown := [name for name in given if name not in options]:
+        takes = f"it takes {', '.join(options)}" if options else "it takes none"
+        raise InputError(f"The method {method} has no option {' or '.join(unknown)}; {takes}.")
+    options |= given
+    if missing := [name for name, value in options.items() if value is inspect.Parameter.empty]:
+        raise InputError(f"The method {method} needs the option {' and '.join(missing)}.")
+    for name, value in options.items():
+        if (name.endswith("strength") or name in ("tolerance", "negativity")) and not 0 <= (value or 0) < np.inf:
+            raise InputError(f"{name} is {value}; give a finite number that is not negative.")
+    return options
+
+
+def fit_bytes(method: str, scan: Scan, whole: Grid) -> float:
+    """About the most that the process holds while a method runs, from measurements of each kind."""
+    rays, voxels = scan.rays, math.prod(whole.shape)
+    if METHODS.get(method) in SOLVE_FOR_IMAGE:
+        return _IDLE_BYTES + _COMPILED_BYTES + 4 * _ITERATIVE_COPIES * (rays + voxels)
+    held = _IDLE_BYTES + 4 * 6 * min(rays, SMALL)
+    if method not in ("auto", "krumm", "ebhc"):
+        return held
+    surveyed = (
+        rays + voxels if whole.slices is None else min(scan.geometry.rows * scan.geometry.columns**2, SURVEY_VOXELS)
+    )
+    return held + _COMPILED_BYTES + 4 * _SEGMENTING_COPIES * surveyed
