@@ -108,7 +108,6 @@ def _add_job(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--hounsfield",
-        dest="water",
         type=float,
         metavar="WATER",
         help="also write Hounsfield units, for water of this 1/mm",

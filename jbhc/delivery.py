@@ -32,7 +32,7 @@ class Delivery:
     overwrite: bool
     quiet: bool
     export: list[str] | None = None
-    water: float | None = None
+    hounsfield: float | None = None
     max_memory: float | None = None
     scheduler: str | None = None
 
@@ -51,7 +51,7 @@ class Delivery:
         grid = whole if slices is None else whole.cut(slices)
         rows = needs.rows_written(resized, grid, slices is None)
         exports = chosen_exports(self.export, resized, rows)
-        disk = needs.disk_bytes(resized, grid, rows, exports + check_water(self.water))
+        disk = needs.disk_bytes(resized, grid, rows, exports + check_water(self.hounsfield))
         least, most = needs.check_memory(scan, resized, grid, fit_bytes(name, resized, whole), limit)
         needs.check_disk(self.output, disk - workspace.bytes_held)
         if grid.slices:
@@ -69,7 +69,7 @@ class Delivery:
         with about(Path(scan.name)):
             exports = self._checked_needs(scan, name, request, workspace, limit)
         identity = identity_of(
-            scan, {"method": name, **vars(request), **options, "export": exports, "hounsfield": self.water}
+            scan, {"method": name, **vars(request), **options, "export": exports, "hounsfield": self.hounsfield}
         )
         progress = not self.quiet and (scan.geometry.rows > 1 or sys.stderr.isatty())
         with engine_for(self.scheduler) as engine, workspace.opened(identity, self.overwrite):
@@ -79,7 +79,7 @@ class Delivery:
                 result = run(
                     scan, name, method, options, replace(request, progress=progress, checkpoint=workspace.checkpoints)
                 )
-            Writer(workspace, engine, exports, self.water, limit, progress).write(result)
+            Writer(workspace, engine, exports, self.hounsfield, limit, progress).write(result)
         warn(result.warnings)
         self._summarise(result)
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import shutil
 import signal
 import subprocess
@@ -19,6 +20,7 @@ from scanners import nikon_folder
 import jbhc
 from jbhc import InputError, metrics, physics
 from jbhc.io.stored import Binary
+from jbhc.methods.job import Job
 from jbhc.physics import Ellipsoid, Phantom
 
 CONE = jbhc.Geometry(np.arange(96) * 3.75, 96, 1.0, 60, 120, rows=72)
@@ -63,6 +65,8 @@ def test_several_materials_in_a_wide_cone_do_not_depend_on_the_slabs(scan_file, 
         monkeypatch.setattr("jbhc.jobs.slabs._TASK_RAYS", rays)
         jbhc.save(result, tmp_path / str(slices), export=[])
         images.append(tifffile.imread(tmp_path / f"{slices}/image.tif"))
+    sent = pickle.loads(pickle.dumps(result.corrected_scan.frames))  # as to a worker
+    np.testing.assert_allclose(sent.gather(), tifffile.imread(tmp_path / "8/corrected.tif"), atol=1e-6)
     assert "sinogram" not in vars(result.scan) and "image" not in vars(result)
     np.testing.assert_allclose(images[0], images[1], atol=1e-5)
     np.testing.assert_allclose(images[0], jbhc.fbp(result.corrected, CONE), atol=1e-5)
@@ -70,6 +74,14 @@ def test_several_materials_in_a_wide_cone_do_not_depend_on_the_slabs(scan_file, 
     host = (np.hypot(x / 17, y / 15) < 0.85) & (np.hypot(np.abs(x) - 8, y - 1) > 5.5)
     for index in (28, 36):
         assert metrics.unevenness(images[0][index], host) < 0.4 * metrics.unevenness(result.uncorrected[index], host)
+
+
+def test_glare_from_the_survey_is_nearly_that_from_whole_frames(part, large):
+    glare = jbhc.models.Glare([0.05], [12.0])
+    measured = np.asarray(glare(part.sinogram / 3))
+    frames = Job(part.changed(sinogram=measured), jbhc.Grid(96, 0.5, 72)).without_glare(glare).frames
+    left = pickle.loads(pickle.dumps(frames)).gather() - part.sinogram / 3
+    assert np.abs(left).max() < 0.02 * np.abs(measured - part.sinogram / 3).max()
 
 
 def test_a_quick_look_reads_only_the_rows_that_it_needs(scan_file, volume, large, tmp_path, monkeypatch):

@@ -11,6 +11,7 @@ from jbhc.errors import InputError
 from jbhc.frames import InMemory
 from jbhc.grid import Grid
 from jbhc.io.output import nearest_existing
+from jbhc.io.refusal import about
 from jbhc.limits import GIB, available_memory
 from jbhc.radon.feldkamp import rows_needed
 from jbhc.reconstruction import working_bytes
@@ -73,11 +74,12 @@ def disk_bytes(scan: Scan, grid: Grid, rows: range, extras: Collection[str]) -> 
 
 
 def check_disk(folder: Path, needed: int) -> None:
-    if needed > (free := shutil.disk_usage(nearest_existing(folder)).free):
-        raise InputError(
-            f"{folder}: The output needs {gib(needed)} more of disk, and {gib(free)} is free. Make room, write "
-            "elsewhere, or ask for less (--slices, --bin, --export)."
-        )
+    with about(folder):
+        if needed > (free := shutil.disk_usage(nearest_existing(folder)).free):
+            raise InputError(
+                f"The output needs {gib(needed)} more of disk, and {gib(free)} is free. Make room, write elsewhere, "
+                "or ask for less (--slices, --bin, --export)."
+            )
 
 
 def rows_written(scan: Scan, grid: Grid, all_slices: bool) -> range:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jbhc import metrics
 from jbhc.errors import InputError
 from jbhc.io.curve_files import write_curve
 from jbhc.io.description import write_description
@@ -23,7 +24,6 @@ from jbhc.jobs.engines import Engine, Task, engine_for
 from jbhc.jobs.exports import EXPORTS, chosen_exports, write_converted, write_uint16
 from jbhc.jobs.slabs import CorrectViews, ReconstructSlices, RowsOfDetector, parts_left
 from jbhc.jobs.workspace import Workspace, digest, identity_of
-from jbhc.metrics import hounsfield
 from jbhc.prepare.reduction import cropped
 from jbhc.progress import progress_bar
 from jbhc.report import page
@@ -76,7 +76,7 @@ class Writer:
             "uint16": partial(write_uint16, image, result.grid),
         }
         if self.water is not None:
-            convert = partial(hounsfield, water=self.water)
+            convert = partial(metrics.hounsfield, water=self.water)
             self._once("hounsfield.tif", partial(write_converted, image, result.grid, convert=convert))
         return {name: self._once(EXPORTS[name], writers[name]) for name in self.exports}
 
@@ -134,7 +134,7 @@ def check_water(water: float | None) -> list[str]:
     """The extra output that it asks for, if any."""
     if water is None:
         return []
-    hounsfield(np.zeros(1), water)
+    metrics.hounsfield(np.zeros(1), water)
     return ["hounsfield"]
 
 
@@ -144,7 +144,7 @@ def save(
     *,
     overwrite: bool = False,
     export: Iterable[str] | None = None,
-    water: float | None = None,
+    hounsfield: float | None = None,
     max_memory: float | None = None,
     scheduler: str | None = None,
     progress: bool = False,
@@ -156,7 +156,7 @@ def save(
     Args:
         export: Further files: some of "npz", "frames", "nxtomo" and "uint16". By default "frames" for a scanner's
             scan, and else "npz".
-        water: Its attenuation in 1/mm, to write the image in Hounsfield units as well.
+        hounsfield: The attenuation of water in 1/mm, to write the image in Hounsfield units as well.
         max_memory: In GiB, which sets the size of the slabs. By default it follows the machine.
         scheduler: The address of a Dask scheduler whose workers share the file system.
         progress: Show progress and the time left.
@@ -169,8 +169,8 @@ def save(
     rows = needs.rows_written(scan, item.grid, item.options["slices"] is None)
     exports, memory = chosen_exports(export, scan, rows), needs.memory_limit(max_memory)
     needs.check_disk(
-        Path(path), needs.disk_bytes(scan, item.grid, rows, exports + check_water(water)) - workspace.bytes_held
+        Path(path), needs.disk_bytes(scan, item.grid, rows, exports + check_water(hounsfield)) - workspace.bytes_held
     )
-    identity = identity_of(scan, {"method": item.method, **item.options, "export": exports, "water": water})
+    identity = identity_of(scan, {"method": item.method, **item.options, "export": exports, "hounsfield": hounsfield})
     with engine_for(scheduler) as engine, workspace.opened(identity, overwrite):
-        Writer(workspace, engine, exports, water, memory, progress).write(item)
+        Writer(workspace, engine, exports, hounsfield, memory, progress).write(item)

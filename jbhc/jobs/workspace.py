@@ -125,7 +125,7 @@ class Workspace:
                 yield self
                 keep = False
             except BaseException:
-                keep = bool(self["volume"] and self["views"]) or (self.checkpoints.exists() and not self["views"])
+                keep = bool(self["volume"] and self["views"]) or self.checkpoints.exists()
                 raise
         finally:
             lock.release()

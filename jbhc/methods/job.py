@@ -1,7 +1,7 @@
 """What every method is given."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,7 @@ from jbhc.arrays import HostImage, HostSinogram, SinogramLike
 from jbhc.frames import Mapped
 from jbhc.grid import Grid, grid_for
 from jbhc.models import Glare
+from jbhc.models.glare import less_stray
 from jbhc.prepare.reduction import reduced, survey
 from jbhc.prepare.resampling import resampled
 from jbhc.radon import Radon
@@ -64,7 +65,9 @@ class Job:
             return self.scan
         coarse, fine = self.survey.scan.geometry, self.scan.geometry
         stray = glare.binned(coarse.detector_pitch / fine.detector_pitch).stray(self.survey.measured)
-        frames = Mapped(self.scan.frames, glare.without, (resampled(np.asarray(stray), coarse, fine),))
+        frames = Mapped(
+            self.scan.frames, partial(less_stray, glare.share), (resampled(np.asarray(stray), coarse, fine),)
+        )
         return self.scan.changed(sinogram=frames).held()
 
     def reduced(self, columns: int, views: int, finest_pixel: float = 0.0) -> "Job":

@@ -9,10 +9,17 @@ import numpy as np
 from jax.scipy.fft import dctn, idctn
 from jaxtyping import Array, Float
 
-from jbhc.arrays import Sinogram, SinogramLike, VectorLike
+from jbhc.arrays import ScalarLike, Sinogram, SinogramLike, VectorLike
 
 _LEAST_PRIMARY = 0.05  # of a ray's signal, however much glare the model claims
 View = Float[Array, "*row column"]
+
+
+def less_stray(share: ScalarLike, measured: SinogramLike, stray: SinogramLike) -> SinogramLike:
+    """The primary beam's log attenuation, given `Glare.stray` and the sum of the amounts; in NumPy if `stray` is."""
+    xp: Any = np if isinstance(stray, np.ndarray) else jnp
+    direct = xp.asarray(1 - share, measured.dtype)
+    return measured - xp.log(xp.maximum(1 - stray * xp.exp(xp.minimum(measured, 30)), _LEAST_PRIMARY) / direct)
 
 
 class Glare(eqx.Module):
@@ -28,6 +35,11 @@ class Glare(eqx.Module):
 
     amounts: VectorLike = eqx.field(converter=jnp.asarray)
     widths: VectorLike = eqx.field(converter=jnp.asarray)
+
+    @property
+    def share(self) -> float:
+        """Of the signal, that is glare."""
+        return float(np.asarray(self.amounts).sum())
 
     def binned(self, factor: float) -> "Glare":
         """The same glare, on a detector whose cells are so many times as wide."""
@@ -60,12 +72,6 @@ class Glare(eqx.Module):
         """The transmission that is glare, from log attenuation. It is smooth, so a coarse scan gives it too."""
         return jax.lax.map(lambda view: idctn(dctn(jnp.exp(-view)) * self._spread(view)), jnp.asarray(measured))
 
-    def without(self, measured: SinogramLike, stray: SinogramLike) -> SinogramLike:
-        """The log attenuation of the primary beam, in NumPy if both arrays are."""
-        xp: Any = np if isinstance(measured, np.ndarray) and isinstance(stray, np.ndarray) else jnp
-        direct = (1 - xp.asarray(self.amounts).sum()).astype(measured.dtype)
-        return measured - xp.log(xp.maximum(1 - stray * xp.exp(xp.minimum(measured, 30)), _LEAST_PRIMARY) / direct)
-
     def remove(self, measured: SinogramLike) -> Sinogram:
         """The inverse of adding glare."""
-        return jnp.asarray(self.without(measured, self.stray(measured)))
+        return jnp.asarray(less_stray(jnp.sum(self.amounts), measured, self.stray(measured)))

@@ -119,7 +119,7 @@ def auto(job: Job, *, materials: int | None = None) -> Outcome:
             "reason": verdict.reason,
             "materials": count,
             "attenuation_per_mm": (levels * evidence.levels).tolist(),
-            "glare_percent": 100 * float(np.sum(np.asarray(finding.glare.amounts))) if finding.glare else 0.0,
+            "glare_percent": 100 * finding.glare.share if finding.glare else 0.0,
             **verdict.details,
             "noise_amplification": _noise_amplification(job.scan.sample, corrected.sample),
         },

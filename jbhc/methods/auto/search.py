@@ -14,6 +14,7 @@ from jbhc.methods.auto.correction import Corrected, corrected_by
 from jbhc.methods.auto.fit import Evidence, Fit, improves
 from jbhc.methods.job import Job
 from jbhc.models import Glare
+from jbhc.models.glare import less_stray
 from jbhc.prepare.materials import grouped, material_levels
 from jbhc.prepare.reduction import reduced, richest_row, row_scan
 from jbhc.prepare.resampling import resampled
@@ -61,7 +62,7 @@ def _corrected(evidence: Evidence, fit: Fit, without: float, glare: Glare) -> Fi
     found = Glare(np.asarray(fit.candidate.amounts()), glare.widths)
     amounts, deglared = np.asarray(found.amounts), evidence.job.measured
     if amounts.any():
-        deglared = np.asarray(found.without(deglared, np.tensordot(amounts, evidence.halos, 1)))
+        deglared = np.asarray(less_stray(found.share, deglared, np.tensordot(amounts, evidence.halos, 1)))
     corrected = corrected_by(fit.candidate.primary(), evidence.paths, evidence.host, deglared)
     return Finding(evidence, fit, without, found if amounts.any() else None, deglared, corrected)
 
