@@ -4,7 +4,9 @@ import gc
 import os
 import platform
 import sys
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 
 import platformdirs
 
@@ -15,21 +17,29 @@ _CACHE_BYTES = 2**28
 
 
 def _keep_compiled_code() -> None:
-    """A second run then skips compilation. JAX reads these when it is imported, and a user's own values win."""
+    """A second run then skips compilation. JAX reads these settings when it is imported."""
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")  # it just compiles
     folder = platformdirs.user_cache_path("jbhc") / platform.node()  # the code is for this machine's processor
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
+    if os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder)) != str(folder):
         return
-    if os.access(folder, os.W_OK) and "jax" not in sys.modules:
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-        os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_CACHE_BYTES))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    # Pruned here, since JAX's own limit stops working once a process is killed in the middle of a write.
+    with suppress(OSError):
+        size = 0
+        for path in sorted(folder.glob("*-cache"), key=lambda path: -path.stat().st_mtime):
+            if (size := size + path.stat().st_size) > _CACHE_BYTES:
+                path.unlink()
+
+
+def _report(message: str, error: BaseException, status: int) -> int:
+    print(f"jbhc: {message}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parsed(argv)
-    _keep_compiled_code()
+    if "jax" not in sys.modules:
+        _keep_compiled_code()
     try:
         gc.disable()  # imports make a million objects and free none, so collecting among them is wasted
         from jbhc import commands
@@ -37,12 +47,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         gc.enable()
         getattr(commands, arguments.pop("command"))(**arguments)
     except InputError as error:
-        print(f"jbhc: {error}", file=sys.stderr)
-        return 2
+        return _report(str(error), error, 2)
     except (OSError, MemoryError, FloatingPointError) as error:
-        print(f"jbhc: failed: {error or type(error).__name__}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        print("jbhc: interrupted", file=sys.stderr)
-        return 1
+        return _report(f"failed: {str(error) or type(error).__name__}", error, 1)
+    except KeyboardInterrupt as error:
+        return _report("interrupted", error, 1)
     return 0

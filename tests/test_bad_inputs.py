@@ -10,6 +10,7 @@ import jbhc
 from jbhc import Geometry, Grid, InputError, Scan, metrics, physics, prepare
 from jbhc.physics import Ellipsoid
 from jbhc.prepare import Preparation, prepared
+from jbhc.prepare.flat_field import clipping_level
 
 GEOMETRY = Geometry(np.arange(180) * 2.0, 128, 0.17, 40, 80)
 GRID = Grid(128, 0.085)
@@ -60,7 +61,21 @@ def test_rays_that_were_not_measured_are_counted_and_repaired(tmp_path):
 
 def test_saturated_air_is_air():
     result = corrected(np.where(CLEAN > 0, CLEAN, -np.inf))
-    assert error(result) < 1e-4 and "saturated" in result.warnings[0]
+    assert error(result) < 1e-4 and "saturated" in result.warnings[0] and "trusted" in result.warnings[0]
+
+
+def test_counts_that_are_clipped_below_their_types_limit_are_saturated():
+    counts = np.random.default_rng(0).poisson(2e4 * np.exp(-CLEAN))
+    levels = [clipping_level(values) for values in (counts, np.minimum(counts, 16383), np.rint(2e4 * np.exp(-CLEAN)))]
+    assert levels == [np.inf, 16383, np.inf]
+
+
+@pytest.mark.parametrize("change", [{"axis_column": 58}, {"angles_deg": np.arange(180) * 4.0}], ids=["axis", "angles"])
+def test_a_wrong_geometry_gets_a_warning(change):
+    sinogram = Ellipsoid(2, 1, 2, 1).chords(GEOMETRY)
+    assert (
+        corrected(sinogram).warnings == [] and "disagree" in corrected(sinogram, GEOMETRY.replace(**change)).warnings[0]
+    )
 
 
 @pytest.mark.parametrize("value", [0.0, 6.0, None], ids=["stuck bright", "stuck dark", "weak"])
@@ -216,6 +231,8 @@ def test_swapped_axes_are_refused_where_the_shape_cannot_tell():
     for order in [(0, 2, 1), (1, 0, 2), (2, 1, 0)]:
         with pytest.raises(InputError, match="swapped"):
             corrected(ball.transpose(order), square)
+    with pytest.raises(InputError, match="swapped"):
+        corrected(chords(square).transpose(1, 0, 2), square)  # a part that is taller than the detector
     with pytest.raises(InputError, match="swapped"):
         corrected(ball[:, 20].T, square.replace(rows=1))
 

@@ -108,6 +108,9 @@ def test_counts_and_transmission_are_recognised_and_fields_are_applied(tmp_path)
         scan = jbhc.load(tmp_path / "a.npy", **STATED)
         np.testing.assert_allclose(scan.sinogram, TRUE, atol=1e-5)
         assert f"taken as {quantity}" in " ".join(scan.notes)
+    np.save(tmp_path / "a.npy", TRUE)
+    with pytest.raises(InputError, match="not counts; leave out --flat"):
+        jbhc.load(tmp_path / "a.npy", flat=58500, **STATED)
     with pytest.raises(InputError, match="swapped"):
         jbhc.load(tmp_path / "raw.npy", flat=dark, dark=flat, **STATED)
 

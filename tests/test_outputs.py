@@ -95,7 +95,8 @@ def test_a_full_disk_or_an_interrupt_leaves_the_earlier_result_whole(tmp_path, m
     )
     with monkeypatch.context() as patch:
         patch.setattr(where, fail)
-        assert run(*command) == 1 and "Traceback" not in capsys.readouterr().err
+        assert run(*command) == 1
+    assert ("the same command carries on" in capsys.readouterr().err) == (tmp_path / "out/jbhc.partial").exists()
     assert contents() == before
     if where.endswith("page"):
         assert run(*command) == 0 and "Carrying on" in capsys.readouterr().out

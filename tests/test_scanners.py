@@ -87,7 +87,7 @@ def test_one_command_goes_from_a_folder_to_a_volume_and_back_to_the_scanners_fra
     assert_sharp_and_true(tifffile.imread(tmp_path / "out/image.tif")[ROWS // 2], 0.3125)
     assert before == {path: path.read_bytes() for path in folder.iterdir()}
     frames = tmp_path / "out/corrected-frames"
-    assert sorted(path.name for path in frames.iterdir()) == sorted(path.name for path in before)
+    assert {path.name for path in frames.iterdir()} == {"jbhc.json", *(path.name for path in before)}
     assert (frames / "part.xtekct").read_bytes() == before[folder / "part.xtekct"].replace(
         b"CoefX2=0.25", b"CoefX2=0.0"
     )
@@ -95,6 +95,19 @@ def test_one_command_goes_from_a_folder_to_a_volume_and_back_to_the_scanners_fra
     np.testing.assert_allclose(jbhc.load(frames).sinogram, tifffile.imread(tmp_path / "out/corrected.tif"), atol=1e-4)
     steps = json.loads((tmp_path / "out/result.json").read_text())["preparation"]
     assert steps.items() >= {"axis": "found", "sense": "confirmed", "flat_field": {"flat": 58500, "dark": 0}}.items()
+
+
+def test_exported_frames_are_not_corrected_twice_and_files_beside_them_are_safe(tmp_path, capsys):
+    out = tmp_path / "out"
+    command = ["correct", nikon_folder(tmp_path / "scan"), "-o", out, "--overwrite", "--method", "lifton"]
+    command += ["--spectrum", "gamma", "--material", "Fe"]
+    assert run(*command) == 0
+    assert run("apply", out, out / "corrected-frames", "-o", tmp_path / "again") == 2
+    assert "already corrected by lifton" in capsys.readouterr().err
+    (out / "corrected-frames/mine.vgi").touch()
+    assert run(*command, "--export", "none") == 2 and "holds mine.vgi" in capsys.readouterr().err
+    (out / "corrected-frames/mine.vgi").unlink()
+    assert run(*command, "--export", "none") == 0 and not (out / "corrected-frames").exists()
 
 
 def test_a_skyscan_folder_with_other_files_and_no_air_level(tmp_path):

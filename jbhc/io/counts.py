@@ -14,7 +14,7 @@ from jbhc.io.series import tiffs_in
 from jbhc.io.stored import held
 from jbhc.io.tiff import tiff_files
 from jbhc.limits import check_fits
-from jbhc.prepare.flat_field import FlatFielded
+from jbhc.prepare.flat_field import FlatFielded, clipping_level
 from jbhc.prepare.plausibility import apparent_quantity
 from jbhc.scan import Scan
 
@@ -66,8 +66,12 @@ def as_attenuation(scan: Scan, facts: dict[str, Any], saturation: float) -> tupl
     air, floor = float(np.median(flat_frame)), float(np.median(dark_frame))
     if not air > floor:
         raise InputError(f"The flat field reads {air:g} and the dark field {floor:g}; are they swapped or empty?")
+    if flat is not None and (top := np.fmax.reduce(scan.sample, axis=None)) < 1e-3 * air:
+        raise InputError(
+            f"Its values reach only {top:g} and the flat field {air:g}, so they are not counts; leave out --flat."
+        )
     if flat is not None:
         kinds = ["a field" if np.ndim(frame) else "one level" for frame in (flat_frame, dark_frame)]
         scan = scan.changed(f"The flat is {kinds[0]} of {air:.6g}, and the dark {kinds[1]} of {floor:.6g}.")
-    frames = FlatFielded(scan.frames, flat_frame, dark_frame, saturation)
+    frames = FlatFielded(scan.frames, flat_frame, dark_frame, min(saturation, clipping_level(scan.sample)))
     return scan.changed(sinogram=frames, steps={"flat_field": {"flat": air, "dark": floor}}), air

@@ -1,13 +1,17 @@
 """Where output may go, and writing it whole or not at all."""
 
+import json
 import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from jbhc.errors import InputError
+from jbhc.io.refusal import reading
+from jbhc.io.text import read_text
 
 FILES = (
     "image.tif",
@@ -24,6 +28,15 @@ FILES = (
     "result.json",
 )
 UNFINISHED = "jbhc.partial"
+MANIFEST = "jbhc.json"  # in a folder of corrected frames: the method, and the files that jbhc wrote
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    """Empty if the folder has none."""
+    if not (folder / MANIFEST).is_file():
+        return {}
+    with reading(folder / MANIFEST):
+        return dict(json.loads(read_text(folder / MANIFEST)))
 
 
 def nearest_existing(folder: Path) -> Path:
@@ -42,6 +55,11 @@ def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path] = (), nam
         places = [place for place in (path, *path.resolve().parents) if place.exists()]
         if any(place.samefile(old) for place in places for old in replaced):
             raise InputError(f"{path}: The output would replace this input; give another output folder.")
+    for old in filter(Path.is_dir, replaced if overwrite else ()):
+        if others := sorted({path.name for path in old.iterdir()} - {MANIFEST, *read_manifest(old).get("files", ())}):
+            raise InputError(
+                f"{old}: It would be replaced, but holds {others[0]}, which jbhc did not write; move that."
+            )
     if not overwrite and nearest == folder and any(path.name != UNFINISHED for path in folder.iterdir()):
         raise InputError(
             f"{folder}: It exists and is not empty; give another folder, or ask to overwrite (--overwrite)."

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from jbhc.errors import InputError
+from jbhc.io.output import read_manifest
 from jbhc.io.reading import Reading, saturation_of
 from jbhc.io.series import named_series
 from jbhc.io.tiff import tiff_files
@@ -46,7 +47,7 @@ class Scanned:
 def with_frames(path: Path, scanned: Scanned) -> Reading:
     views, rows, columns = scanned.shape
     check_scan_size(views, rows, columns)
-    facts = {**scanned.facts, "quantity": "counts"}
+    facts = {**scanned.facts, "quantity": "counts", "corrected_by": read_manifest(path.parent).get("corrected_by")}
     if abs(shift := facts.get("axis_column", columns / 2) - columns / 2) > _OFFSET_DETECTOR * columns:
         refuse_mode("an offset-detector", f"the axis is {abs(shift):.0f} columns from the middle")
     turn = "falling" if facts["angle_step_deg"] < 0 else "rising"

@@ -1,18 +1,27 @@
 """Corrected projections as a scanner wrote its own, for its software to reconstruct."""
 
+import json
 from pathlib import Path
 
 import numpy as np
 import tifffile
 
-from jbhc.frames import Frames
 from jbhc.io.ini import edited
-from jbhc.scan import ScannerFiles
+from jbhc.io.output import MANIFEST
+from jbhc.scan import Scan
 
 
-def write_scanner_frames(frames: Frames, scanner: ScannerFiles, folder: Path) -> list[str]:
+def write_scanner_frames(scan: Scan, folder: Path) -> list[str]:
     """16-bit counts under the scanner's names and air level, with a copy of its settings. Returns warnings."""
+    frames, scanner = scan.frames, scan.origin.scanner
+    assert scanner is not None
     folder.mkdir()
+    manifest = {
+        "format_version": 1,
+        "corrected_by": scan.corrected_by,
+        "files": [scanner.settings.name, *scanner.names],
+    }
+    (folder / MANIFEST).write_text(json.dumps(manifest), encoding="utf-8")
     (folder / scanner.settings.name).write_bytes(edited(scanner.settings, scanner.changes))
     clipped = 0
     for views, block in frames.blocks():

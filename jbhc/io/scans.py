@@ -166,7 +166,7 @@ def _geometry_facts(geometry: Geometry) -> dict[str, Any]:
         "pitch_at_axis_mm": geometry.axis_pitch,
         "axis_column": geometry.axis_column,
         "mid_row": geometry.mid_row,
-        "first_angle_deg": geometry.angles_deg[0],
+        "first_angle_deg": geometry.angles_deg[0] + 0.0,  # never -0
         "last_angle_deg": geometry.angles_deg[-1],
         "angle_step_deg": float(np.median(steps)) if steps.size else None,
         "angular_range_deg": coverage(geometry.angles_deg, 360).span,

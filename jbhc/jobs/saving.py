@@ -72,7 +72,7 @@ class Writer:
         writers: dict[str, Callable[[Path], Any]] = {
             "npz": partial(write_plain, corrected),
             "nxtomo": partial(write_nexus, corrected),
-            "frames": partial(write_scanner_frames, corrected.frames, corrected.origin.scanner),  # type: ignore[arg-type]
+            "frames": partial(write_scanner_frames, corrected),
             "uint16": partial(write_uint16, image, result.grid),
         }
         if self.water is not None:

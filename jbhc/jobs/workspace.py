@@ -124,8 +124,10 @@ class Workspace:
             try:
                 yield self
                 keep = False
-            except BaseException:
+            except BaseException as error:
                 keep = bool(self["volume"] and self["views"]) or self.checkpoints.exists()
+                if keep:
+                    error.add_note(f"The unfinished work is kept in {self.folder}; the same command carries on.")
                 raise
         finally:
             lock.release()

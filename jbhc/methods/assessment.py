@@ -11,11 +11,13 @@ from jbhc.arrays import HostImage, HostSinogram
 from jbhc.grid import Grid
 from jbhc.methods.job import Job
 from jbhc.prepare.materials import material_levels
+from jbhc.prepare.plausibility import angle_warnings
 from jbhc.prepare.reduction import by_row, reduced, richest_row, row_scan
 from jbhc.reconstruction import reconstruct
 from jbhc.scan import Scan
 
 _RESIDUAL_COLUMNS, _RESIDUAL_VIEWS = 600, 401
+_WRONG_GEOMETRY = 10.0  # per cent of inconsistency; steel in plastic gives about 4
 _OTHER_MATERIAL = 1.5  # a ratio of grey levels
 
 
@@ -86,4 +88,18 @@ def one_material_misfit(planes: dict[str, HostImage], figures: dict[str, dict[st
         f"This method is for one material, but the image shows {len(levels)}, one {levels[-1] / levels[0]:.1f} times "
         f"as dense as another. It leaves a misfit of {figures['after']['inconsistency']:.2f}% between the views. "
         "Try auto, krumm or mbir-bhc."
+    ]
+
+
+def geometry_misfit(scan: Scan, figures: dict[str, dict[str, float]]) -> list[str]:
+    """The warning, if any, that the views disagree by more than hardening, or the want of some, can explain."""
+    geometry, least = scan.geometry, min(stage["inconsistency"] for stage in figures.values())
+    explained = (
+        scan.steps.get("truncated") or angle_warnings(geometry) or geometry.views < min(geometry.columns, 600) / 4
+    )
+    if least < _WRONG_GEOMETRY or explained:
+        return []
+    return [
+        f"The views disagree with each other by {least:.0f}%. Check the axis column, the angles and the order of the "
+        "array's axes (jbhc info shows what was assumed), and that the part did not move."
     ]

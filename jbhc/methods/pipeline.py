@@ -11,7 +11,7 @@ import numpy as np
 from jbhc.errors import InputError
 from jbhc.geometry import Geometry
 from jbhc.grid import Grid, grid_for
-from jbhc.methods.assessment import assess, one_material_misfit
+from jbhc.methods.assessment import assess, geometry_misfit, one_material_misfit
 from jbhc.methods.catalogue import METHODS, NEED_WHOLE_VOLUME, ONE_MATERIAL, all_options
 from jbhc.methods.customisation import Customisation
 from jbhc.methods.job import Job
@@ -112,7 +112,13 @@ def run(scan: Scan, name: str, method: Callable[..., Outcome], options: dict[str
     findings |= assess(job, corrected, outcome.image)
     unfinished = [_UNFINISHED[outcome.status]] if outcome.status in _UNFINISHED else []
     misfit = one_material_misfit(findings["planes"], findings["figures"]) if method in ONE_MATERIAL else []
-    findings["warnings"] = [*scan.warnings, *unfinished, *outcome.warnings, *misfit]
+    findings["warnings"] = [
+        *scan.warnings,
+        *geometry_misfit(scan, findings["figures"]),
+        *unfinished,
+        *outcome.warnings,
+        *misfit,
+    ]
     shared = {
         "size": grid.size,
         "pixel_size": grid.pixel_size,

@@ -23,6 +23,17 @@ def flat_field(
     return np.where(span > 0, np.where(counts >= saturation, -np.inf, attenuation), np.nan).astype(np.float32)
 
 
+def clipping_level(counts: HostRays) -> float:
+    """The value at which noisy counts pile up because the detector reads no higher; infinity if there is none."""
+    top = np.fmax.reduce(counts, axis=None)
+    below = np.where(counts < top, counts, np.nan)
+    bends = np.diff(below, 2)
+    turns = bends[..., 1:] * bends[..., :-1]
+    noisy = np.sum(turns < 0) > 0.6 * np.sum(np.isfinite(turns))  # 73% for noise, and few for a simulation without
+    piled = np.sum(counts == top) > max(0.01 * counts.size, 3 * np.sum(below >= top - 1))
+    return float(top) if piled and noisy else np.inf
+
+
 @dataclass(frozen=True, eq=False)
 class FlatFielded(Derived):
     flat: Frame | float

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jbhc.arrays import HostSinogram, HostVector
+from jbhc.arrays import Block, HostSinogram, HostVector
 from jbhc.errors import InputError
 from jbhc.geometry import Geometry
 from jbhc.radon.coverage import coverage, missing_wedge
@@ -32,6 +32,19 @@ def _is_shadow(profile: HostVector) -> bool:
     return bool(max(profile[0], profile[-1]) < 0.05 * profile.max())
 
 
+def _swings_along_rows(frames: Block) -> bool:
+    """Over half a turn or more a slice's centroid swings about the axis; it cannot swing with height instead."""
+    mass = frames.sum(2)
+    if mass.min() < 0.2 * mass.max():  # in a stack of sinograms, only the slices that hold something
+        frames = frames[mass.min(1) > 0.2 * mass.max()]
+    if len(frames) < 3:
+        return False
+    centroids, rows = frames @ np.arange(frames.shape[2]) / frames.sum(2), np.arange(frames.shape[1])
+    by_row = centroids.mean(0)
+    swing = np.std(by_row - np.polyval(np.polyfit(rows, by_row, 1), rows))  # a roll only tilts it
+    return bool(swing > max(0.3, 1.5 * centroids.std(0).mean()))
+
+
 def check_axes(scan: Scan) -> None:
     """The part is as heavy in every view, and so is each of its slices. `scan` has air at zero."""
     sample, geometry = np.maximum(scan.sample, 0), scan.geometry
@@ -41,6 +54,10 @@ def check_axes(scan: Scan) -> None:
     remedy = "put the views first and the columns, which run across the axis, last, or state the order (--axes)."
     if len(frames) > 8 and _is_shadow(by_row.mean(1)):
         raise InputError(f"The first and last views are empty, so the axes look swapped; {remedy}")
+    if min(frames.shape) > 8 and missing_wedge(geometry) < 20 and frames.any() and _swings_along_rows(frames):
+        raise InputError(
+            f"The part swings from row to row and not from view to view, so the axes look swapped; {remedy}"
+        )
     moving = [np.mean((sums - sums.mean(0)) ** 2) / (np.mean(sums**2) + 1e-30) for sums in (by_row, by_column)]
     if min(frames.shape) > 8 and moving[0] > max(0.01, 10 * moving[1]):
         raise InputError(f"The part moves up and down and not from side to side, so the axes look swapped; {remedy}")

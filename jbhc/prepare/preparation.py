@@ -15,6 +15,7 @@ from jbhc.prepare.rings import ring_offsets
 from jbhc.scan import Scan
 
 _MOST_BAD = 0.2  # of the rays, or of the frames
+_SATURATED_AIR = 0.01  # of the rays
 _LEAST_DEFECT_VIEWS = 8
 _TRUNCATED = 0.005  # of the shadow's rows
 _OFFSET_DETECTOR = 0.25  # of the detector's width, from its nearer side to the axis
@@ -82,7 +83,12 @@ def _with_repairs_noted(scan: Scan, seen: Inspection, cleaned: Cleaned) -> Scan:
         cause = "were NaN, infinite or at or below dark, and were replaced from their neighbours"
         scan = scan.changed(warning=f"{about}{unmeasured} rays {cause}.")
     if saturated:
-        cause = "were saturated, and were replaced from their neighbours or, where many touch, by air"
+        cause = "were saturated, and were replaced from their neighbours"
+        if saturated > _SATURATED_AIR * scan.rays:
+            cause = (
+                "were saturated, and were taken for air. The true level of air and the part's thinnest edges are "
+                "lost, so neither grey values nor a blind fit can be trusted; scan with less exposure"
+            )
         scan = scan.changed(warning=f"{about}{saturated} rays {cause}.")
     if defects:
         scan = scan.changed(f"{defects} dead or hot pixels were replaced from their neighbours.")
