@@ -9,6 +9,20 @@ import jbhc
 from jbhc import cli, physics
 
 
+def pytest_configure():
+    """The tests' arrays are small, so nearly all their time is compiling, and these flags take a third off that.
+
+    XLA refuses a flag that it does not know, so later versions get none. Commands that tests start get none either.
+    """
+    flags = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+    flags += " --xla_cpu_multi_thread_eigen=false"
+    flags += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+    if jax.__version_info__ < (0, 13):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("XLA_FLAGS", flags)
+            jax.jit(abs)(1)  # XLA reads them once
+
+
 def run(*arguments):
     """The command, in this process; returns its exit status."""
     return cli.main([str(argument) for argument in arguments])

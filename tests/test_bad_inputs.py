@@ -90,6 +90,19 @@ def test_dead_and_hot_pixels_are_found(value, columns):
     assert error(corrected(sinogram), CLEAN + NOISE) < 0.12 < 1 < error(corrected(sinogram, bad_pixels=False))
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_clean_scans_of_any_coarseness_are_left_alone(seed):
+    rng = np.random.default_rng(seed)
+    for _ in range(25):
+        columns, views = rng.integers(24, 100), rng.integers(30, 120)
+        geometry = Geometry(np.arange(views) * 360 / views, columns, 10 / columns)
+        body = Ellipsoid(0, 0, 5 - 10 / columns * rng.uniform(0.6, 4), rng.uniform(2, 4))
+        pin = Ellipsoid(*rng.uniform(-1.5, 1.5, 2), rng.uniform(0.2, 0.6))
+        sinogram = (0.3 * body.chords(geometry) + pin.chords(geometry))[:, 0]
+        sinogram = sinogram + rng.choice([0, 0.003]) * rng.normal(size=sinogram.shape)
+        assert np.abs(prepared(Scan(sinogram, geometry)).sinogram - sinogram).max() < 0.01, (columns, views)
+
+
 def test_a_centred_thin_tube_is_no_defect():
     tube = Ellipsoid(0, 0, 3.05).chords(GEOMETRY) - Ellipsoid(0, 0, 3).chords(GEOMETRY)
     assert not prepare.find_defects(2 * tube[:, 0] + NOISE, 63.5).any()
@@ -242,10 +255,7 @@ def test_steel_in_plastic_given_to_a_single_material_method_is_reported():
     for x in (-2, 2):
         phantom = phantom.insert(Ellipsoid(x, 0.5, 0.7), "Fe", "pmma")
     scan = physics.simulate(phantom, GEOMETRY, spectrum)
-    for method, options in {
-        "mac": {"max_iterations": 40},
-        "known-spectrum": {"spectrum": spectrum, "material": "Fe"},
-    }.items():
+    for method, options in [("mac", {}), ("known-spectrum", {"spectrum": spectrum, "material": "Fe"})]:
         warning = jbhc.correct(scan, method, **options).warnings[-1]
         assert "misfit" in warning and "Try auto" in warning
 

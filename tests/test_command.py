@@ -89,7 +89,7 @@ def test_nothing_is_overwritten_unasked(scan_file, tmp_path, capsys):
 
 
 def test_a_failed_write_leaves_nothing(scan_file, tmp_path, monkeypatch, capsys):
-    def full_disk(*_):
+    def full_disk(*_, **__):
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr("jbhc.jobs.saving.write_record", full_disk)
@@ -164,8 +164,9 @@ def test_info_on_a_measured_scan(data, capsys):
     assert {"721", "560", "410.66", "553.74", "0.5"} <= set(capsys.readouterr().out.split())
 
 
-def test_demo_runs_from_anywhere(tmp_path):
-    subprocess.run([sys.executable, "-m", "jbhc", "demo"], cwd=tmp_path, check=True, capture_output=True)
+def test_demo_runs_from_anywhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run("demo") == 0
     record = json.loads((tmp_path / "jbhc-demo/result.json").read_text())
     assert record["figures"]["before"]["cupping"] > 15 and abs(record["figures"]["after"]["cupping"]) < 1
     assert record["warnings"] == []

@@ -92,7 +92,8 @@ def test_slices_are_those_of_the_whole_volume(ball, tmp_path):
     jbhc.save(some, tmp_path / "out")
     with tifffile.TiffFile(tmp_path / "out/image.tif") as tiff:
         assert (tiff.imagej_metadata["slices"], tiff.imagej_metadata["spacing"]) == (5, 0.2)
-    assert jbhc.load(tmp_path / "out/corrected.npz").geometry.mid_row == 46
+    rows = jbhc.load(tmp_path / "out/corrected.npz")  # only those that the slices need
+    np.testing.assert_allclose(fbp(rows.sinogram, rows.geometry, some.grid), some.image, atol=0.05 * some.image.max())
     for slices in (slice(5, 5), slice(0, 500), slice(0, 9, 2)):
         with pytest.raises(InputError, match="0:93"):
             jbhc.correct(ball, "fbp", slices=slices)

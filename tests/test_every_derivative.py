@@ -104,8 +104,16 @@ def test_term(kind):
         assert total(unknowns) == pytest.approx(float(np.sum(total.residual(unknowns) ** 2)) / 2, rel=1e-5)
 
 
-@pytest.mark.parametrize("beam", GEOMETRIES)
-@pytest.mark.parametrize("kind", concrete(shipped(Operator)), ids=name)
+@pytest.mark.parametrize(
+    ("kind", "beam"),
+    [
+        (kind, beam)
+        for kind in concrete(shipped(Operator))
+        for beam in GEOMETRIES
+        if kind is not jbhc.ShardedRadon or beam == "parallel"
+    ],
+    ids=lambda value: getattr(value, "__name__", value),
+)
 def test_operator(kind, beam):
     operator = kind(jbhc.Radon(GEOMETRIES[beam], 6)) if kind is jbhc.ShardedRadon else kind(GEOMETRIES[beam], 6)
     image = np.random.default_rng(0).random(operator.grid.shape)

@@ -53,7 +53,7 @@ def test_bad_rays_are_repaired_and_counted(casting):
     repaired, warnings = conditioned(scan.changed(sinogram=damaged))
     assert np.abs(repaired.sinogram - scan.sinogram)[[3, 9]].max() < 0.15
     assert np.abs(repaired.sinogram - scan.sinogram)[20].mean() < 0.1
-    assert "130 rays" in warnings[0] and np.isnan(damaged[3, 40])
+    assert "2 rays" in warnings[0] and "Blank frames" in warnings[1] and np.isnan(damaged[3, 40])
 
 
 @pytest.mark.parametrize(

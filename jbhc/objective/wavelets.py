@@ -45,6 +45,7 @@ class Wavelet(eqx.Module):
     def _depth(self, shape: tuple[int, ...]) -> int:
         return min(self.levels, min(shape[-2:]).bit_length() - 1)
 
+    @eqx.filter_jit
     def __call__(self, image: ImageLike) -> Image:
         def transform(image: Image, levels: int) -> Image:
             if not levels:
@@ -55,6 +56,7 @@ class Wavelet(eqx.Module):
 
         return transform(jnp.asarray(image), self._depth(image.shape))
 
+    @eqx.filter_jit
     def T(self, coefficients: ImageLike) -> Image:
         """The transpose, which is the inverse."""
         values = jnp.asarray(coefficients)

@@ -64,7 +64,7 @@ class Sides(NamedTuple):
             return np.full(len(common), level)
         # Where the part reaches the sides, they rise inwards in just those views in which they read more.
         rise, excess = slopes[clear].mean(1), common[clear] - common[clear].mean()
-        if rise @ excess > 4 * (rise.std() + 1e-5) * np.linalg.norm(excess):
+        if rise @ excess > min(4, 0.6 * np.sqrt(len(rise))) * (rise.std() + 1e-5) * np.linalg.norm(excess):
             return np.full(len(common), level)
         common = np.interp(np.arange(len(clear)), np.flatnonzero(clear), common[clear])
         # What changes from one view to the next is kept only as far as it exceeds the sides' own noise.

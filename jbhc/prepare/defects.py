@@ -40,10 +40,10 @@ def repair_rays(sinogram: HostSinogram) -> HostSinogram:
 def defects_from_range(least: Frame, most: Frame, axis_column: float) -> Bool[np.ndarray, "row column"]:
     """From each pixel's least and greatest value over many views; see `find_defects`."""
 
-    def usual(frame: Frame) -> Frame:
-        return ndimage.median_filter(frame, (1, _NEIGHBOURS), mode="mirror")
+    def usual(frame: Frame, mode: str = "mirror") -> Frame:
+        return ndimage.median_filter(frame, (1, _NEIGHBOURS), mode=mode)
 
-    swing = usual(most - least)
+    swing = usual(most - least, "nearest")  # so that air at the very edge, beside the shadow, is not taken for stuck
     stuck = (most - least < 0.02 * swing) & (swing > 1e-3)
     low, high = least - usual(least), most - usual(most)
     offset = np.where(low * high > 0, np.minimum(np.abs(low), np.abs(high)), 0)
