@@ -84,6 +84,12 @@ def test_glare_from_the_survey_is_nearly_that_from_whole_frames(part, large):
     assert np.abs(left).max() < 0.02 * np.abs(measured - part.sinogram / 3).max()
 
 
+def test_a_band_of_rows_far_from_the_mid_plane_gets_a_small_survey(part, large):
+    band = jbhc.prepare.cropped(part, slice(4, 10))
+    grid = Job(band, jbhc.Grid(96, 0.5, 72)).survey.reduced(96, 96).grid
+    assert np.prod(grid.shape) < 2 * 48 * 48 * 36 and grid.z().min() > 0
+
+
 def test_a_quick_look_reads_only_the_rows_that_it_needs(scan_file, volume, large, tmp_path, monkeypatch):
     rows_read, read = np.zeros(CONE.rows), Binary.read
 

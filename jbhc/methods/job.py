@@ -8,6 +8,7 @@ import numpy as np
 
 from jbhc.arrays import HostImage, HostSinogram, SinogramLike
 from jbhc.frames import Mapped
+from jbhc.geometry import Geometry
 from jbhc.grid import Grid, grid_for
 from jbhc.models import Glare
 from jbhc.models.glare import less_stray
@@ -57,7 +58,9 @@ class Job:
     def survey(self) -> "Job":
         """The job itself if it is small, and else one of all the part, binned and with fewer views."""
         scan = survey(self.scan)
-        return self if scan is self.scan else replace(self, scan=scan, grid=grid_for(scan.geometry))
+        if scan is self.scan:
+            return self
+        return replace(self, scan=scan, grid=_crossed(grid_for(scan.geometry), scan.geometry))
 
     def without_glare(self, glare: Glare | None) -> Scan:
         """The scan less glare, whose widths are in its own detector's cells."""
@@ -75,8 +78,15 @@ class Job:
         scan = reduced(self.scan, columns, views)
         pixel = max(scan.geometry.axis_pitch, finest_pixel)
         grid = grid_for(scan.geometry, int(np.ceil(2 * scan.geometry.field_radius / pixel)), pixel)
-        if grid.slices:  # the outer rays of a cone leave the detector's own height on the far side of the axis
-            grid = replace(
-                grid, slices=grid.slices + 2 * int(grid.slices * grid.radius * scan.geometry.convergence / 2 + 2)
-            )
-        return replace(self, scan=scan, grid=grid, window="shepp-logan")
+        return replace(self, scan=scan, grid=_crossed(grid, scan.geometry), window="shepp-logan")
+
+
+def _crossed(grid: Grid, geometry: Geometry) -> Grid:
+    """With just the slices that rays cross. In a cone those go beyond the detector's own height."""
+    if grid.slices is None:
+        return grid
+    depth = grid.radius * geometry.convergence
+    grid = replace(grid, slices=grid.slices + 2 * int(grid.slices * depth / 2 + 2))
+    heights, margin = np.outer(geometry.row_positions()[[0, -1]], [1 - depth, 1 + depth]), 4 * grid.pixel_size
+    crossed = np.flatnonzero((grid.z() > heights.min() - margin) & (grid.z() < heights.max() + margin))
+    return grid.cut(slice(int(crossed[0]), int(crossed[-1]) + 1))

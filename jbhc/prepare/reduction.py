@@ -103,8 +103,10 @@ def survey(scan: Scan) -> Scan:
     The size depends on the scan alone, so that no result depends on the memory at hand.
     """
     views, rows, columns = scan.frames.shape
-    factor = 1
-    while max(1, rows // factor) * (columns // factor) ** 2 > SURVEY_VOXELS:
+    geometry, factor = scan.geometry, 1
+    # The rays of rows that lie off the mid-plane climb through more slices than there are rows.
+    climb = 2 * geometry.field_radius * geometry.convergence * max(0, -geometry.mid_row, geometry.mid_row - rows)
+    while max(1, (rows + climb) // factor) * (columns // factor) ** 2 > SURVEY_VOXELS:
         factor += 1
     most = max(_LEAST_SURVEY_VIEWS, _SURVEY_RAYS // (max(1, rows // factor) * (columns // factor)))
     if rows == 1 or (factor == 1 and views <= most):
