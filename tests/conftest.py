@@ -23,6 +23,14 @@ def pytest_configure():
             jax.jit(abs)(1)  # XLA reads them once
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that the two workers end together."""
+    longest = ["test_auto.py", "test_docs.py", "test_volumes.py", "test_sparsity.py", "test_every_derivative.py"]
+    longest += ["test_multi_material.py", "test_cone.py", "test_extending.py", "test_single_material.py"]
+    longest += ["test_command.py", "test_sharding.py"]
+    items.sort(key=lambda item: [*longest, item.path.name].index(item.path.name))
+
+
 def run(*arguments):
     """The command, in this process; returns its exit status."""
     return cli.main([str(argument) for argument in arguments])

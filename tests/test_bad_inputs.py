@@ -4,7 +4,6 @@ import json
 
 import numpy as np
 import pytest
-from scipy import ndimage
 
 import jbhc
 from jbhc import Geometry, Grid, InputError, Scan, metrics, physics, prepare
@@ -200,7 +199,7 @@ def test_135_degrees_get_a_warning_and_no_huge_weights():
 
 @pytest.mark.parametrize(
     "steps",
-    [{}, {"bin": 3}, {"bin": 2, "columns": slice(7, 125), "rows": slice(3, 20)}],
+    [{}, {"bin": 3}, {"bin": 2, "columns": slice(7, 125), "rows": slice(3, 24)}],
     ids=["whole", "binned", "cropped"],
 )
 def test_a_bead_keeps_its_place_with_the_axis_unstated(tmp_path, steps):
@@ -215,8 +214,8 @@ def test_a_bead_keeps_its_place_with_the_axis_unstated(tmp_path, steps):
         source_to_detector_mm=80,
     )
     scan = jbhc.load(tmp_path / "a.npz")
-    result = jbhc.correct(scan, "fbp", preparation=Preparation(**steps))
-    bead, grid = np.maximum(ndimage.gaussian_filter(result.image, 0.5, mode="constant") - 0.3, 0), result.grid
+    ready, grid = prepared(scan, Preparation(**steps)), Grid(64, 0.1, 32)
+    bead = np.maximum(jbhc.fbp(ready.sinogram, ready.geometry, grid) - 0.3, 0)
     assert scan.geometry.axis_column == pytest.approx(69, abs=0.25)
     place = [np.sum(bead * axis) / bead.sum() for axis in (grid.x(), grid.y(), grid.z()[:, None, None])]
     assert place == pytest.approx([2, -1, 0.7], abs=0.02)

@@ -84,6 +84,11 @@ def test_volumes_come_out_flat(ball, method, options):
     assert metrics.cupping(result.uncorrected[23]) > 10 and abs(metrics.cupping(result.image[23])) < 1.5
 
 
+def test_cropped_rows_give_the_slices_that_they_see(ball):
+    result = jbhc.correct(ball, "fbp", preparation=jbhc.prepare.Preparation(rows=slice(18, 28)))
+    assert result.grid.z() == pytest.approx(0.2 * (46 - np.arange(18, 28)))
+
+
 def test_slices_are_those_of_the_whole_volume(ball, tmp_path):
     import tifffile
 

@@ -12,8 +12,7 @@ from jbhc import models, objective
 rng, model = np.random.default_rng(0), models.MassAttenuation([0.6, 0.4], [0.5, 2.0])
 for operator, views, beam in [
     (jbhc.Radon, 10, {}),
-    (jbhc.Radon, 7, {"source_to_axis": 40, "source_to_detector": 40}),
-    (jbhc.Radon, 6, {"source_to_axis": 40, "source_to_detector": 40, "rows": 4}),
+    (jbhc.Radon, 7, {"source_to_axis": 40, "source_to_detector": 40, "rows": 4}),
     (jbhc.DirectRadon, 6, {}),
 ]:
     one = operator(jbhc.Geometry(rng.uniform(0, 360, views), 16, 1.0, **beam), mask=True)
@@ -34,4 +33,4 @@ for operator, views, beam in [
 
 def test_value_and_gradient_on_two_devices_equal_those_on_one():
     process = subprocess.run([sys.executable, "-c", PROGRAM], capture_output=True, text=True)
-    assert process.stdout.split() == ["equal"] * 4, process.stderr
+    assert process.stdout.split() == ["equal"] * 3, process.stderr

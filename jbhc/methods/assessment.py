@@ -1,5 +1,6 @@
 """Figures before and after a correction, with no truth at hand."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -63,13 +64,16 @@ def assess(job: Job, corrected: Scan, solved: HostImage | None) -> dict[str, Any
         raise FloatingPointError("The method gave an image that is not finite.")
     # A solved image is judged itself, unless it is cropped and so cannot explain its projections.
     own = solved is not None and index is None and grid.radius >= 0.8 * job.scan.geometry.field_radius
-    main, solid = metrics.regions(after)
     figures, residuals = {}, {}
-    for (stage, plane), found in zip(planes.items(), _residuals(job, corrected, planes if own else None), strict=True):
-        sinogram, residuals[stage] = found
+    with ThreadPoolExecutor(2) as pool:  # SciPy's filters run beside each other, and beside JAX
+        regions = pool.submit(metrics.regions, after)
+        measured = pool.map(lambda plane: metrics.figures(plane, *regions.result()), planes.values())
+        left = _residuals(job, corrected, planes if own else None)
+    for stage, in_image, (sinogram, residual) in zip(planes, measured, left, strict=True):
+        residuals[stage] = residual
         smooth = ndimage.gaussian_filter1d(residuals[stage], max(1, sinogram.shape[-1] / 100))
         inconsistency = float(100 * np.sqrt(np.mean(smooth**2) / (np.mean(sinogram**2) + 1e-30)))
-        figures[stage] = {**metrics.figures(plane, main, solid), "inconsistency": inconsistency}
+        figures[stage] = {**in_image, "inconsistency": inconsistency}
     return {"shown_slice": index, "planes": planes, "figures": figures, "residuals": residuals}
 
 

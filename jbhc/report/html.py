@@ -31,7 +31,7 @@ _FIGURES = {
 
 def picture(figure: Figure, description: str) -> str:
     png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=100, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    figure.savefig(png, format="png", dpi=100, metadata={"Software": None}, pil_kwargs={"compress_level": 1})
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
 
 

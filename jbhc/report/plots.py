@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from jaxtyping import PyTree
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubplotParams
 from scipy import ndimage
 
 from jbhc.arrays import HostImage, HostVector, Scalar
@@ -14,7 +14,21 @@ from jbhc.metrics import regions
 from jbhc.objective import taylor_remainders
 from jbhc.result import Result
 
+_PANEL_PIXELS = 400
 COLOURS = {"before": "#d1802a", "after": "#1f66b3"}
+
+
+def _page_wide(height: float) -> Figure:
+    """With fixed margins, in inches, since a layout engine draws everything twice."""
+    return Figure(
+        figsize=(10, height), subplotpars=SubplotParams(0.085, 0.55 / height, 0.98, 1 - 0.4 / height, 0.22, 0.12)
+    )
+
+
+def _thumbnail(plane: HostImage) -> HostImage:
+    """No finer than a panel can show."""
+    factor = len(plane) // _PANEL_PIXELS
+    return ndimage.zoom(ndimage.uniform_filter(plane, factor), 1 / factor, order=0) if factor > 1 else plane
 
 
 def _profile_row(plane: HostImage) -> int:
@@ -38,24 +52,27 @@ def grey_windows(planes: Mapping[str, HostImage], corrected: HostImage) -> list[
 
 def before_and_after(result: Result) -> Figure:
     """Both images in one grey window over the whole range, and again in a narrow one around the material."""
-    planes, radius = result.planes, result.grid.radius
-    figure = Figure(figsize=(10, 9), layout="constrained")
+    planes, radius = {stage: _thumbnail(plane) for stage, plane in result.planes.items()}, result.grid.radius
+    figure, height = Figure(figsize=(10, 8.6)), result.grid.y()[_profile_row(result.planes["after"]), 0]
     where = "" if result.shown_slice is None else f", slice {result.shown_slice}"
-    windows = dict(zip(("", ", narrow window"), grey_windows(planes, planes["after"]), strict=True))
-    for row, (label, limits) in zip(figure.subplots(2, 2, sharex=True, sharey=True), windows.items(), strict=True):
-        for axes, (stage, plane) in zip(row, planes.items(), strict=True):
-            shown = axes.imshow(plane, cmap="gray", clim=sorted(limits), extent=(-radius, radius, -radius, radius))
-            axes.set_title(stage.capitalize() + (label or where))
+    for bottom, label, limits in zip(
+        (0.53, 0.04), ("", ", narrow window"), grey_windows(planes, planes["after"]), strict=True
+    ):
+        for left, (stage, plane) in zip((0.07, 0.48), planes.items(), strict=True):
+            axes = figure.add_axes((left, bottom, 0.37, 0.43), title=stage.capitalize() + (label or where))
+            shown = axes.imshow(
+                plane, "gray", clim=sorted(limits), extent=(-radius, radius) * 2, interpolation_stage="data"
+            )
+            axes.set(**{"ylabel": "mm"} if stage == "before" else {"yticks": []})
             if not label:
-                axes.axhline(result.grid.y()[_profile_row(planes["after"]), 0], color=COLOURS[stage], lw=0.8, ls="--")
-        row[0].set_ylabel("mm")
-        figure.colorbar(shown, ax=row, label="attenuation, 1/mm", shrink=0.9)
+                axes.axhline(height, color=COLOURS[stage], lw=0.8, ls="--")
+        figure.colorbar(shown, figure.add_axes((0.87, bottom, 0.018, 0.43)), label="attenuation, 1/mm")
     return figure
 
 
 def profiles(planes: Mapping[str, HostImage], corrected: HostImage, grid: Grid) -> Figure:
     row = _profile_row(corrected)
-    figure = Figure(figsize=(10, 3.2), layout="constrained")
+    figure = _page_wide(3.2)
     axes = figure.subplots()
     for name, plane in planes.items():
         axes.plot(grid.x()[0], plane[max(0, row - 1) : row + 2].mean(0), color=COLOURS.get(name), lw=1, label=name)
@@ -71,7 +88,7 @@ def profile(result: Result) -> Figure:
 
 def curve_and_residuals(result: Result) -> Figure:
     """Measured against corrected log attenuation, and the histograms of `result.residuals`."""
-    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    figure = _page_wide(3.8)
     left, right = figure.subplots(1, 2)
     top = float(result.scan.sample.max())
     left.plot([0, top], [0, top], color="0.6", ls=":", label="no hardening")
@@ -102,7 +119,7 @@ def curve_and_residuals(result: Result) -> Figure:
 
 def history(values: Mapping[str, HostVector]) -> Figure:
     """The magnitude of each objective term by iteration, from a `Result` or a `Solution`'s `history`."""
-    figure = Figure(figsize=(10, 3.2), layout="constrained")
+    figure = _page_wide(3.2)
     axes = figure.subplots()
     for name, series in values.items():
         if np.any(series):
