@@ -1,5 +1,7 @@
 """Beer's law summed over a spectrum: the photon-energy and mass-attenuation models."""
 
+from functools import reduce
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,14 +12,18 @@ from jbhc.arrays import HostVector, Rays, RaysLike, VectorLike
 from jbhc.radon.operator import in_batches
 
 _RAYS_AT_ONCE = 2**15  # so that all their bins stay in the cache
+_FEW_BINS = 4  # are summed term by term, so that a Jacobian fuses into one loop
 _LARGEST_EXPONENT = 30.0  # reached only in bins of zero weight, where it keeps 0 x exp finite
+
+
+def _transmitted(exponents: Float[Array, "..."], least: Rays) -> Float[Array, "..."]:
+    return jnp.exp(jnp.minimum(least - exponents, _LARGEST_EXPONENT))
 
 
 def _log_attenuation(exponents: Float[Array, "bin *ray"], least: Rays, spectrum: Float[Array, " bin"]) -> Rays:
     """-ln sum_j spectrum_j exp(-exponents_j), with the least exponent of a lit bin taken out of the sum."""
     least = jax.lax.stop_gradient(least)
-    transmitted = jnp.exp(jnp.minimum(least - exponents, _LARGEST_EXPONENT))
-    return least - jnp.log(jnp.tensordot(spectrum, transmitted, 1, precision="highest"))
+    return least - jnp.log(jnp.tensordot(spectrum, _transmitted(exponents, least), 1, precision="highest"))
 
 
 def _floats(paths: ArrayLike, *parameters: ArrayLike) -> list[Array]:
@@ -39,6 +45,12 @@ def photon_energy(
         attenuation: mu, in 1/mm.
     """
     paths, spectrum, attenuation = _floats(paths, spectrum, attenuation)
+    if len(spectrum) <= _FEW_BINS:
+        lines = [sum(mu * path for mu, path in zip(column, paths, strict=True)) for column in attenuation.T]
+        lit_lines = (jnp.where(weight > 0, line, jnp.inf) for weight, line in zip(spectrum, lines, strict=True))
+        least = jax.lax.stop_gradient(reduce(jnp.minimum, lit_lines))
+        shares = (weight * _transmitted(line, least) for weight, line in zip(spectrum, lines, strict=True))
+        return least - jnp.log(sum(shares))
     exponents = jnp.tensordot(attenuation.T, paths, 1, precision="highest")
     lit = (spectrum > 0).reshape(-1, *[1] * (paths.ndim - 1))
     return _log_attenuation(exponents, jnp.where(lit, exponents, jnp.inf).min(0), spectrum)

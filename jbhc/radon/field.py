@@ -9,9 +9,11 @@ from jaxtyping import Array, Float, Int
 from jbhc.grid import Grid
 from jbhc.radon.operator import take
 
+_EVEN_SHARES = 192  # a loop that the threads cannot share equally is not vectorised, and is four times as slow
+
 
 class Field(NamedTuple):
-    """A grid's pixels within the field of view, as a list."""
+    """A grid's pixels within the field of view, as a list with some spare entries at its end."""
 
     x: Float[np.ndarray, " pixel"]
     y: Float[np.ndarray, " pixel"]
@@ -21,9 +23,9 @@ class Field(NamedTuple):
     def of(cls, grid: Grid, radius: float) -> "Field":
         x, y = np.broadcast_arrays(grid.x(), grid.y())
         inside = x * x + y * y <= max(radius, grid.pixel_size) ** 2
-        return cls(
-            x[inside], y[inside], np.where(inside, np.cumsum(inside, dtype=np.int32).reshape(inside.shape) - 1, -1)
-        )
+        places = np.where(inside, np.cumsum(inside, dtype=np.int32).reshape(inside.shape) - 1, -1)
+        spare = (0, -np.count_nonzero(inside) % _EVEN_SHARES)
+        return cls(np.pad(x[inside], spare), np.pad(y[inside], spare), places)
 
     def images(self, values: Float[Array, "pixel image"]) -> Float[Array, "image y x"]:
         """With zeros outside the field."""

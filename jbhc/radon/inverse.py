@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jbhc.arrays import Image, Scalar, Sinogram, SinogramLike, VectorLike
+from jbhc.arrays import Image, Scalar, Sinogram, SinogramLike
 from jbhc.geometry import Geometry
 from jbhc.grid import Grid, grid_for
 from jbhc.radon.feldkamp import Feldkamp, chunk_heights
@@ -15,31 +15,6 @@ from jbhc.radon.filtering import ViewFilter
 from jbhc.radon.operator import as_float, over_leading_axes, take, written_out
 
 _LEAST_SHARING = 1.4  # views a folded angle, for folding to pay
-
-Points = Float[np.ndarray, " point"] | Float[Array, " point"]
-
-
-def smeared(
-    filter: ViewFilter, filtered: Float[Array, "view column *lane"], angles: VectorLike, x: Points, y: Points
-) -> Float[Array, "point *lane"]:
-    """Filtered views, at `angles` in radians, back-projected to points in mm. Lanes cost little more than one."""
-    lanes, order = (1,) * (filtered.ndim - 2), jnp.asarray(angles).astype(jnp.int32)
-
-    @jax.checkpoint
-    def smear(view: Float[Array, "column *lane"], cos: Scalar, sin: Scalar) -> Float[Array, "point *lane"]:
-        column, zoom = filter.locate(x, y, cos, sin)
-        left = column.astype(jnp.int32)
-        left, low, high = (
-            written_out(part, order) for part in (left, zoom**2 * (1 + left - column), zoom**2 * (column - left))
-        )
-        return low.reshape(-1, *lanes) * take(view, left) + high.reshape(-1, *lanes) * take(view, left + 1)
-
-    angles = jnp.asarray(angles, filtered.dtype)
-    views, empty = (
-        (filtered, jnp.cos(angles), jnp.sin(angles)),
-        jnp.zeros((len(x), *filtered.shape[2:]), filtered.dtype),
-    )
-    return jax.lax.scan(lambda total, view: (total + smear(*view), None), empty, views)[0]
 
 
 class PlaneInverse(eqx.Module):
@@ -65,11 +40,24 @@ class PlaneInverse(eqx.Module):
         self.folded, self.entries, self.turns = np.radians(angles.min() + folded), entries, turns.astype(int) % 4
         self.lanes = [1, 2, 4, 4][self.turns.max()]
 
+    def _smeared(self, table: Float[Array, "angle column lane"]) -> Float[Array, "pixel lane"]:
+        @jax.checkpoint
+        def smear(view: Float[Array, "column lane"], cos: Scalar, sin: Scalar) -> Float[Array, "pixel lane"]:
+            column, zoom = self.filter.locate(self.field.x, self.field.y, cos, sin)
+            left = column.astype(jnp.int32)
+            parts = left, zoom**2 * (1 + left - column), zoom**2 * (column - left)
+            left, low, high = (written_out(part, jnp.asarray(self.entries)) for part in parts)
+            return low[:, None] * take(view, left) + high[:, None] * take(view, left + 1)
+
+        angles, empty = jnp.asarray(self.folded, table.dtype), jnp.zeros((len(self.field.x), self.lanes), table.dtype)
+        views = table, jnp.cos(angles), jnp.sin(angles)
+        return jax.lax.scan(lambda total, view: (total + smear(*view), None), empty, views)[0]
+
     def __call__(self, sinogram: Sinogram) -> Image:
         filtered = self.filter.of_plane(sinogram)
         table = jnp.zeros((len(self.folded), self.lanes, filtered.shape[1]), filtered.dtype)
         table = table.at[self.entries, self.turns].add(filtered).swapaxes(1, 2)
-        images = self.field.images(smeared(self.filter, table, self.folded, self.field.x, self.field.y))
+        images = self.field.images(self._smeared(table))
         return jnp.stack([jnp.rot90(image, turn) for turn, image in enumerate(images)]).sum(0)
 
 

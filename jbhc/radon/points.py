@@ -3,43 +3,58 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jbhc.arrays import Sinogram
+from jbhc.arrays import Sinogram, VectorLike
 from jbhc.radon.filtering import ViewFilter
-from jbhc.radon.inverse import Points, smeared
+from jbhc.radon.operator import take
 
 
 class PointInverse(eqx.Module):
-    """Filtered back-projection of one detector row at some points, for forward-mode derivatives only.
+    """Filtered back-projection of a few views of one detector row at some points, for forward-mode derivatives only.
 
-    Under `vmap`, as in a Jacobian, the batch goes into the lanes.
+    It is applied many times, so all of it is tabulated. Under `vmap`, as in a Jacobian, the batch goes into lanes.
     """
 
-    filter: ViewFilter
-    x: Points
-    y: Points
+    weights: Float[Array, "view column"]
+    filter: Float[Array, "column wider"]
+    left: Int[Array, "view point"]
+    low: Float[Array, "view point"]
+    high: Float[Array, "view point"]
+
+    @staticmethod
+    @eqx.filter_jit
+    def at(filter: ViewFilter, x: VectorLike, y: VectorLike) -> "PointInverse":
+        geometry = filter.geometry
+        angles = jnp.radians(geometry.angles_deg).astype(jnp.float32)[:, None]
+        column, zoom = filter.locate(x, y, jnp.cos(angles), jnp.sin(angles))
+        left = column.astype(jnp.int32)
+        matrix = filter(jnp.eye(geometry.columns, dtype=jnp.float32), jnp.ones(1), geometry.row_positions())
+        weights = jnp.asarray(filter.weights, jnp.float32)
+        return PointInverse(weights, matrix, left, zoom**2 * (1 + left - column), zoom**2 * (column - left))
 
     def __call__(self, sinogram: Sinogram) -> Float[Array, " point"]:
-        return _at_points(self.filter.of_plane(sinogram), self)
+        return _at_points(jnp.matmul(sinogram * self.weights, self.filter, precision="highest"), self)
 
-    def smeared(self, filtered: Float[Array, "view column *lane"]) -> Float[Array, "point *lane"]:
-        return smeared(self.filter, filtered, jnp.radians(self.filter.geometry.angles_deg), self.x, self.y)
+    def smeared(self, filtered: Float[Array, "view wider lane"]) -> Float[Array, "point lane"]:
+        def add(total: Array, view: tuple[Array, ...]) -> tuple[Array, None]:
+            values, left, low, high = view
+            return total + low[:, None] * take(values, left) + high[:, None] * take(values, left + 1), None
+
+        empty = jnp.zeros((self.left.shape[1], filtered.shape[2]), filtered.dtype)
+        return jax.lax.scan(add, empty, (filtered, self.left, self.low, self.high))[0]
 
 
-@jax.custom_jvp
-def _at_points(filtered: Float[Array, "view column"], inverse: PointInverse) -> Float[Array, " point"]:
-    return inverse.smeared(filtered)
+def _one_lane(filtered: Float[Array, "view wider"], inverse: PointInverse) -> Float[Array, " point"]:
+    return inverse.smeared(filtered[..., None])[:, 0]
+
+
+_at_points, _in_lanes = jax.custom_jvp(_one_lane), jax.custom_batching.custom_vmap(_one_lane)
 
 
 @_at_points.defjvp
 def _is_linear(primals: tuple[Array, PointInverse], tangents: tuple[Array, PointInverse]) -> tuple[Array, Array]:
     return _at_points(*primals), _in_lanes(tangents[0], primals[1])
-
-
-@jax.custom_batching.custom_vmap
-def _in_lanes(filtered: Float[Array, "view column"], inverse: PointInverse) -> Float[Array, " point"]:
-    return inverse.smeared(filtered)
 
 
 @_in_lanes.def_vmap

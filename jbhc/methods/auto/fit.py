@@ -101,7 +101,7 @@ class Evidence:
         chance = field * np.sqrt(away) / np.sqrt(np.bincount(labels.ravel()) + 100)[labels]
         points = np.sort(np.random.default_rng(0).choice(chance.size, _POINTS, p=chance.ravel() / chance.sum()))
         rows, columns = np.unravel_index(points, chance.shape)
-        self._inverse = PointInverse(ViewFilter(few, "ramp", _BLUR), job.grid.x()[0, columns], job.grid.y()[rows, 0])
+        self._inverse = PointInverse.at(ViewFilter(few, "ramp", _BLUR), job.grid.x()[0, columns], job.grid.y()[rows, 0])
         grey = np.r_[levels[self.host] / _AIR_WEIGHT, np.maximum(levels, levels[self.host])]
         self._weights = (away / grey[labels])[rows, columns].astype(np.float32)
 
