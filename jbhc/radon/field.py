@@ -7,9 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jbhc.grid import Grid
-from jbhc.radon.operator import take
-
-_EVEN_SHARES = 192  # a loop that the threads cannot share equally is not vectorised, and is four times as slow
+from jbhc.radon.operator import in_even_shares, take
 
 
 class Field(NamedTuple):
@@ -24,8 +22,7 @@ class Field(NamedTuple):
         x, y = np.broadcast_arrays(grid.x(), grid.y())
         inside = x * x + y * y <= max(radius, grid.pixel_size) ** 2
         places = np.where(inside, np.cumsum(inside, dtype=np.int32).reshape(inside.shape) - 1, -1)
-        spare = (0, -np.count_nonzero(inside) % _EVEN_SHARES)
-        return cls(np.pad(x[inside], spare), np.pad(y[inside], spare), places)
+        return cls(in_even_shares(x[inside]), in_even_shares(y[inside]), places)
 
     def images(self, values: Float[Array, "pixel image"]) -> Float[Array, "image y x"]:
         """With zeros outside the field."""

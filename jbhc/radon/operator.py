@@ -6,7 +6,8 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Float, Int, Shaped
 
 from jbhc.arrays import Image, ImageLike, Sinogram, SinogramLike
 from jbhc.errors import InputError
@@ -32,6 +33,11 @@ def written_out(array: Array, any_indices: Int[Array, " n"]) -> Array:
     through `optimization_barrier`, but not through adding nothing at places that it does not know.
     """
     return array.at[any_indices[:2]].add(0, mode="drop")
+
+
+def in_even_shares(values: Shaped[np.ndarray, " n"]) -> Shaped[np.ndarray, " more"]:
+    """Padded with zeros. A loop that the threads cannot share equally is not vectorised, and is four times as slow."""
+    return np.pad(values, (0, -len(values) % 192))
 
 
 def in_batches(array: Float[Array, "n ..."], most: int) -> Float[Array, "batch m ..."]:

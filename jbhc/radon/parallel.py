@@ -15,7 +15,7 @@ from scipy.fft import next_fast_len
 from jbhc.arrays import HostVector
 from jbhc.geometry import Geometry
 from jbhc.grid import Grid
-from jbhc.radon.operator import take
+from jbhc.radon.operator import in_even_shares, take
 from jbhc.radon.sparse import SparseMatrix
 
 TAPS = 4
@@ -59,7 +59,8 @@ def _windows(
         np.cumsum(read, dtype=np.int32)[cells] - 1,
         (down[:, :, None] * right[:, None]).reshape(cells.shape),
     )
-    return SparseMatrix(sources, weights, int(read.sum())), np.array(np.divmod(np.flatnonzero(read), width)) - _BORDER
+    listed = in_even_shares(np.flatnonzero(read))
+    return SparseMatrix(sources, weights, len(listed)), np.array(np.divmod(listed, width)) - _BORDER
 
 
 class ParallelPlan(eqx.Module):
