@@ -1,5 +1,6 @@
 """The `jbhc` command: its process and exit status. The work is in `commands`, which alone loads JAX."""
 
+import atexit
 import gc
 import os
 import platform
@@ -7,6 +8,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from importlib import import_module
+from types import ModuleType
 
 import platformdirs
 
@@ -31,6 +34,19 @@ def _keep_compiled_code() -> None:
                 path.unlink()
 
 
+def _commands() -> ModuleType:
+    if "jax" in sys.modules:  # the process is another program's
+        return import_module("jbhc.commands")
+    _keep_compiled_code()
+    gc.disable()  # imports make a million objects and free none, so collecting among them is wasted, now or later
+    try:
+        return import_module("jbhc.commands")
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
+
+
 def _report(message: str, error: BaseException, status: int) -> int:
     print(f"jbhc: {message}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
     return status
@@ -38,14 +54,8 @@ def _report(message: str, error: BaseException, status: int) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parsed(argv)
-    if "jax" not in sys.modules:
-        _keep_compiled_code()
     try:
-        gc.disable()  # imports make a million objects and free none, so collecting among them is wasted
-        from jbhc import commands
-
-        gc.enable()
-        getattr(commands, arguments.pop("command"))(**arguments)
+        getattr(_commands(), arguments.pop("command"))(**arguments)
     except InputError as error:
         return _report(str(error), error, 2)
     except (OSError, MemoryError, FloatingPointError) as error:

@@ -7,8 +7,8 @@ import pytest
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = (
-    "errors arrays version limits progress geometry grid frames scan curves radon models physics objective solvers "
-    "prepare reconstruction metrics result methods report io jobs delivery commands arguments cli __main__"
+    "errors arrays version limits progress fingerprint geometry grid frames scan curves radon models physics objective "
+    "solvers prepare reconstruction metrics result methods report io jobs delivery commands arguments cli __main__"
 )
 
 

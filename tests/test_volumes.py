@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 import time
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +23,7 @@ from jbhc import InputError, metrics, physics
 from jbhc.io.stored import Binary
 from jbhc.methods.job import Job
 from jbhc.physics import Ellipsoid, Phantom
+from jbhc.reconstruction import reconstruct
 
 CONE = jbhc.Geometry(np.arange(96) * 3.75, 96, 1.0, 60, 120, rows=72)
 SPECTRUM = physics.tube_spectrum(140, {"Al": 2})
@@ -179,7 +181,7 @@ def test_a_killed_iterative_method_carries_on_from_its_checkpoint(casting, tmp_p
     assert run(*command, tmp_path / "resumed") == 0 and "Carrying on" in capsys.readouterr().out
     assert run(*command, tmp_path / "straight") == 0
     resumed, straight = (tifffile.imread(tmp_path / name / "image.tif") for name in ("resumed", "straight"))
-    np.testing.assert_array_equal(resumed, straight)
+    np.testing.assert_allclose(resumed, straight, atol=1e-3 * straight.max())
 
 
 def test_a_solve_carries_on_only_from_its_own_checkpoint(tmp_path):
@@ -195,6 +197,26 @@ def test_a_solve_carries_on_only_from_its_own_checkpoint(tmp_path):
     assert seen == list(range(6, 13))
     np.testing.assert_array_equal(resumed.history["total"], straight.history["total"])
     assert jbhc.solve(valley, start + 1, max_iterations=3, checkpoint=tmp_path).iterations == 3
+    assert jbhc.solve(lambda x: 2 * valley(x), start, max_iterations=3, checkpoint=tmp_path).iterations == 3
+    assert jbhc.solve(valley, start * (1 + 2e-7), max_iterations=3, checkpoint=tmp_path).iterations == 12
+
+
+@pytest.mark.parametrize(("change", "kept"), [(3e-7, 64), (1e-3, 0)])
+def test_work_is_kept_if_the_repeated_fit_differs_only_by_rounding(part, tmp_path, monkeypatch, capsys, change, kept):
+    result, calls = jbhc.correct(part, "fbp"), []
+
+    def interrupted(*arguments):
+        if calls:
+            raise KeyboardInterrupt
+        calls.append(1)
+        return reconstruct(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("jbhc.jobs.slabs.reconstruct", interrupted)
+        jbhc.save(result, tmp_path / "out")
+    again = result.corrected_scan.changed(sinogram=result.corrected * np.float32(1 + change))
+    jbhc.save(replace(result, corrected_scan=again), tmp_path / "out", progress=True)
+    assert f"reconstructing: {kept} of 72" in capsys.readouterr().err
 
 
 def test_two_jobs_cannot_write_one_folder(part, tmp_path):

@@ -10,6 +10,7 @@ import numpy as np
 
 from jbhc import metrics
 from jbhc.errors import InputError
+from jbhc.fingerprint import alike, fingerprint
 from jbhc.io.curve_files import write_curve
 from jbhc.io.description import write_description
 from jbhc.io.nexus import write_nexus
@@ -23,7 +24,7 @@ from jbhc.jobs import needs
 from jbhc.jobs.engines import Engine, Task, engine_for
 from jbhc.jobs.exports import EXPORTS, chosen_exports, write_converted, write_uint16
 from jbhc.jobs.slabs import CorrectViews, ReconstructSlices, RowsOfDetector, parts_left
-from jbhc.jobs.workspace import Workspace, digest, identity_of
+from jbhc.jobs.workspace import Workspace, identity_of
 from jbhc.prepare.reduction import cropped
 from jbhc.progress import progress_bar
 from jbhc.report import page
@@ -31,6 +32,7 @@ from jbhc.result import Result
 from jbhc.scan import Scan
 
 _SCAN_WRITERS = {".npz": write_plain, ".nxs": write_nexus}
+_SEAM = 1e-4  # a repeated fit that differs by more from the first cannot finish its work
 
 
 @dataclass(frozen=True)
@@ -82,10 +84,10 @@ class Writer:
 
     def _fill_stage(self, result: Result) -> None:
         workspace, grid, whole = self.workspace, result.grid, result.corrected_scan
-        # A fit on another machine may round differently, and half of each would leave a seam.
-        if workspace["correction"] not in (None, correction := digest(whole.sample)):
+        correction = fingerprint(whole.sample)
+        if workspace["correction"] and not alike(workspace["correction"], correction, _SEAM):
             workspace.start_again(workspace["identity"])
-        workspace.record(correction=correction, volume=grid.slices is not None)
+        workspace.record(correction=workspace["correction"] or correction.tolist(), volume=grid.slices is not None)
         rows = needs.rows_written(whole, grid, result.options["slices"] is None)
         scan = cropped(whole, slice(rows.start, rows.stop))
         projections = self._stack("corrected", scan.geometry.shape, float(scan.geometry.detector_pitch))

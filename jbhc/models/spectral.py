@@ -45,8 +45,8 @@ def photon_energy(
         attenuation: mu, in 1/mm.
     """
     paths, spectrum, attenuation = _floats(paths, spectrum, attenuation)
-    if len(spectrum) <= _FEW_BINS:
-        lines = [sum(mu * path for mu, path in zip(column, paths, strict=True)) for column in attenuation.T]
+    if len(spectrum) <= _FEW_BINS and attenuation.shape == (len(paths), len(spectrum)):
+        lines = [reduce(jnp.add, map(jnp.multiply, column, paths)) for column in attenuation.T]
         lit_lines = (jnp.where(weight > 0, line, jnp.inf) for weight, line in zip(spectrum, lines, strict=True))
         least = jax.lax.stop_gradient(reduce(jnp.minimum, lit_lines))
         shares = (weight * _transmitted(line, least) for weight, line in zip(spectrum, lines, strict=True))

@@ -63,7 +63,7 @@ def before_and_after(result: Result) -> Figure:
             shown = axes.imshow(
                 plane, "gray", clim=sorted(limits), extent=(-radius, radius) * 2, interpolation_stage="data"
             )
-            axes.set(**{"ylabel": "mm"} if stage == "before" else {"yticks": []})
+            axes.set(ylabel="mm") if stage == "before" else axes.set(yticks=[])
             if not label:
                 axes.axhline(height, color=COLOURS[stage], lw=0.8, ls="--")
         figure.colorbar(shown, figure.add_axes((0.87, bottom, 0.018, 0.43)), label="attenuation, 1/mm")

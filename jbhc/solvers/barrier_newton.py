@@ -62,7 +62,7 @@ class BarrierNewton(Step):
         room = jnp.min(jnp.where(rates < 0, slacks / -jnp.where(rates < 0, rates, -1), jnp.inf), initial=jnp.inf)
         search = backtrack(block, direction, value, -decrement, lambda _: jnp.minimum(1, _TO_BOUNDARY * room))
 
-        weight, others = self._weight_and_others(problem, search.point)
+        weight, others = self._weight_and_others(problem, point, value)
         settled = (weight * slacks.size <= self.gap * jnp.abs(others)) | (point.barrier_scale < _LEAST_BARRIER_SCALE)
         lower = ~settled & ((decrement < weight) | (search.step == 0))
         scale = jnp.where(lower, point.barrier_scale / 10, point.barrier_scale)
@@ -70,13 +70,10 @@ class BarrierNewton(Step):
         return Update(point, basis / jnp.maximum(1, reach), search.failed, settled)
 
     @staticmethod
-    def _weight_and_others(problem: Problem, point: Point) -> tuple[Scalar, Scalar]:
-        """The present weight of the heaviest barrier, and the value of all the other terms."""
-        values = list(term_values(problem, point).values())
-        weight, others = jnp.zeros(()), jnp.zeros(())
-        for term, value in zip(getattr(problem, "terms", [problem]), values, strict=True):
+    def _weight_and_others(problem: Problem, point: Point, total: Scalar) -> tuple[Scalar, Scalar]:
+        """The present weight of the heaviest barrier, and the value of all the other terms, which are not evaluated."""
+        weight, others = jnp.zeros(()), total
+        for term, value in zip(getattr(problem, "terms", [problem]), term_values(problem, point).values(), strict=True):
             if isinstance(term, Barrier):
-                weight = jnp.maximum(weight, term.weight * point.barrier_scale)
-            else:
-                others += value
+                weight, others = jnp.maximum(weight, term.weight * point.barrier_scale), others - value
         return weight, others

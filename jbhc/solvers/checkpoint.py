@@ -11,21 +11,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jbhc.fingerprint import alike, fingerprint
+
 Records = list[dict[str, float]]
 
 INTERVAL = 10.0  # seconds between writes, or more where writing would take over a twentieth of the time
+_ROUNDING = 16  # machine epsilons
+_SAME_VALUES = 1e-4  # they are all that tells plain functions apart
 
 
 class Checkpoint:
-    """One file in `folder`, named after every array of the problem and its start, so that no other solve reads it."""
+    """One file in `folder`, which only a solve with the same `identity` and first values, to rounding, reads."""
 
-    def __init__(self, folder: str | Path, identity: PyTree) -> None:
-        digest = hashlib.sha256()
+    def __init__(self, folder: str | Path, identity: PyTree, values: dict[str, float]) -> None:
+        exact, marks, tolerances = hashlib.sha256(" ".join(values).encode()), [], []
         for path, leaf in jax.tree.flatten_with_path(identity)[0]:
-            digest.update(jax.tree_util.keystr(path).encode())
-            if eqx.is_array_like(leaf):
-                digest.update(np.asarray(leaf).tobytes())
-        self._path = Path(folder) / f"solve-{digest.hexdigest()[:24]}.npz"
+            exact.update(f"{jax.tree_util.keystr(path)}{getattr(leaf, 'shape', '')}".encode())
+            if eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating):
+                marks.append(fingerprint(np.asarray(leaf)))
+                tolerances.append(_ROUNDING * jnp.finfo(leaf.dtype).eps)
+            elif eqx.is_array_like(leaf):
+                exact.update(np.asarray(leaf).tobytes())
+        stem, self._marks, first = f"solve-{exact.hexdigest()[:16]}", np.array(marks), np.array([*values.values()])
+
+        def is_ours(path: Path) -> bool:
+            with np.load(path, allow_pickle=False) as stored:
+                same_arrays = all(map(alike, stored["fingerprints"], marks, tolerances))
+                return same_arrays and alike(stored["history"][0], first, _SAME_VALUES)
+
+        new = Path(folder) / f"{stem}-{hashlib.sha256(self._marks.tobytes() + first.tobytes()).hexdigest()[:16]}.npz"
+        self._path = next(filter(is_ours, sorted(Path(folder).glob(f"{stem}-*.npz"))), new)
         self._due = time.monotonic() + INTERVAL
 
     def restored(self, state: PyTree, records: Records) -> tuple[PyTree, Records]:
@@ -45,7 +60,8 @@ class Checkpoint:
         self._path.parent.mkdir(parents=True, exist_ok=True)
         history = [[record[name] for name in records[0]] for record in records]
         with self._path.with_suffix(".part").open("wb") as file:
-            np.savez(file, *jax.tree.leaves(eqx.filter(state, eqx.is_array)), history=np.array(history, float))
+            arrays = jax.tree.leaves(eqx.filter(state, eqx.is_array))
+            np.savez(file, *arrays, history=np.array(history, float), fingerprints=self._marks)
             file.flush()
             os.fsync(file.fileno())
         self._path.with_suffix(".part").replace(self._path)

@@ -183,7 +183,7 @@ def solve(
     if code == _DIVERGED:
         names = [name for name, value in records[0].items() if name != "total" and not np.isfinite(value)]
         raise InputError(f"At the start {', '.join(names) or 'the total'} is not finite; start where it is.")
-    if kept := checkpoint and Checkpoint(checkpoint, (objective, step, loop, tolerance)):
+    if kept := checkpoint and Checkpoint(checkpoint, (objective, step, start, tolerance, window), records[0]):
         loop, records = kept.restored(loop, records)
         code = int(loop.code)
     label, count = progress if isinstance(progress, str) else "solving", 1
