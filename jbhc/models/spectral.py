@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jbhc.arrays import HostVector, Rays, RaysLike, VectorLike
 from jbhc.radon.operator import in_batches
 
-_RAYS_AT_ONCE = 2**15  # so that all their bins stay in the cache
+_RAYS_AT_ONCE = 2**17  # so that all their bins take little memory
 _FEW_BINS = 4  # are summed term by term, so that a Jacobian fuses into one loop
 _LARGEST_EXPONENT = 30.0  # reached only in bins of zero weight, where it keeps 0 x exp finite
 
