@@ -17,21 +17,28 @@ def test_iron_under_the_gamma_spectrum_has_the_reference_values():
     np.testing.assert_allclose(models.photon_energy(paths[None], SPECTRUM.weights, IRON[None]), expected, rtol=3e-3)
 
 
-def test_photon_energy_is_beers_law_for_three_materials():
+@pytest.mark.parametrize("bins", [4, 6])
+def test_photon_energy_is_beers_law_for_three_materials(bins):
     rng = np.random.default_rng(0)
     paths, spectrum, mu = (
         rng.uniform(-0.1, 3, (3, 4, 5)),
-        rng.dirichlet(np.ones(6)),
-        rng.uniform(0.1, 2, (3, 6)),
+        rng.dirichlet(np.ones(bins)),
+        rng.uniform(0.1, 2, (3, bins)),
     )
     exact = -np.log(np.exp(-np.einsum("mvc,mj->vcj", paths, mu)) @ spectrum)
     np.testing.assert_allclose(models.PhotonEnergy(spectrum, mu)(paths), exact, atol=2e-6)
 
 
+def test_rays_that_go_in_batches_follow_beers_law():
+    paths = np.random.default_rng(0).uniform(0, 3, (521, 523))
+    exact = -np.log(np.exp(-paths[..., None] * IRON) @ SPECTRUM.weights)
+    np.testing.assert_allclose(models.mass_attenuation(paths, SPECTRUM.weights, IRON), exact, atol=1e-5)
+
+
 @pytest.mark.parametrize("empty", [0.0, 1e-9])
-@pytest.mark.parametrize("kind", ["mass", "photon"])
+@pytest.mark.parametrize("kind", ["mass", "photon", "few bins"])
 def test_finite_and_rising_at_any_thickness(kind, empty):
-    grid = models.geometric_grid()
+    grid = models.geometric_grid()[:: 5 if kind == "few bins" else 1]
     spectrum = np.where((grid > 0.5) & (grid < 3), 0.25, empty)
     paths = jnp.array([-3, -0.01, 0, 6, 20, 100, 1e4], jnp.float32)
 

@@ -9,7 +9,7 @@ import tifffile
 from conftest import run
 
 import jbhc
-from jbhc import InputError, physics
+from jbhc import InputError, physics, report
 from jbhc.physics import Ellipsoid
 
 GEOMETRY = jbhc.Geometry(np.arange(40) * 9, 32, 0.5, 50, 100, 16.25, rows=9, mid_row=4)
@@ -130,3 +130,10 @@ def test_files_of_every_format_version_still_open(folder, tmp_path):
         np.testing.assert_allclose(
             jbhc.load(folder / name).sinogram, tifffile.imread(tmp_path / "corrected.tif"), atol=1e-5
         )
+
+
+def test_no_label_falls_off_a_picture(result):
+    drawn = [draw(result) for draw in (report.before_and_after, report.profile, report.curve_and_residuals)]
+    for figure in [*drawn, report.history({"total": np.geomspace(1e3, 1e-3, 50)})]:
+        inked = figure.get_tightbbox()
+        assert np.all(inked.min >= 0) and np.all(inked.max <= figure.get_size_inches())

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from jaxtyping import PyTree
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure, SubplotParams
+from matplotlib.figure import Figure
 from scipy import ndimage
 
 from jbhc.arrays import HostImage, HostVector, Scalar
@@ -20,9 +20,9 @@ COLOURS = {"before": "#d1802a", "after": "#1f66b3"}
 
 def _page_wide(height: float) -> Figure:
     """With fixed margins, in inches, since a layout engine draws everything twice."""
-    return Figure(
-        figsize=(10, height), subplotpars=SubplotParams(0.085, 0.55 / height, 0.98, 1 - 0.4 / height, 0.22, 0.12)
-    )
+    figure = Figure(figsize=(10, height))
+    figure.subplots_adjust(left=0.085, bottom=0.55 / height, right=0.97, top=1 - 0.4 / height, wspace=0.25)
+    return figure
 
 
 def _thumbnail(plane: HostImage) -> HostImage:
@@ -53,20 +53,20 @@ def grey_windows(planes: Mapping[str, HostImage], corrected: HostImage) -> list[
 def before_and_after(result: Result) -> Figure:
     """Both images in one grey window over the whole range, and again in a narrow one around the material."""
     planes, radius = {stage: _thumbnail(plane) for stage, plane in result.planes.items()}, result.grid.radius
-    figure, height = Figure(figsize=(10, 8.6)), result.grid.y()[_profile_row(result.planes["after"]), 0]
+    figure, height = Figure(figsize=(10, 8.8)), result.grid.y()[_profile_row(result.planes["after"]), 0]
     where = "" if result.shown_slice is None else f", slice {result.shown_slice}"
     for bottom, label, limits in zip(
-        (0.53, 0.04), ("", ", narrow window"), grey_windows(planes, planes["after"]), strict=True
+        (0.535, 0.035), ("", ", narrow window"), grey_windows(planes, planes["after"]), strict=True
     ):
         for left, (stage, plane) in zip((0.07, 0.48), planes.items(), strict=True):
-            axes = figure.add_axes((left, bottom, 0.37, 0.43), title=stage.capitalize() + (label or where))
+            axes = figure.add_axes((left, bottom, 0.37, 0.42), title=stage.capitalize() + (label or where))
             shown = axes.imshow(
                 plane, "gray", clim=sorted(limits), extent=(-radius, radius) * 2, interpolation_stage="data"
             )
             axes.set(ylabel="mm") if stage == "before" else axes.set(yticks=[])
             if not label:
                 axes.axhline(height, color=COLOURS[stage], lw=0.8, ls="--")
-        figure.colorbar(shown, figure.add_axes((0.87, bottom, 0.018, 0.43)), label="attenuation, 1/mm")
+        figure.colorbar(shown, figure.add_axes((0.87, bottom, 0.018, 0.42)), label="attenuation, 1/mm")
     return figure
 
 
@@ -113,6 +113,7 @@ def curve_and_residuals(result: Result) -> Figure:
     for stage, residual in result.residuals.items():
         counts, edges = np.histogram(residual, 120, (-reach, reach))
         right.stairs(counts, edges, color=COLOURS[stage], label=stage)
+    right.locator_params(axis="x", nbins=5)
     _tidy(right, "Residual histogram", "projections less those of their image", "rays")
     return figure
 
