@@ -26,7 +26,7 @@ def steel_pins(folder):
         phantom = phantom.add(physics.Ellipsoid(centre.real, centre.imag, 4.1), "Al", -1)
         phantom = phantom.add(physics.Ellipsoid(centre.real, centre.imag, 4), "Fe") if number else phantom
     geometry = jbhc.Geometry(np.arange(800) * 0.45, 1024, 0.2, 285, 835)
-    return saved(folder, phantom, geometry, physics.tube_spectrum(220, {"Cu": 0.5}), counts=1e5)
+    return saved(folder, phantom, geometry, physics.tube_spectrum(220, {"Cu": 0.5}), open_beam_counts=1e5)
 
 
 def casting_2013(folder):
@@ -40,7 +40,9 @@ def casting_2013(folder):
 
 def casting_60_views(folder):
     geometry = jbhc.Geometry(np.arange(60) * 6, 512, 0.08, 80, 160)
-    return saved(folder, physics.casting(9.4), geometry, physics.tube_spectrum(140, {"Al": 2.5}), counts=65536)
+    return saved(
+        folder, physics.casting(9.4), geometry, physics.tube_spectrum(140, {"Al": 2.5}), open_beam_counts=65536
+    )
 
 
 # What is timed -> its scan, the command's options, and the target in ASTRA pairs.

@@ -47,7 +47,7 @@ def precorrected_scan(phantom, columns, pitch, noisy):
     """The paper's detector and views, made coarser in step with the image."""
     views, binned = round(720 * size / 512), round(columns * size / 512)
     geometry = jbhc.Geometry(np.arange(views) * 180 / views, binned, pitch * columns / binned)
-    noise = {"counts": COUNTS, "electronic_noise": ELECTRONIC_VARIANCE**0.5} if noisy else {}
+    noise = {"open_beam_counts": COUNTS, "electronic_noise": ELECTRONIC_VARIANCE**0.5} if noisy else {}
     scan = physics.simulate(phantom, geometry, SPECTRUM, **noise)
     return scan.changed(sinogram=physics.water_precorrection(SPECTRUM, scan.sinogram.max())(scan.sinogram))
 

@@ -64,11 +64,11 @@ spectrum = physics.tube_spectrum(KV)
 hardened = spectrum.filtered({"Cu": COPPER_MM})
 passed = float(np.exp(-physics.Wedge.simulated("Cu", spectrum, [COPPER_MM]).attenuation[0]))
 
-scan = physics.simulate(phantom, geometry, spectrum, counts=COUNTS)
+scan = physics.simulate(phantom, geometry, spectrum, open_beam_counts=COUNTS)
 result = jbhc.correct(scan, "lifton", wedge=physics.Wedge.simulated("steel", spectrum, STEPS_MM))
 volumes = {"Uncorrected": result.uncorrected, "Corrected": result.image}
 for name, counts in {"Copper, same current": passed * COUNTS, "Copper, same signal": COUNTS}.items():
-    volumes[name] = jbhc.correct(physics.simulate(phantom, geometry, hardened, counts=counts), "fbp").image
+    volumes[name] = jbhc.correct(physics.simulate(phantom, geometry, hardened, open_beam_counts=counts), "fbp").image
 grid, middle = result.grid, len(result.image) // 2
 planes = {name: volume[middle] for name, volume in volumes.items()}
 

@@ -82,7 +82,7 @@ grid, phantom = jbhc.Grid(size, WIDTH / size), physics.casting()
 geometry = jbhc.Geometry(np.arange(views) * 180 / views, size, grid.pixel_size)
 radon, truth = jbhc.Radon(geometry, grid, mask=True), phantom.fractions(grid)[0]
 scans = [
-    physics.simulate(phantom, geometry, physics.gamma_spectrum(), counts=COUNTS, seed=seed)
+    physics.simulate(phantom, geometry, physics.gamma_spectrum(), open_beam_counts=COUNTS, seed=seed)
     for seed in range(options.seeds)
 ]
 sinograms = [jnp.asarray(scan.sinogram, float) for scan in scans]

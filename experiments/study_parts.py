@@ -110,7 +110,7 @@ geometry, grid = jbhc.Geometry(np.arange(size) * 180 / size, size, 21 / size), j
 rows, chosen = [], []
 figure, axes = panels(2, max(2, len(parts)), 3.2, 3.2)
 for (name, (phantom, spectrum)), column in zip(parts.items(), axes.T, strict=False):
-    scan = physics.simulate(phantom, geometry, spectrum, counts=1e6)
+    scan = physics.simulate(phantom, geometry, spectrum, open_beam_counts=1e6)
     told = {"spectrum": spectrum, "material": max(phantom.materials, key=spectrum.mean_attenuation)}
     results = {
         method: jbhc.correct(scan, method, **told if method in ("lifton", "known-spectrum") else {})

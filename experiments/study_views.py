@@ -32,7 +32,7 @@ settings["known-spectrum"] = {"spectrum": spectrum, "material": "iron"}
 @cache
 def results(views, degrees):
     geometry = jbhc.Geometry(np.arange(views) * degrees / views, grid.size, grid.pixel_size)
-    scan = physics.simulate(phantom, geometry, spectrum, counts=COUNTS)
+    scan = physics.simulate(phantom, geometry, spectrum, open_beam_counts=COUNTS)
     return {method: jbhc.correct(scan, method, **settings.get(method, {})) for method in METHODS}
 
 

@@ -14,10 +14,13 @@ if TYPE_CHECKING:
     from jbhc.geometry import Geometry
     from jbhc.grid import Grid
     from jbhc.io import load
-    from jbhc.jobs import save
-    from jbhc.methods import correct
+    from jbhc.jobs.saving import save
+    from jbhc.methods.pipeline import correct
     from jbhc.objective import Objective, Prediction, Term, Unknowns, check_derivatives
-    from jbhc.radon import DirectRadon, Radon, ShardedRadon, fbp
+    from jbhc.radon.direct import DirectRadon
+    from jbhc.radon.fast import Radon
+    from jbhc.radon.inverse import fbp
+    from jbhc.radon.sharded import ShardedRadon
     from jbhc.result import Result
     from jbhc.scan import Scan
     from jbhc.solvers import solve
@@ -26,10 +29,13 @@ _HOMES = {
     "geometry": ["Geometry"],
     "grid": ["Grid"],
     "io": ["load"],
-    "jobs": ["save"],
-    "methods": ["correct"],
+    "jobs.saving": ["save"],
+    "methods.pipeline": ["correct"],
     "objective": ["Objective", "Prediction", "Term", "Unknowns", "check_derivatives"],
-    "radon": ["DirectRadon", "Radon", "ShardedRadon", "fbp"],
+    "radon.direct": ["DirectRadon"],
+    "radon.fast": ["Radon"],
+    "radon.inverse": ["fbp"],
+    "radon.sharded": ["ShardedRadon"],
     "result": ["Result"],
     "scan": ["Scan"],
     "solvers": ["solve"],

@@ -137,13 +137,12 @@ def _add_method_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--material", help="as in Fe, water, or C5H8O2:1.19 (g/cm^3)")
     group.add_argument("--wedge", type=Path, metavar="CSV", help="lifton: a table of thickness_mm,attenuation")
-    group.add_argument("--degree", type=int, metavar="N", help="lifton: of the polynomial (default: 2)")
     group.add_argument(
         "--materials", type=int, metavar="N", help="auto, krumm: how many, besides air (default: as found)"
     )
     group.add_argument("--downsample", type=int, metavar="N", help="krumm: fit on data so many times coarser")
     group.add_argument("--precorrected", action="store_true", help="mbir-bhc: the data are precorrected for water")
-    group.add_argument("--order", type=int, metavar="N", help="mbir-bhc: of the polynomial, 2 (the default) or 3")
+    group.add_argument("--order", type=int, metavar="N", help="lifton, mbir-bhc: of the polynomial (default: 2)")
     group.add_argument("--solver", metavar="NAME", help="mbir-bhc: fast (the default), or the paper's icd")
     group.add_argument("--threshold", type=float, metavar="MU", help="mbir-bhc, ebhc: where dense begins, in 1/mm")
     group.add_argument("--strength", type=float, metavar="X", help="a factor on the prior chosen from the data")

@@ -123,7 +123,7 @@ def demo(**arguments: Any) -> None:
     delivery = Delivery.taken_from(arguments)
     Workspace(delivery.output).check_output(delivery.overwrite, ())
     geometry = Geometry(np.arange(600) * 0.6, 448, 0.05, source_to_axis=100, source_to_detector=200)
-    scan = physics.simulate(physics.casting(), geometry, physics.tube_spectrum(160), counts=1e6, sub_rays=2)
+    scan = physics.simulate(physics.casting(), geometry, physics.tube_spectrum(160), open_beam_counts=1e6, sub_rays=2)
     delivery.deliver(scan.changed(name="simulated iron casting"), "auto", METHODS["auto"], {}, Request())
 
 

@@ -50,11 +50,11 @@ class PolynomialCurve:
             raise InputError("A correction polynomial needs finite coefficients and a positive limit.")
 
     @classmethod
-    def fitted(cls, measured: HostVector, corrected: HostVector, degree: int) -> "PolynomialCurve":
+    def fitted(cls, measured: HostVector, corrected: HostVector, order: int) -> "PolynomialCurve":
         """The least-squares polynomial through the origin."""
-        if not 1 <= degree <= len(np.unique(measured)):
-            raise InputError(f"The degree is {degree}; with {len(measured)} points give one from 1 to {len(measured)}.")
-        coefficients = np.polynomial.polynomial.polyfit(measured, corrected, range(1, degree + 1))
+        if not 1 <= order <= len(np.unique(measured)):
+            raise InputError(f"The order is {order}; with {len(measured)} points give one from 1 to {len(measured)}.")
+        coefficients = np.polynomial.polynomial.polyfit(measured, corrected, range(1, order + 1))
         return cls(tuple(coefficients[1:]), float(np.max(measured)))
 
     def rises(self, up_to: float) -> bool:

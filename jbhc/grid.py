@@ -45,6 +45,8 @@ class Grid:
 
     def cut(self, slices: slice) -> "Grid":
         """The grid of a run of slices."""
+        if not isinstance(slices, slice):
+            raise InputError(f"The slices are {slices}; give a slice, as in slice(10, 20).")
         if self.slices is None:
             raise InputError("Slices were asked for, but the scan has one detector row and gives one plane.")
         inside = all(end is None or -self.slices <= end <= self.slices for end in (slices.start, slices.stop))

@@ -10,10 +10,10 @@ from jbhc.arrays import HostImage
 from jbhc.geometry import Geometry
 from jbhc.grid import Grid
 from jbhc.prepare.truncation import pad_truncated, padded_geometry
-from jbhc.radon import fbp
 from jbhc.radon.feldkamp import SLICES_AT_ONCE, Feldkamp, chunk_heights, rows_needed, zoom_ladder
 from jbhc.radon.field import Field
 from jbhc.radon.filtering import ViewFilter
+from jbhc.radon.inverse import fbp
 from jbhc.scan import Scan
 
 _RAYS_AT_ONCE, _LEAST_VIEWS = 2**21, 8

@@ -14,8 +14,8 @@ GEOMETRY, GRID = Geometry(np.arange(240) * 1.5, 200, 0.24, 150, 300), Grid(200, 
 TUBE, LINE = physics.tube_spectrum(140, {"Al": 1}), physics.Spectrum([70.0], [1.0])
 
 
-def scanned(phantom, spectrum=TUBE, counts=1e6):
-    return physics.simulate(phantom, GEOMETRY, spectrum, counts=counts, sub_rays=2)
+def scanned(phantom, spectrum=TUBE, open_beam_counts=1e6):
+    return physics.simulate(phantom, GEOMETRY, spectrum, open_beam_counts=counts, sub_rays=2)
 
 
 def assembly(inserts):
@@ -102,7 +102,7 @@ def test_a_graded_core_survives_real_hardening():
 )
 def test_it_says_when_it_cannot_be_trusted(phantom, counts, views, words):
     geometry = GEOMETRY.replace(angles_deg=np.arange(views) * 360 / views)
-    result = jbhc.correct(physics.simulate(phantom, geometry, TUBE, counts=counts, sub_rays=1))
+    result = jbhc.correct(physics.simulate(phantom, geometry, TUBE, open_beam_counts=counts, sub_rays=1))
     assert words in " ".join(result.warnings) and result.details["noise_amplification"] > 0.9
 
 
@@ -142,9 +142,9 @@ def test_compare_writes_one_page_and_lists_a_method_that_refuses(casting, tmp_pa
     monkeypatch.chdir(tmp_path)
     jbhc.save(casting[0], "scan.npz")
     command = ["compare", "scan.npz", "-o", "out", "--methods"]
-    assert cli.main([*command, "fbp,magic"]) == 2 and cli.main([*command, "fbp", "--degree", "3"]) == 2
+    assert cli.main([*command, "fbp,magic"]) == 2 and cli.main([*command, "fbp", "--order", "3"]) == 2
     assert (
-        cli.main([*command, "fbp,lifton,known-spectrum", "--spectrum", "gamma", "--material", "Fe", "--degree", "99"])
+        cli.main([*command, "fbp,lifton,known-spectrum", "--spectrum", "gamma", "--material", "Fe", "--order", "99"])
         == 0
     )
     record = json.loads((tmp_path / "out/comparison.json").read_text())

@@ -1,8 +1,11 @@
 import ast
+import inspect
 import re
 from pathlib import Path
 
 import pytest
+
+import jbhc
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,8 +33,17 @@ def test_the_readmes_term_takes_at_most_15_lines():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            assert f"# {anchor.replace('-', ' ')}\n" in path.read_text(encoding="utf-8").lower()
+
+
+def test_only_the_packages_that_jbhc_names_export_anything():
+    exporting = [path for path in (ROOT / "jbhc").rglob("*.py") if "\n__all__ =" in path.read_text(encoding="utf-8")]
+    names = {path.parent.name if path.stem == "__init__" else path.stem for path in exporting}
+    assert names == {"jbhc", *(name for name in jbhc.__all__ if inspect.ismodule(getattr(jbhc, name)))}
 
 
 def test_imports_run_one_way():

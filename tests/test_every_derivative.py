@@ -14,7 +14,7 @@ import jbhc
 from jbhc import Geometry, Grid, Objective, Unknowns, check_derivatives, models, objective
 from jbhc.methods.coordinate_descent import ray_derivatives
 from jbhc.objective import NonSmooth, check_prox, check_transpose, dense_hessian
-from jbhc.radon import Operator
+from jbhc.radon.operator import Operator
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -19,7 +19,7 @@ def test_the_curve_is_a_quadratic_through_the_origin_to_mu_times_thickness():
     wedge, mu = Wedge(STEPS, attenuation), np.polyfit(STEPS, attenuation, 1)[0]
     assert wedge.curve().coefficients == pytest.approx((mu, mu / 2))
     assert Wedge(4 * STEPS, attenuation).adjusted_attenuation(wedge.curve()) == pytest.approx(mu / 4)
-    assert len(wedge.curve(degree=4).coefficients) == 4
+    assert len(wedge.curve(order=4).coefficients) == 4
 
 
 def test_a_radiograph_gives_the_same_wedge_as_its_table():
@@ -39,7 +39,7 @@ def test_bad_wedges_are_refused():
         (lambda: Wedge(STEPS, np.exp(-STEEL.attenuation)), "must rise"),
         (lambda: Wedge([], []), "at least one step"),
         (lambda: Wedge([2.0], [1.0]).curve(), "one thickness"),
-        (lambda: STEEL.curve(9), "degree"),
+        (lambda: STEEL.curve(9), "order"),
     ]:
         with pytest.raises(InputError, match=cause):
             make()
@@ -47,7 +47,7 @@ def test_bad_wedges_are_refused():
 
 def test_a_simulated_wedge_flattens_and_a_short_one_warns(casting):
     scan, truth = casting
-    result = jbhc.correct(scan, "lifton", spectrum=SPECTRUM, material="iron", degree=3)
+    result = jbhc.correct(scan, "lifton", spectrum=SPECTRUM, material="iron", order=3)
     assert abs(metrics.cupping(result.image, truth > 0.99)) < 1.5 and not result.warnings
     short = Wedge.simulated("iron", SPECTRUM, [1, 2, 3, 4])
     beyond = np.sum(scan.sinogram > short.attenuation[-1])

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -134,6 +135,6 @@ def test_files_of_every_format_version_still_open(folder, tmp_path):
 
 def test_no_label_falls_off_a_picture(result):
     drawn = [draw(result) for draw in (report.before_and_after, report.profile, report.curve_and_residuals)]
-    for figure in [*drawn, report.history({"total": np.geomspace(1e3, 1e-3, 50)})]:
+    for figure in [*drawn, report.history(replace(result, history={"total": np.geomspace(1e3, 1e-3, 50)}))]:
         inked = figure.get_tightbbox()
         assert np.all(inked.min >= 0) and np.all(inked.max <= figure.get_size_inches())

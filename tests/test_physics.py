@@ -64,7 +64,9 @@ def test_chords_agree_with_the_drawn_phantom(seed):
 
 def test_noise_has_the_stated_variance_and_follows_the_seed():
     geometry, phantom = Geometry(np.zeros(4000), 2, 0.01), Phantom().add(Ellipsoid(0, 0, 5), "Al")
-    scans = [physics.simulate(phantom, geometry, LINE, counts=2000, electronic_noise=30, seed=s) for s in (0, 0, 1)]
+    scans = [
+        physics.simulate(phantom, geometry, LINE, open_beam_counts=2000, electronic_noise=30, seed=s) for s in (0, 0, 1)
+    ]
     counts, mean = 2000 * np.exp(-scans[0].sinogram), 2000 * np.exp(-10 * material("Al").attenuation(60))
     assert counts.mean() == pytest.approx(mean, rel=3e-3)
     assert counts.var() == pytest.approx(mean + 30**2, rel=0.05)

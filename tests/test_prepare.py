@@ -30,7 +30,7 @@ FAN = {"source_to_axis": 30, "source_to_detector": 30}
 def test_axis_is_found_to_a_quarter_of_a_column(angles, beam, shift):
     centred = Geometry(angles, 160, 0.08, **beam)
     true = centred.replace(axis_column=79.5 + shift)
-    scan = physics.simulate(physics.casting(), true, physics.gamma_spectrum(), counts=3e4, sub_rays=2)
+    scan = physics.simulate(physics.casting(), true, physics.gamma_spectrum(), open_beam_counts=3e4, sub_rays=2)
     assert find_axis(scan.sinogram + 0.29, centred) == pytest.approx(true.axis_column, abs=0.25)
 
 

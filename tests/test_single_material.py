@@ -43,7 +43,10 @@ def test_known_spectrum_gives_true_lengths(casting):
 
 def test_mac_survives_noise_an_air_offset_and_an_outlier(casting):
     scan, truth = casting
-    noisy = physics.simulate(physics.casting(), scan.geometry, physics.gamma_spectrum(), counts=3e4).sinogram + 0.29
+    noisy = (
+        physics.simulate(physics.casting(), scan.geometry, physics.gamma_spectrum(), open_beam_counts=3e4).sinogram
+        + 0.29
+    )
     noisy[50, 60] += 2.5
     result = jbhc.correct(scan.changed(sinogram=noisy), "mac")
     assert result.status == "converged"
@@ -57,7 +60,7 @@ def test_an_unfinished_fit_says_so(casting):
 
 def test_auto_flattens_a_centred_disc_whatever_the_grid_shows(casting):
     disc = physics.Phantom().add(physics.Ellipsoid(0, 0, 4.5), "Ti")
-    scan = physics.simulate(disc, casting[0].geometry, physics.tube_spectrum(120), counts=1e6)
+    scan = physics.simulate(disc, casting[0].geometry, physics.tube_spectrum(120), open_beam_counts=1e6)
     result = jbhc.correct(scan, size=64, pixel_size=0.09)  # wholly inside the disc
     assert np.ptp(result.uncorrected) > 0.1 * result.uncorrected.mean()
     assert metrics.unevenness(result.image, np.ones((64, 64), bool)) < 0.5

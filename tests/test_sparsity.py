@@ -111,7 +111,7 @@ def test_hats_are_the_integral_of_a_triangle_and_refining_keeps_the_curve():
 )
 def test_sparse_methods_on_few_noisy_views(method, options, bound):
     geometry, phantom = Geometry(np.arange(25) * 14.4, 80, 0.28, 40, 80), physics.casting()
-    scan = physics.simulate(phantom, geometry, physics.gamma_spectrum(), counts=1e5)
+    scan = physics.simulate(phantom, geometry, physics.gamma_spectrum(), open_beam_counts=1e5)
     result = jbhc.correct(scan, method, **options)
     truth = phantom.fractions(result.grid)[0]
     assert result.status == "converged"

@@ -27,7 +27,7 @@ from jbhc.jobs.slabs import CorrectViews, ReconstructSlices, RowsOfDetector, par
 from jbhc.jobs.workspace import Workspace, identity_of
 from jbhc.prepare.reduction import cropped
 from jbhc.progress import progress_bar
-from jbhc.report import page
+from jbhc.report.html import page
 from jbhc.result import Result
 from jbhc.scan import Scan
 
@@ -166,6 +166,8 @@ def save(
     if isinstance(item, Scan):
         _save_scan(item, Path(path), overwrite)
         return
+    if not isinstance(item, Result):
+        raise InputError(f"save takes a Result or a Scan, not a {type(item).__name__}.")
     scan, workspace = item.scan, Workspace(Path(path))
     workspace.check_output(overwrite, scan.origin.files)
     rows = needs.rows_written(scan, item.grid, item.options["slices"] is None)

@@ -1,5 +1,1 @@
 """The correction methods: each is a function from a `Job` and its options to an `Outcome`."""
-
-from jbhc.methods.pipeline import correct
-
-__all__ = ["correct"]

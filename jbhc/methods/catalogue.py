@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from jbhc.errors import InputError
 from jbhc.grid import Grid
 from jbhc.limits import GIB
-from jbhc.methods.auto import auto
+from jbhc.methods.auto.method import auto
 from jbhc.methods.customisation import Customisation
 from jbhc.methods.ebhc import ebhc
 from jbhc.methods.known_spectrum import known_spectrum
@@ -20,6 +21,7 @@ from jbhc.methods.mac import mac
 from jbhc.methods.mbir import mbir, mbir_bhc
 from jbhc.methods.plain import plain
 from jbhc.methods.sparse import mac_iht, mac_tv, mac_wavelet
+from jbhc.prepare.preparation import Preparation
 from jbhc.prepare.reduction import SURVEY_VOXELS
 from jbhc.result import Outcome
 from jbhc.scan import SMALL, Scan
@@ -42,6 +44,10 @@ METHODS: dict[str, Callable[..., Outcome]] = {
 SOLVE_FOR_IMAGE = {mac, mac_tv, mac_wavelet, mac_iht, mbir, mbir_bhc}
 ONE_MATERIAL = {mac, mac_tv, mac_wavelet, mac_iht, known_spectrum}
 NEED_WHOLE_VOLUME = {*SOLVE_FOR_IMAGE, ebhc}
+_MAKERS = {
+    "spectrum": "jbhc.io.read_spectrum, jbhc.physics.tube_spectrum or jbhc.physics.gamma_spectrum",
+    "wedge": "jbhc.io.read_wedges or jbhc.physics.Wedge",
+}
 _IDLE_BYTES, _COMPILED_BYTES = 0.35 * GIB, 0.3 * GIB
 _ITERATIVE_COPIES, _SEGMENTING_COPIES = 60, 12  # of the image and the sinogram
 
@@ -60,11 +66,14 @@ def all_options(method: str, given: dict[str, Any]) -> dict[str, Any]:
     options = default_options(method)
     if unknown := [name for name in given if name not in options]:
         takes = f"it takes {', '.join(options)}" if options else "it takes none"
-        raise InputError(f"The method {method} has no option {' or '.join(unknown)}; {takes}.")
+        hint = f" Give preparation=Preparation({unknown[0]}=...)." if unknown[0] in vars(Preparation()) else ""
+        raise InputError(f"The method {method} has no option {' or '.join(unknown)}; {takes}.{hint}")
     options |= given
     if missing := [name for name, value in options.items() if value is inspect.Parameter.empty]:
         raise InputError(f"The method {method} needs the option {' and '.join(missing)}.")
     for name, value in options.items():
+        if name in _MAKERS and isinstance(value, str | Path):
+            raise InputError(f"{name} is the text {str(value)!r}; in Python make it with {_MAKERS[name]}.")
         if (name.endswith("strength") or name in ("tolerance", "negativity")) and not 0 <= (value or 0) < np.inf:
             raise InputError(f"{name} is {value}; give a finite number that is not negative.")
     return options

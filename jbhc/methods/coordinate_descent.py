@@ -11,7 +11,7 @@ from jbhc.arrays import Image, Scalar
 from jbhc.errors import InputError
 from jbhc.objective import QGGMRF, LabelPrior, NonNegative, Objective, ThresholdCoupling, Unknowns, WeightedLeastSquares
 from jbhc.objective.neighbours import NEIGHBOURS
-from jbhc.radon import DirectRadon
+from jbhc.radon.direct import DirectRadon
 from jbhc.solvers import Step
 from jbhc.solvers.point import Point, Problem
 from jbhc.solvers.step import Update

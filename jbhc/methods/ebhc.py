@@ -37,7 +37,7 @@ def flattest(job: Job, threshold: float, images: Float[np.ndarray, "basis *pixel
         flat_pixels(smooth[0]) & (job.plain != 0) & ~ndimage.maximum_filter(job.plain > threshold, int(6 * _BLUR) + 1)
     )
     gradients = np.array([np.array(np.gradient(image, axis=(-2, -1)))[:, away] for image in smooth], np.float32)
-    return solve(_Variation(gradients / np.float32(threshold)), jnp.zeros(len(images)), BarrierNewton(), window=2)
+    return solve(_Variation(gradients / np.float32(threshold)), jnp.zeros(len(images)), BarrierNewton(), patience=2)
 
 
 def template_projections(job: Job, light: float, threshold: float) -> Float[np.ndarray, "2 *ray"]:

@@ -14,7 +14,7 @@ from jbhc.models import Glare
 from jbhc.models.glare import less_stray
 from jbhc.prepare.reduction import reduced, survey
 from jbhc.prepare.resampling import resampled
-from jbhc.radon import Radon
+from jbhc.radon.fast import Radon
 from jbhc.reconstruction import reconstruct
 from jbhc.scan import Scan
 

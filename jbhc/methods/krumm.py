@@ -13,7 +13,7 @@ from jbhc.methods.linearisation import with_offset
 from jbhc.models import RadialBasis
 from jbhc.prepare.materials import find_materials, flat_pixels, grouped
 from jbhc.prepare.segmentation import isodata, material_shares
-from jbhc.radon import Radon
+from jbhc.radon.fast import Radon
 from jbhc.result import Outcome
 
 _FIT_RAYS, _CENTRES_A_MATERIAL = 60_000, 12

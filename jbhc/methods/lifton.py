@@ -18,7 +18,7 @@ def lifton(
     wedge: physics.Wedge | Sequence[physics.Wedge] | None = None,
     spectrum: physics.Spectrum | None = None,
     material: str | physics.Material | None = None,
-    degree: int = 2,
+    order: int = 2,
 ) -> Outcome:
     """Apply the linearisation polynomial of the most attenuating material to every ray.
 
@@ -26,7 +26,7 @@ def lifton(
         wedge: Steps of that material. Of several wedges, the most attenuating one that has enough steps
             calibrates, and `details` gives the adjusted attenuation of each.
         spectrum, material: In place of a wedge, to simulate one that spans the scan.
-        degree: Of the polynomial.
+        order: Of the polynomial.
     """
     top = float(job.scan.sample.max())
     if wedge is None and spectrum and material:
@@ -35,12 +35,12 @@ def lifton(
         raise InputError("The method lifton needs either a wedge, or a spectrum and a material to simulate one.")
     wedges = [wedge] if isinstance(wedge, physics.Wedge) else list(wedge)
     wedges.sort(key=lambda one: -one.attenuation[-1] / one.thickness_mm[-1])
-    reference = next((one for one in wedges if len(set(one.thickness_mm)) >= max(2, degree)), wedges[0])
-    curve = reference.curve(degree)
+    reference = next((one for one in wedges if len(set(one.thickness_mm)) >= max(2, order)), wedges[0])
+    curve = reference.curve(order)
     if not curve.rises(top):
         raise InputError(
-            f"The wedge's polynomial of degree {degree} does not rise all the way from 0 to the scan's {top:.2f}; "
-            "lower the degree, or add thinner and thicker steps."
+            f"The wedge's polynomial of order {order} does not rise all the way from 0 to the scan's {top:.2f}; "
+            "lower the order, or add thinner and thicker steps."
         )
     warnings = sampled_beyond_range(job.scan, curve)
     if reference is not wedges[0]:

@@ -14,7 +14,7 @@ from jbhc.methods.linearisation import linearise
 from jbhc.models import HatSpectrum, MassAttenuation, geometric_grid, refine
 from jbhc.objective import LeastSquares, LogBarrier, NegativityPenalty, ScaleAnchor, Unknowns
 from jbhc.objective.term import TermLike
-from jbhc.radon import Radon
+from jbhc.radon.fast import Radon
 from jbhc.result import Outcome
 from jbhc.solvers import BarrierNewton, ConjugateGradient, Solution, Step
 

@@ -16,7 +16,7 @@ from jbhc.methods.statistics import image_noise, statistical_weights, stiffness
 from jbhc.methods.two_materials import NOTHING_DENSE, light_and_threshold
 from jbhc.models import TwoMaterialPolynomial, free_powers
 from jbhc.objective import QGGMRF, LabelPrior, NonNegative, ThresholdCoupling, Unknowns, WeightedLeastSquares
-from jbhc.radon import DirectRadon
+from jbhc.radon.direct import DirectRadon
 from jbhc.result import Outcome
 from jbhc.solvers import BarrierNewton, FlipLabels, ProximalGradient, Step
 

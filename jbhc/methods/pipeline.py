@@ -26,6 +26,7 @@ _UNFINISHED = {
     "diverged": "The fit diverged; the result is its last finite state and should not be trusted.",
     "stopped": "The fit was stopped by the callback before it converged.",
 }
+_TWICE = "The scan had already been corrected by {}, so it is now corrected twice. Give it as it was measured."
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,7 @@ def run(scan: Scan, name: str, method: Callable[..., Outcome], options: dict[str
     misfit = one_material_misfit(findings["planes"], findings["figures"]) if method in ONE_MATERIAL else []
     findings["warnings"] = [
         *scan.warnings,
+        *([_TWICE.format(scan.corrected_by)] if scan.corrected_by and corrected is not scan else []),
         *geometry_misfit(scan, findings["figures"]),
         *unfinished,
         *outcome.warnings,

@@ -23,6 +23,7 @@ from jbhc.objective import (
     WeightedLeastSquares,
 )
 from jbhc.objective.term import TermLike
+from jbhc.objective.wavelets import as_wavelet
 from jbhc.prepare.reduction import reduced
 from jbhc.result import Outcome
 from jbhc.solvers import ConjugateGradient, HardThresholding, ProximalGradient, RampPreconditioner, Solution
@@ -148,7 +149,7 @@ def mac_wavelet(
     custom: Customisation,
     *,
     strength: float = 1.0,
-    wavelet: str = "haar",
+    wavelet: Wavelet | str = "haar",
     data: str = "least-squares",
     bins: int = 17,
     basis: str = "lines",
@@ -156,7 +157,7 @@ def mac_wavelet(
 ) -> Outcome:
     """`mac` with an l1 penalty on the "haar" or "db2" `wavelet`. The other options are those of `mac_tv`."""
     setting, start = _setting(job, data), _coarse_start(job, custom, 1.0, bins, basis)
-    return outcome(job, _l1_estimate(job, custom, setting, start, strength, Wavelet(wavelet), refinements))
+    return outcome(job, _l1_estimate(job, custom, setting, start, strength, as_wavelet(wavelet), refinements))
 
 
 def mac_iht(
@@ -164,7 +165,7 @@ def mac_iht(
     custom: Customisation,
     *,
     strength: float = 1.0,
-    wavelet: str = "haar",
+    wavelet: Wavelet | str = "haar",
     data: str = "least-squares",
     bins: int = 17,
     basis: str = "lines",
@@ -177,7 +178,7 @@ def mac_iht(
     """
     if not strength > 0:
         raise InputError("mac-iht needs a strength above 0.")
-    transform = Wavelet(wavelet)
+    transform = as_wavelet(wavelet)
     setting, start = _setting(job, data), _coarse_start(job, custom, 1.0, bins, basis)
     first = _l1_estimate(job, custom, setting, start, 1.0, transform, refinements)
     significant = np.abs(transform(first.unknowns.image)) > _SIGNIFICANT * setting.level

@@ -50,7 +50,7 @@ class Check:
     def __repr__(self) -> str:
         width = max(len(finding.leaf) for finding in self.findings)
         rows = [
-            f"  {'ok' if f.ok else 'WRONG':6}{f.what:18}{f.leaf:{width}}  error {f.error:.1e}, limit {f.limit:.1e}"
+            f"  {'ok' if f.ok else 'WRONG':6}{f.what:22}{f.leaf:{width}}  error {f.error:.1e}, limit {f.limit:.1e}"
             for f in self.findings
         ]
         verdict = "All checks pass." if self.ok else f"{len(self.failures)} of {len(rows)} checks fail."

@@ -26,9 +26,6 @@ class NonNegative(NonSmooth):
 
     is_constraint: ClassVar[bool] = True
 
-    def __call__(self, prediction: Prediction) -> Scalar:
-        return jnp.zeros((), prediction.image.dtype)
-
     def prox(self, unknowns: Unknowns, step: Scalar | Image) -> Image:
         return jnp.maximum(unknowns.image, 0)
 
@@ -38,9 +35,6 @@ class KnownOutline(NonSmooth):
 
     is_constraint: ClassVar[bool] = True
     inside: Bool[Array, "*slice y x"] = eqx.field(converter=lambda mask: jnp.asarray(mask, bool))
-
-    def __call__(self, prediction: Prediction) -> Scalar:
-        return jnp.zeros((), prediction.image.dtype)
 
     def prox(self, unknowns: Unknowns, step: Scalar | Image) -> Image:
         if self.inside.shape != unknowns.image.shape[-self.inside.ndim :]:

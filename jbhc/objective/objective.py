@@ -25,6 +25,8 @@ class Objective(eqx.Module):
     terms: tuple[TermLike, ...]
 
     def __init__(self, operator: Callable[[Image], Sinogram], terms: Iterable[TermLike]) -> None:
+        if not isinstance(terms, Iterable):
+            raise InputError("terms is a list, as in Objective(radon, [MyTerm(0.1)]).")
         self.operator, self.terms = operator, tuple(terms)
         for term in self.terms:
             if isinstance(term, type) or not callable(term):
@@ -43,7 +45,7 @@ class Objective(eqx.Module):
     def project(self, unknowns: Unknowns) -> Paths:
         """The expensive part of an evaluation, which is linear in the image."""
         if not isinstance(unknowns, Unknowns):
-            raise InputError(f"An Objective is a function of Unknowns(image, model), not of {type(unknowns)}.")
+            raise InputError("An Objective is a function of Unknowns; give Unknowns(image, model).")
         if unknowns.labels is None:
             return self.operator(unknowns.image)
         dense = unknowns.labels * unknowns.image

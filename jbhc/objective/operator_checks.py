@@ -47,7 +47,7 @@ def check_transpose(
 
 
 def check_prox(
-    term: NonSmooth, x: ImageLike | Unknowns, step: float = 1.0, *, tolerance: float = 1e-4, seed: int = 0
+    term: NonSmooth, x: ImageLike | Unknowns, step: float = 0.3, *, tolerance: float = 1e-4, seed: int = 0
 ) -> Check:
     """Check that nothing near p = term.prox(x, step) has a lower step x term(z) + 1/2 |z - x|^2.
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jbhc.arrays import Image, Scalar, Sinogram
+from jbhc.errors import InputError
 from jbhc.models import Linear
 
 Paths = Float[Array, "*material_and_ray"]
@@ -83,6 +84,11 @@ class NonSmooth(Term):
     """
 
     is_constraint: ClassVar[bool] = False
+
+    def __call__(self, prediction: Prediction) -> Scalar:
+        if not self.is_constraint:
+            raise InputError(f"{term_name(self)} needs a __call__ that gives its value, or is_constraint = True.")
+        return jnp.zeros((), prediction.image.dtype)
 
     @abc.abstractmethod
     def prox(self, unknowns: Unknowns, step: Scalar | Image) -> Image:

@@ -69,11 +69,15 @@ class Wavelet(eqx.Module):
         return details
 
 
+def as_wavelet(wavelet: Wavelet | str) -> Wavelet:
+    return wavelet if isinstance(wavelet, Wavelet) else Wavelet(wavelet)
+
+
 class WaveletL1(NonSmooth):
     """weight x the sum of the magnitudes of the detail coefficients."""
 
     weight: ScalarLike = eqx.field(converter=jnp.asarray)
-    wavelet: Wavelet = eqx.field(default_factory=Wavelet)
+    wavelet: Wavelet = eqx.field(default="haar", converter=as_wavelet)
 
     def __call__(self, prediction: Prediction) -> Scalar:
         image = prediction.image
@@ -92,10 +96,7 @@ class WaveletSparsity(NonSmooth):
 
     is_constraint: ClassVar[bool] = True
     keep: ScalarLike = eqx.field(converter=jnp.asarray)
-    wavelet: Wavelet = eqx.field(default_factory=Wavelet)
-
-    def __call__(self, prediction: Prediction) -> Scalar:
-        return jnp.zeros((), prediction.image.dtype)
+    wavelet: Wavelet = eqx.field(default="haar", converter=as_wavelet)
 
     def prox(self, unknowns: Unknowns, step: Scalar | Image) -> Image:
         coefficients = self.wavelet(unknowns.image)

@@ -11,7 +11,7 @@ from jbhc.arrays import HostImage, HostRays
 from jbhc.errors import InputError
 from jbhc.geometry import Geometry
 from jbhc.grid import Grid
-from jbhc.radon import DirectRadon
+from jbhc.radon.direct import DirectRadon
 
 
 class Shape(Protocol):

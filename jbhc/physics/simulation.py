@@ -20,7 +20,7 @@ def simulate(
     geometry: Geometry,
     spectrum: Spectrum,
     *,
-    counts: float | None = None,
+    open_beam_counts: float | None = None,
     electronic_noise: float = 0.0,
     sub_rays: int = 3,
     seed: int = 0,
@@ -28,16 +28,16 @@ def simulate(
     """Scan a phantom along its own chords.
 
     Args:
-        counts: Photons a ray in air, for Poisson noise; None for no noise.
+        open_beam_counts: Photons a ray in air, for Poisson noise; None for no noise.
         electronic_noise: The standard deviation of added Gaussian noise, in photons.
         sub_rays: Rays across each detector column, averaged in transmission.
         seed: Of the noise.
     """
     if not phantom.parts:
         raise InputError("The phantom is empty; add a part to it.")
-    if electronic_noise and counts is None:
-        raise InputError("Electronic noise is measured in photons, so it needs `counts` as well.")
-    attenuation = np.array([substance.attenuation(spectrum.kev) for substance in phantom.materials])
+    if electronic_noise and open_beam_counts is None:
+        raise InputError("Electronic noise is measured in photons, so it needs `open_beam_counts` as well.")
+    attenuation = np.array([material.attenuation(spectrum.kev) for material in phantom.materials])
     shifts = (np.arange(sub_rays) + 0.5) / sub_rays - 0.5
     step = max(1, _RAYS_AT_ONCE // (geometry.rows * geometry.columns))
     rng = np.random.default_rng(seed)
@@ -48,8 +48,8 @@ def simulate(
             lengths = phantom.lengths(views.replace(axis_column=geometry.axis_column + shift))
             depth = np.asarray(_log_attenuation(lengths, spectrum.weights, attenuation), float)
             signal = signal + np.exp(-depth) / sub_rays
-        if counts is not None:
-            read = rng.poisson(counts * signal) + rng.normal(0, electronic_noise, signal.shape)
-            signal = np.maximum(read, _LEAST_COUNT) / counts
+        if open_beam_counts is not None:
+            read = rng.poisson(open_beam_counts * signal) + rng.normal(0, electronic_noise, signal.shape)
+            signal = np.maximum(read, _LEAST_COUNT) / open_beam_counts
         sinogram[first : first + step] = -np.log(np.maximum(signal, np.finfo(float).tiny))
-    return Scan(sinogram, geometry, counts, name="simulated scan")
+    return Scan(sinogram, geometry, open_beam_counts, name="simulated scan")

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jbhc.errors import InputError
-from jbhc.physics.materials import KEV_RANGE, Material, material
+from jbhc.physics import materials
+from jbhc.physics.materials import KEV_RANGE, Material
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +37,12 @@ class Spectrum:
         """The spectrum behind plates of the given materials and thicknesses."""
         if not all(0 <= mm < np.inf for mm in filters_mm.values()):
             raise InputError("A filter's thickness must be a length in mm that is not negative.")
-        depth = sum(material(name).attenuation(self.kev) * mm for name, mm in filters_mm.items())
+        depth = sum(materials.material(name).attenuation(self.kev) * mm for name, mm in filters_mm.items())
         return Spectrum(self.kev, self.weights * np.exp(np.min(depth) - depth))
 
-    def mean_attenuation(self, substance: str | Material) -> float:
+    def mean_attenuation(self, material: str | Material) -> float:
         """In 1/mm, of a thin layer: Jin, Bouman and Sauer's (6)."""
-        return float(self.weights @ material(substance).attenuation(self.kev))
+        return float(self.weights @ materials.material(material).attenuation(self.kev))
 
 
 def gamma_spectrum() -> Spectrum:

@@ -10,7 +10,8 @@ from scipy.special import logsumexp
 from jbhc.arrays import HostVector
 from jbhc.curves import PolynomialCurve
 from jbhc.errors import InputError
-from jbhc.physics.materials import Material, material
+from jbhc.physics import materials
+from jbhc.physics.materials import Material
 from jbhc.physics.spectra import Spectrum
 
 
@@ -39,10 +40,10 @@ class Wedge:
 
     @classmethod
     def simulated(
-        cls, substance: str | Material, spectrum: Spectrum, thickness_mm: Float[ArrayLike, " step"]
+        cls, material: str | Material, spectrum: Spectrum, thickness_mm: Float[ArrayLike, " step"]
     ) -> "Wedge":
         """Steps of a known material under a known spectrum."""
-        known, thickness = material(substance), np.asarray(thickness_mm, float)
+        known, thickness = materials.material(material), np.asarray(thickness_mm, float)
         depth = np.outer(thickness, known.attenuation(spectrum.kev))
         return cls(thickness, -logsumexp(-depth, axis=1, b=spectrum.weights), known.name)
 
@@ -80,23 +81,23 @@ class Wedge:
             raise InputError(f"The {self.name} has one thickness; a calibration needs at least two.")
         return float(np.polyfit(self.thickness_mm, self.attenuation, 1)[0])
 
-    def curve(self, degree: int = 2, attenuation: float | None = None) -> PolynomialCurve:
+    def curve(self, order: int = 2, attenuation: float | None = None) -> PolynomialCurve:
         """From measured log attenuation to mu x thickness, with the effective mu unless another is given."""
         mu = self.effective_attenuation if attenuation is None else attenuation
-        return PolynomialCurve.fitted(self.attenuation, mu * self.thickness_mm, degree)
+        return PolynomialCurve.fitted(self.attenuation, mu * self.thickness_mm, order)
 
     def adjusted_attenuation(self, curve: PolynomialCurve) -> float:
         """The mu in 1/mm that best lays this wedge on another material's curve: its corrected grey value."""
         return float(curve(self.attenuation) @ self.thickness_mm / (self.thickness_mm @ self.thickness_mm))
 
     @classmethod
-    def reaching(cls, substance: str | Material, spectrum: Spectrum, attenuation: float, steps: int) -> "Wedge":
+    def reaching(cls, material: str | Material, spectrum: Spectrum, attenuation: float, steps: int) -> "Wedge":
         """A simulated wedge of even steps, the thickest of which has the given log attenuation."""
-        trial = cls.simulated(substance, spectrum, np.geomspace(1e-3, 1e3, 200) / spectrum.mean_attenuation(substance))
+        trial = cls.simulated(material, spectrum, np.geomspace(1e-3, 1e3, 200) / spectrum.mean_attenuation(material))
         thickest = np.interp(attenuation, trial.attenuation, trial.thickness_mm)
-        return cls.simulated(substance, spectrum, thickest * np.arange(1, steps + 1) / steps)
+        return cls.simulated(material, spectrum, thickest * np.arange(1, steps + 1) / steps)
 
 
-def water_precorrection(spectrum: Spectrum, up_to: float = 8.0, degree: int = 5) -> PolynomialCurve:
+def water_precorrection(spectrum: Spectrum, up_to: float = 8.0, order: int = 5) -> PolynomialCurve:
     """The polynomial that makes water linear for log attenuation from 0 to `up_to`, with slope 1 at 0."""
-    return Wedge.reaching("water", spectrum, up_to, 64).curve(degree, spectrum.mean_attenuation("water"))
+    return Wedge.reaching("water", spectrum, up_to, 64).curve(order, spectrum.mean_attenuation("water"))

@@ -43,15 +43,15 @@ class _Unrolled(Derived):
             return (1 - low) * top + low * bottom
 
 
-def unrolled(scan: Scan, degrees: float) -> Scan:
-    """The frames turned upright, for an axis that leans by `degrees` towards higher columns at the top."""
+def unrolled(scan: Scan, roll_deg: float) -> Scan:
+    """The frames turned upright, for an axis that leans by `roll_deg` towards higher columns at the top."""
     geometry = scan.geometry
-    if not abs(degrees) <= _MOST_ROLL_DEG:
-        raise InputError(f"The axis is rolled by {degrees} degrees; jbhc turns frames by {_MOST_ROLL_DEG:g} at most.")
-    if abs(np.radians(degrees)) * geometry.rows / 2 < _LEAST_ROLL:
+    if not abs(roll_deg) <= _MOST_ROLL_DEG:
+        raise InputError(f"The axis is rolled by {roll_deg} degrees; jbhc turns frames by {_MOST_ROLL_DEG:g} at most.")
+    if abs(np.radians(roll_deg)) * geometry.rows / 2 < _LEAST_ROLL:
         return scan
-    frames = _Unrolled(scan.frames, np.radians(degrees), geometry.mid_row, geometry.axis_column)
-    return scan.changed(f"The frames were turned by {degrees:.3g} degrees, the roll of the axis.", sinogram=frames)
+    frames = _Unrolled(scan.frames, np.radians(roll_deg), geometry.mid_row, geometry.axis_column)
+    return scan.changed(f"The frames were turned by {roll_deg:.3g} degrees, the roll of the axis.", sinogram=frames)
 
 
 def _clean_plane(scan: Scan, row: float) -> Scan:
@@ -76,16 +76,16 @@ def _with_sense(scan: Scan, sense: int | None) -> Scan:
     return scan.changed("The data confirm the sense of rotation.") if sense else scan
 
 
-def _with_roll_sign(scan: Scan, degrees: float) -> float:
+def _with_roll_sign(scan: Scan, roll_deg: float) -> float:
     """The stated roll, or its opposite if the axis in the part's top and bottom rows clearly says so."""
     peaks = ndimage.uniform_filter1d(row_peaks(scan), 5)
     ends = np.quantile(np.flatnonzero(peaks >= 0.3 * peaks.max()), [0.1, 0.9]).round()
-    expected = np.radians(degrees) * np.ptp(ends)
+    expected = np.radians(roll_deg) * np.ptp(ends)
     if abs(expected) < 0.5:
-        return degrees
+        return roll_deg
     planes = [_clean_plane(scan, row) for row in ends]
     top, bottom = (find_axis(plane.sinogram, plane.geometry) for plane in planes)
-    return -degrees if top is not None and bottom is not None and (top - bottom) / expected < -0.5 else degrees
+    return -roll_deg if top is not None and bottom is not None and (top - bottom) / expected < -0.5 else roll_deg
 
 
 def aligned(scan: Scan, *, axis: bool, sense: bool, roll: float = 0.0, roll_sign_known: bool = True) -> Scan:

@@ -55,7 +55,8 @@ def binned(scan: Scan, factor: int) -> Scan:
 
 
 def _run(name: str, chosen: slice | None, count: int) -> range:
-    chosen = chosen or slice(None)
+    if not isinstance(chosen := chosen or slice(None), slice):
+        raise InputError(f"The {name} are {chosen}; give a slice, as in slice(10, 200).")
     inside = all(end is None or -count <= end <= count for end in (chosen.start, chosen.stop))
     if chosen.step not in (None, 1) or not inside or not range(count)[chosen]:
         raise InputError(f"The {name} {chosen.start}:{chosen.stop} are not a run within the detector's 0:{count}.")

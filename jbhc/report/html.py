@@ -102,7 +102,7 @@ def page(result: Result) -> str:
         picture(plots.before_and_after(result), "The image before and after correction"),
         picture(plots.profile(result), "A line profile before and after correction"),
         picture(plots.curve_and_residuals(result), "The hardening curve and the residual histogram"),
-        picture(plots.history(result.history), "The objective by iteration") if result.history else "",
+        picture(plots.history(result), "The objective by iteration") if result.history else "",
         "<h2>The fit</h2>" + _named(result.details) if result.details else "",
         "<h2>The scan</h2>"
         + _list([f"{geometry.views} {geometry.beam}-beam views on {detector}.", *result.scan.notes]),

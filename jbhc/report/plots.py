@@ -8,11 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from jbhc.arrays import HostImage, HostVector, Scalar
+from jbhc.arrays import HostImage, Scalar
 from jbhc.grid import Grid
 from jbhc.metrics import regions
 from jbhc.objective import taylor_remainders
 from jbhc.result import Result
+from jbhc.solvers import Solution
 
 _PANEL_PIXELS = 400
 COLOURS = {"before": "#d1802a", "after": "#1f66b3"}
@@ -118,11 +119,11 @@ def curve_and_residuals(result: Result) -> Figure:
     return figure
 
 
-def history(values: Mapping[str, HostVector]) -> Figure:
-    """The magnitude of each objective term by iteration, from a `Result` or a `Solution`'s `history`."""
+def history(result: Result | Solution) -> Figure:
+    """The magnitude of each objective term by iteration."""
     figure = _page_wide(3.2)
     axes = figure.subplots()
-    for name, series in values.items():
+    for name, series in result.history.items():
         if np.any(series):
             axes.semilogy(
                 np.abs(series),

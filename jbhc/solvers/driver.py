@@ -23,7 +23,7 @@ from jbhc.solvers.step import Step
 
 STATUSES = ("max_iterations", "converged", "stalled", "diverged", "stopped")
 _LONGEST_BURST, _BURST_SECONDS = 16, 1.5
-_USUAL_WINDOWS = 16  # all up to this share one compiled loop
+_USUAL_PATIENCE = 16  # all up to this share one compiled loop
 _RUNNING, _CONVERGED, _STALLED, _DIVERGED, _STOPPED = range(len(STATUSES))
 
 
@@ -69,7 +69,7 @@ class _Loop(eqx.Module):
     state: PyTree
     values: dict[str, Scalar]
     recent: Float[Array, " memory"]  # the last totals, newest first
-    window: Int[Array, ""]  # how many steps between them count
+    patience: Int[Array, ""]  # how many steps between them count
     failures: Int[Array, ""]  # in a row
     iterations: Int[Array, ""]
     code: Int[Array, ""]
@@ -81,12 +81,12 @@ def _values(problem: Problem, point: Point) -> dict[str, Scalar]:
 
 
 @eqx.filter_jit
-def _begin(problem: Problem, step: Step, start: PyTree, window: Int[np.ndarray, ""], memory: int) -> _Loop:
+def _begin(problem: Problem, step: Step, start: PyTree, patience: Int[np.ndarray, ""], memory: int) -> _Loop:
     point = starting_point(problem, start)
     values, zero = _values(problem, point), jnp.zeros((), jnp.int32)
     recent = jnp.full(memory + 1, jnp.inf, values["total"].dtype).at[0].set(values["total"])
     code = jnp.where(jnp.isfinite(values["total"]), zero, _DIVERGED)
-    loop = _Loop(point, step.init(problem, point), values, recent, jnp.asarray(window), zero, zero, code)
+    loop = _Loop(point, step.init(problem, point), values, recent, jnp.asarray(patience), zero, zero, code)
     return select(jnp.array(True), loop, loop)  # drops weak types, which would make `_burst` compile twice
 
 
@@ -95,11 +95,11 @@ def _advance(problem: Problem, step: Step, loop: _Loop, tolerance: ScalarLike | 
     values = _values(problem, update.point)
     recent = jnp.append(values["total"], loop.recent[:-1])
     failures = jnp.where(update.failed, loop.failures + 1, 0)
-    window = loop.window
-    counted = jnp.where(jnp.arange(len(recent)) <= window, recent, recent[0])
-    flat = (jnp.ptp(counted) <= tolerance * window * jnp.abs(recent[0])) & update.settled
-    code = jnp.where(flat, jnp.where(2 * failures >= window, _STALLED, _CONVERGED), _RUNNING)
-    new = _Loop(update.point, update.state, values, recent, window, failures, loop.iterations + 1, code)
+    patience = loop.patience
+    counted = jnp.where(jnp.arange(len(recent)) <= patience, recent, recent[0])
+    flat = (jnp.ptp(counted) <= tolerance * patience * jnp.abs(recent[0])) & update.settled
+    code = jnp.where(flat, jnp.where(2 * failures >= patience, _STALLED, _CONVERGED), _RUNNING)
+    new = _Loop(update.point, update.state, values, recent, patience, failures, loop.iterations + 1, code)
     diverged = eqx.tree_at(lambda loop: loop.code, loop, jnp.maximum(loop.code, _DIVERGED))
     return select(jnp.isfinite(recent[0]), new, diverged)
 
@@ -149,7 +149,7 @@ def solve(
     *,
     max_iterations: int = 500,
     tolerance: float = 1e-5,
-    window: int = 10,
+    patience: int = 10,
     callback: Callback | None = None,
     progress: bool | str = False,
     checkpoint: str | Path | None = None,
@@ -161,18 +161,18 @@ def solve(
 
     Args:
         step: A step from `jbhc.solvers` or an optax optimiser; conjugate gradients by default.
-        tolerance, window: It has converged when, over the last `window` iterations, the objective moved
+        tolerance, patience: It has converged when, over the last `patience` iterations, the objective moved
             by less than `tolerance` of its value an iteration.
         callback: Called with an `Iteration` after each one. Returning True stops the solve.
         progress: Show a progress bar; a string is its label.
         checkpoint: A folder in which the state is kept, every ten seconds and at the end. A solve of the same
             problem from the same start carries on from there, up to `max_iterations` in all.
     """
-    if max_iterations < 0 or window < 1:
-        raise InputError("max_iterations must not be negative, and window must be at least 1.")
+    if max_iterations < 0 or patience < 1:
+        raise InputError("max_iterations must not be negative, and patience must be at least 1.")
     step = ConjugateGradient() if step is None else step if isinstance(step, Step) else Optax(step)
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, start)
-    loop = _begin(objective, step, start, np.asarray(window, np.int32), max(window, _USUAL_WINDOWS))
+    loop = _begin(objective, step, start, np.asarray(patience, np.int32), max(patience, _USUAL_PATIENCE))
     limit = np.asarray(tolerance, np.float32)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(loop)):
         if callback or checkpoint:
@@ -183,7 +183,7 @@ def solve(
     if code == _DIVERGED:
         names = [name for name, value in records[0].items() if name != "total" and not np.isfinite(value)]
         raise InputError(f"At the start {', '.join(names) or 'the total'} is not finite; start where it is.")
-    if kept := checkpoint and Checkpoint(checkpoint, (objective, step, start, tolerance, window), records[0]):
+    if kept := checkpoint and Checkpoint(checkpoint, (objective, step, start, tolerance, patience), records[0]):
         loop, records = kept.restored(loop, records)
         code = int(loop.code)
     label, count = progress if isinstance(progress, str) else "solving", 1

@@ -8,6 +8,7 @@ import optax
 from jaxtyping import PyTree
 
 from jbhc.arrays import Scalar
+from jbhc.errors import InputError
 from jbhc.solvers.point import Block, Part, Point, Problem, dot, select, total_value
 from jbhc.solvers.step import Step, Update
 
@@ -30,6 +31,12 @@ class Optax(Step):
 
     optimiser: optax.GradientTransformation = eqx.field(static=True)
     part: Part = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.optimiser, optax.GradientTransformation):
+            raise InputError(
+                f"{self.optimiser!r} is not a step; give an instance, such as ProximalGradient() or optax.lbfgs()."
+            )
 
     def init(self, problem: Problem, point: Point) -> _State:
         x = Block(problem, point, self.part).x

@@ -11,6 +11,7 @@ from jbhc.arrays import Flag, Image, ImageLike, Scalar, ScalarLike
 from jbhc.errors import InputError
 from jbhc.objective import NonSmooth, Objective, Wavelet, WaveletSparsity
 from jbhc.objective.term import Paths
+from jbhc.objective.wavelets import as_wavelet
 from jbhc.solvers.linesearch import rounding
 from jbhc.solvers.point import Block, Point, Problem, dot, select, total_value
 from jbhc.solvers.step import Step, Update
@@ -119,7 +120,7 @@ class HardThresholding(Step):
     """Accelerated iterative hard thresholding: `ProximalGradient` under a `WaveletSparsity(keep, wavelet)`."""
 
     keep: ScalarLike = eqx.field(converter=jnp.asarray)
-    wavelet: Wavelet = eqx.field(default_factory=Wavelet)
+    wavelet: Wavelet = eqx.field(default="haar", converter=as_wavelet)
 
     def _constrained(self, problem: Problem) -> Objective:
         smooth, others = _split(problem)

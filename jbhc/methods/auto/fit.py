@@ -146,11 +146,11 @@ class Evidence:
     def fit(self, candidate: Candidate) -> Fit:
         """Twice over, since what counts as an outlier shrinks as the fit improves."""
         usual = _NearUsual(Parameters.usual(len(self.levels)))
-        for tolerance, window in ((2e-2, 1), (1e-3, 2)):
+        for tolerance, patience in ((2e-2, 1), (1e-3, 2)):
             left = self._left(candidate)
             outlier = max(2 * float(np.quantile(self._size(candidate, left), 0.7)), 2e-3)
             objective = Objective(Linear(), [self._artifacts(candidate, outlier, left), usual])
             start, step = Unknowns(self._paths, candidate), LevenbergMarquardt("model.free")
-            solution = solve(objective, start, step, max_iterations=60, tolerance=tolerance, window=window)
+            solution = solve(objective, start, step, max_iterations=60, tolerance=tolerance, patience=patience)
             candidate = solution.unknowns.model
         return Fit(candidate, self.misfit(candidate), solution.status)

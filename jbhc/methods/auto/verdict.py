@@ -78,7 +78,7 @@ def judge(job: Job, finding: Finding) -> Verdict:
     details = {
         "misfit_uncorrected_percent": 100 * before,
         "hardening_seen_between_views": share,
-        "doubt_in_that": doubt,
+        "hardening_seen_uncertainty": doubt,
     }
     if not improves(before, after, _SIGNIFICANT):
         reason = f"No hardening is seen: the misfit is {before:.2%} without a correction and {after:.2%} with one."
