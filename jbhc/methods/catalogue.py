@@ -49,7 +49,8 @@ _MAKERS = {
     "wedge": "jbhc.io.read_wedges or jbhc.physics.Wedge",
 }
 _IDLE_BYTES, _COMPILED_BYTES = 0.35 * GIB, 0.3 * GIB
-_ITERATIVE_COPIES, _SEGMENTING_COPIES = 60, 12  # of the image and the sinogram
+_ITERATIVE_COPIES = 60  # of the image and the sinogram
+_SEGMENTING_COPIES = {"auto": 14, "krumm": 14, "ebhc": 48}
 
 
 def default_options(method: str) -> dict[str, Any]:
@@ -85,9 +86,9 @@ def fit_bytes(method: str, scan: Scan, whole: Grid) -> float:
     if METHODS.get(method) in SOLVE_FOR_IMAGE:
         return _IDLE_BYTES + _COMPILED_BYTES + 4 * _ITERATIVE_COPIES * (rays + voxels)
     held = _IDLE_BYTES + 4 * 6 * min(rays, SMALL)
-    if method not in ("auto", "krumm", "ebhc"):
+    if method not in _SEGMENTING_COPIES:
         return held
     surveyed = (
         rays + voxels if whole.slices is None else min(scan.geometry.rows * scan.geometry.columns**2, SURVEY_VOXELS)
     )
-    return held + _COMPILED_BYTES + 4 * _SEGMENTING_COPIES * surveyed
+    return held + _COMPILED_BYTES + 4 * _SEGMENTING_COPIES[method] * surveyed
