@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import benchmark_scans
@@ -30,16 +31,19 @@ PARALLEL = jbhc.Geometry(np.arange(720) / 4, 512, 0.1)
 HERE = Path(__file__).parent
 
 
+def once(work):
+    start = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - start
+
+
 def seconds(*works, rounds=3, repeats=(1,)):
     """The median time of each work, after a run that compiles. They take turns, so a slow spell hits all alike."""
     times = [[] for _ in works]
     for turn in range(rounds + 1):
         for work, count, own in zip(works, repeats, times, strict=True):
-            for _ in range(count if turn else 1):
-                start = time.perf_counter()
-                jax.block_until_ready(work())
-                own += [time.perf_counter() - start] * bool(turn)
-    return [float(np.median(own)) for own in times]
+            own += [once(work) for _ in range(count if turn else 1)]
+    return [float(np.median(own[1:])) for own in times]
 
 
 def error(got, exact):
@@ -98,9 +102,10 @@ def command_rows(folder):
             continue
         arguments = ["correct", scan, "-o", folder / "out", "--overwrite", "-q", *options.split()]
         settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": tempfile.mkdtemp(dir=folder)}
-        first, _ = measured([sys.executable, "-m", "jbhc", *arguments], settings)
-        (pair,) = seconds(lambda: peer.BP(peer.FP(image)), rounds=1)
-        second, _ = measured([sys.executable, "-m", "jbhc", *arguments], settings)
+        command = partial(measured, [sys.executable, "-m", "jbhc", *arguments], settings)
+        first, _ = command()
+        pairs_and_runs = [(once(lambda: peer.BP(peer.FP(image))), command()[0]) for _ in range(3)]
+        pair, second = np.median(pairs_and_runs, axis=0)
         note = f"The first run, which compiles, takes {first / pair:.1f}"
         rows.append((work, second, pair, f"{second / pair:.1f} pairs", f"{target} or less", note))
         shares = subprocess.check_output([sys.executable, HERE / "profile_command.py", *arguments], env=settings)

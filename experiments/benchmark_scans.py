@@ -45,10 +45,25 @@ def casting_60_views(folder):
     )
 
 
+def two_materials(folder):
+    """Jin's water disc with two aluminium pins, precorrected for water."""
+    phantom, spectrum = (
+        physics.Phantom().add(physics.Ellipsoid(0, 0, 90), "water"),
+        physics.tube_spectrum(95, {"Al": 7}),
+    )
+    for x in (-35, 35):
+        phantom = phantom.insert(physics.Ellipsoid(x, 0, 10), "Al", "water")
+    scan = physics.simulate(phantom, jbhc.Geometry(np.arange(720) / 4, 1024, 0.24), spectrum)
+    scan = scan.changed(sinogram=physics.water_precorrection(spectrum)(scan.sinogram))
+    jbhc.save(scan, folder / "scan.npz", overwrite=True)
+    return folder / "scan.npz"
+
+
 # What is timed -> its scan, the command's options, and the target in ASTRA pairs.
 COMMANDS = {
     "`auto`, Helsinki disc, 512^2": (lambda _: measured_file("htc2022/htc2022_ta_full.mat"), "--size 512", 2.5),
     "`auto`, steel pins, 512^2": (steel_pins, "--size 512 --pixel-size 0.12", 8),
     "`mac`, the 2013 casting, 1024^2": (casting_2013, "--method mac", 10),
     "`mac-tv`, a casting from 60 views, 512^2": (casting_60_views, "--method mac-tv", 12),
+    "`mbir-bhc`, two materials, 512^2": (two_materials, "--method mbir-bhc --precorrected --size 512", 25),
 }
