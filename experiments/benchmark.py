@@ -19,6 +19,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import profile_kernels
 import tifffile
 from common import measured, table
 from peers import astra_operator, rtk_fdk
@@ -77,7 +78,7 @@ def fdk_row():
     return "FDK, 256^3, 360 views", fast, slow, f"{slow / fast:.1f} x RTK", "8 or more", difference
 
 
-def gradient_row():
+def gradient_and_pair():
     radon, image = jbhc.Radon(PARALLEL, GRID, mask=True), jnp.asarray(0.05 * ellipses()[1])
     terms = [objective.LeastSquares(radon(image)), objective.NegativityPenalty(1.0), objective.LogBarrier(1.0, 1.002)]
     total, spectrum = jbhc.Objective(radon, terms), jnp.full(17, 1 / 17)
@@ -89,9 +90,12 @@ def gradient_row():
 
         return jax.value_and_grad(value, (0, 1))(image, spectrum)
 
-    works = lambda: value_and_gradient(total, image, spectrum), lambda: radon.T(radon(image))
-    both, pair = seconds(*works, repeats=(20, 20))
-    return "Value and gradient of `mac`'s objective", both, pair, f"{both / pair:.1f} x our pair", "1.5 or less", ""
+    return lambda: value_and_gradient(total, image, spectrum), lambda: radon.T(radon(image))
+
+
+def gradient_row():
+    both, pair = seconds(*gradient_and_pair(), repeats=(20, 20))
+    return "Value and gradient of `mac`'s objective", both, pair, f"{both / pair:.2f} x our pair", "1.5 or less", ""
 
 
 def command_rows(folder):
@@ -134,6 +138,19 @@ def speed():
     rows = [*rows[:3], fdk_row(), rows[3], *commands, help_row()]
     table("Speed", ["Work", "jbhc, s", "Peer, s", "Ratio", "Target", "Note"], rows)
     table("Where a second run's time goes", list(profiles[0]), [profile.values() for profile in profiles])
+
+
+def kernels():
+    gradient, pair = gradient_and_pair()
+    rows = [
+        ["Parallel project + transpose", *profile_kernels.shares(lambda: seconds(pair, repeats=(10,)))],
+        ["Value and gradient", *profile_kernels.shares(lambda: seconds(gradient, repeats=(10,)))],
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        if path := benchmark_scans.casting_2013(Path(folder)):
+            solved = partial(jbhc.correct, jbhc.load(path), "mac", max_iterations=30)
+            rows.append(["`mac`'s solver, 1024^2", *profile_kernels.shares(solved, "burst")])
+    table("Compiled code by kind of kernel", ["Per cent in", *profile_kernels.KINDS], rows)
 
 
 def one_size(size):
@@ -187,7 +204,7 @@ def frames():
     table("Lifton's correction of a 1024^2 frame, from file to file", ["Correct, s", "Copy, s", "Ratio"], [row])
 
 
-BENCHMARKS = {"speed": speed, "scaling": scaling, "frames": frames}
+BENCHMARKS = {"speed": speed, "kernels": kernels, "scaling": scaling, "frames": frames}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
