@@ -4,6 +4,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import h5py
+import matplotlib
 import numpy as np
 import pytest
 import tifffile
@@ -133,7 +134,9 @@ def test_files_of_every_format_version_still_open(folder, tmp_path):
         )
 
 
-def test_no_label_falls_off_a_picture(result):
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_no_label_falls_off_a_picture_whatever_the_users_layout(result, monkeypatch):
+    monkeypatch.setitem(matplotlib.rcParams, "figure.constrained_layout.use", True)
     drawn = [draw(result) for draw in (report.before_and_after, report.profile, report.curve_and_residuals)]
     for figure in [*drawn, report.history(replace(result, history={"total": np.geomspace(1e3, 1e-3, 50)}))]:
         inked = figure.get_tightbbox()
