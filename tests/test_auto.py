@@ -14,7 +14,7 @@ GEOMETRY, GRID = Geometry(np.arange(240) * 1.5, 200, 0.24, 150, 300), Grid(200, 
 TUBE, LINE = physics.tube_spectrum(140, {"Al": 1}), physics.Spectrum([70.0], [1.0])
 
 
-def scanned(phantom, spectrum=TUBE, open_beam_counts=1e6):
+def scanned(phantom, spectrum=TUBE, counts=1e6):
     return physics.simulate(phantom, GEOMETRY, spectrum, open_beam_counts=counts, sub_rays=2)
 
 
