@@ -1,6 +1,6 @@
 """Recognising an array that was computed twice.
 
-A digest cannot: the last bits of a threaded FFT depend on how its rows were shared out.
+A digest cannot: on several threads a projection's last bits can differ from run to run.
 """
 
 import numpy as np

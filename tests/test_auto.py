@@ -109,6 +109,7 @@ def test_it_says_when_it_cannot_be_trusted(phantom, counts, views, words):
 def test_a_wrong_number_of_materials_is_reported_as_a_poor_fit():
     result = jbhc.correct(scanned(assembly(["Fe", "Al"])), materials=1)
     assert result.details["materials"] == 1 and "fit is poor" in " ".join(result.warnings)
+    assert result.glare is None  # nearly all of the signal, as glare, can stand in for the missing material
 
 
 def test_a_measured_scan_with_glare(data):

@@ -61,7 +61,7 @@ def read_file(path: Path, axes: Sequence[str] | None = None, variable: str | Non
     """Only headers are read, except of a small or compressed .npz and of a .mat before version 7.3."""
     path.stat()
     suffix = path.suffix.lower()
-    if (path / "result.json").is_file() or path.name == "result.json":
+    if all((path / name).is_file() for name in ("result.json", "corrected.tif")) or path.name == "result.json":
         raise InputError("It is a result and not a scan. Its corrected projections are in corrected.tif.")
     if path.is_dir():
         series = largest_series(path)

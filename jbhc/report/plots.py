@@ -21,7 +21,7 @@ COLOURS = {"before": "#d1802a", "after": "#1f66b3"}
 
 def _page_wide(height: float) -> Figure:
     """With fixed margins, in inches, since a layout engine draws everything twice."""
-    figure = Figure(figsize=(10, height), layout="none")
+    figure = Figure(figsize=(10, height), layout="none")  # type: ignore[arg-type]
     figure.subplots_adjust(left=0.085, bottom=0.55 / height, right=0.97, top=1 - 0.4 / height, wspace=0.25)
     return figure
 
@@ -54,7 +54,7 @@ def grey_windows(planes: Mapping[str, HostImage], corrected: HostImage) -> list[
 def before_and_after(result: Result) -> Figure:
     """Both images in one grey window over the whole range, and again in a narrow one around the material."""
     planes, radius = {stage: _thumbnail(plane) for stage, plane in result.planes.items()}, result.grid.radius
-    figure, height = Figure(figsize=(10, 8.8), layout="none"), result.grid.y()[_profile_row(result.planes["after"]), 0]
+    figure, height = _page_wide(8.8), result.grid.y()[_profile_row(result.planes["after"]), 0]
     where = "" if result.shown_slice is None else f", slice {result.shown_slice}"
     for bottom, label, limits in zip(
         (0.535, 0.035), ("", ", narrow window"), grey_windows(planes, planes["after"]), strict=True
@@ -64,7 +64,8 @@ def before_and_after(result: Result) -> Figure:
             shown = axes.imshow(
                 plane, "gray", clim=sorted(limits), extent=(-radius, radius) * 2, interpolation_stage="data"
             )
-            axes.set(ylabel="mm") if stage == "before" else axes.set(yticks=[])
+            axes.set_ylabel("mm" if stage == "before" else "")
+            axes.tick_params(labelleft=stage == "before")
             if not label:
                 axes.axhline(height, color=COLOURS[stage], lw=0.8, ls="--")
         figure.colorbar(shown, figure.add_axes((0.87, bottom, 0.018, 0.42)), label="attenuation, 1/mm")

@@ -23,6 +23,7 @@ from jbhc.prepare.segmentation import material_shares
 _FIT_COLUMNS, _FIT_VIEWS = 600, 401
 _PASSES, _SETTLED = 8, 6e-3
 _LEAST_GLARE_WIDTH = 4.0  # columns; anything narrower is the detector's resolution
+_MOST_GLARE = 0.5  # of the signal
 _GLARE_SHARE, _MATERIAL_SHARE = 0.4, 0.7  # of the misfit left, which each must remove to be kept
 
 
@@ -44,17 +45,22 @@ def _halos(glare: Glare, sinogram: HostSinogram, row: np.integer) -> Float[Array
     return jnp.maximum(halos.swapaxes(0, 1), 0)
 
 
+def _plausible(fit: Fit) -> bool:
+    """Glare that is most of the signal stands in for something that the model lacks, such as a material."""
+    return float(np.sum(fit.candidate.amounts())) < _MOST_GLARE
+
+
 def _one_pass(evidence: Evidence, glare: Glare, previous: Finding | None) -> Finding:
     """Glare is tried whenever the materials are new, and kept only if it explains what hardening cannot."""
-    if previous:
-        fit = evidence.fit(previous.fit.candidate)
+    if previous and _plausible(fit := evidence.fit(previous.fit.candidate)):
         without = previous.without_glare if previous.glare else fit.misfit
     else:
         fit = evidence.fit(evidence.start())
         without = fit.misfit
         if improves(without, evidence.noise(fit.candidate), _GLARE_SHARE):
             rival = evidence.fit(evidence.start().switched(True, True))
-            fit = rival if improves(without, evidence.misfit(rival.candidate, fit.candidate), _GLARE_SHARE) else fit
+            if _plausible(rival) and improves(without, evidence.misfit(rival.candidate, fit.candidate), _GLARE_SHARE):
+                fit = rival
     return _corrected(evidence, fit, without, glare)
 
 
