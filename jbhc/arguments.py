@@ -8,7 +8,7 @@ from typing import Any
 from jbhc.version import __version__
 
 METHODS = {
-    "auto": "blind; finds the materials and any glare, or leaves the scan alone (the default)",
+    "auto": "blind, for any materials, with scatter; or leaves the scan alone (the default)",
     "fbp": "no correction",
     "mac": "blind and iterative, for one material (Gu and Dogandzic)",
     "mac-tv": "mac with total variation, for few views or a narrow range of angles",
@@ -138,7 +138,7 @@ def _add_method_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--material", help="as in Fe, water, or C5H8O2:1.19 (g/cm^3)")
     group.add_argument("--wedge", type=Path, metavar="CSV", help="lifton: a table of thickness_mm,attenuation")
     group.add_argument(
-        "--materials", type=int, metavar="N", help="auto, krumm: how many, besides air (default: as found)"
+        "--materials", type=int, metavar="N", help="krumm: how many, besides air; a hint to auto"
     )
     group.add_argument("--downsample", type=int, metavar="N", help="krumm: fit on data so many times coarser")
     group.add_argument("--precorrected", action="store_true", help="mbir-bhc: the data are precorrected for water")

@@ -69,8 +69,10 @@ def apply(record: Path, scan: Path, **arguments: Any) -> None:
     correction = read_correction(record)
     with about(scan):
         bare_frames = main_file(scan).is_dir() and not reading and not (scan / "geometry.toml").exists()
-        if bare_frames and correction["glare"]:
-            raise InputError("This correction removes glare, which needs the scan's geometry; give a geometry file.")
+        if bare_frames and (correction["glare"] or correction["scatter"]):
+            raise InputError(
+                "This correction removes glare or scatter, which needs the scan's geometry; give a geometry file."
+            )
     if bare_frames:
         progress = not delivery.quiet and sys.stderr.isatty()
         warn(

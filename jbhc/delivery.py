@@ -14,7 +14,7 @@ from jbhc.jobs.saving import Writer, check_water
 from jbhc.jobs.workspace import Workspace, identity_of
 from jbhc.methods.catalogue import fit_bytes
 from jbhc.methods.pipeline import Request, run
-from jbhc.report.html import percent
+from jbhc.report.numbers import percent
 from jbhc.result import Outcome, Result
 from jbhc.scan import Scan
 
@@ -90,3 +90,5 @@ class Delivery:
         for name, before in result.figures["before"].items():
             self.say(f"  {name:14}{percent(before):>8} -> {percent(result.figures['after'][name])}")
         self.say(f"Open {self.output / 'report.html'}")
+        if result.verdict:
+            self.say(f"Verdict: {result.verdict}")

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jbhc.arrays import HostImage, HostSinogram, HostVector
+from jbhc import metrics
+from jbhc.arrays import HostImage, HostMask, HostSinogram, HostVector
 from jbhc.curves import Curve
 from jbhc.frames import Frames
 from jbhc.grid import Grid
 from jbhc.limits import check_fits
-from jbhc.models import Glare, Linear
+from jbhc.models import Glare, Linear, Scatter
 from jbhc.reconstruction import reconstruct
 from jbhc.scan import Scan
 
@@ -24,9 +25,11 @@ class Findings:
     Attributes:
         model: The fitted forward model, from paths to measured log attenuation; None if there is none.
         curve: The correction, where it is one function of a ray's measured log attenuation.
-        glare: What was removed from the measurements before the model or curve applies, if anything.
+        glare, scatter: What was removed from the measurements before the model or curve applies, if anything.
         labels: 1 for the dense material and 0 elsewhere, from the two-material methods.
         status: "converged" if all went well, also for a method with no iterations; else as in `solve`.
+        verdict: From `auto`, and else None: "corrected" if little of the artifact is left, "partly corrected" if the
+            image is better than plain FBP and a warning says what remains, or "unchanged" if it is plain FBP.
         warnings: Sentences on why the result might not be trusted.
         details: Figures and choices particular to the method.
         history: Each objective term's value by iteration.
@@ -36,8 +39,10 @@ class Findings:
     model: Any = field(default_factory=Linear)
     curve: Curve | None = None
     glare: Glare | None = None
+    scatter: Scatter | None = None
     labels: Int[np.ndarray, "*slice y x"] | None = None
     status: str = "converged"
+    verdict: str | None = None
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     history: dict[str, HostVector] = field(default_factory=dict)
@@ -83,6 +88,11 @@ class Result(Findings):
     residuals: dict[str, HostSinogram]
     solved_image: HostImage | None
 
+    @cached_property
+    def regions(self) -> tuple[HostMask, HostMask]:
+        """Where in `planes` the figures are measured: the host, and all matter."""
+        return metrics.regions(self.planes["after"])
+
     def _reconstructed(self, scan: Scan, stage: str) -> HostImage:
         if self.grid.slices is None:
             return self.planes[stage]
@@ -105,4 +115,5 @@ class Result(Findings):
         return self.corrected_scan.sinogram
 
     def __repr__(self) -> str:
-        return f"Result({self.method!r}, {self.status!r}, image of {self.grid.shape}, warnings={self.warnings})"
+        verdict = f", {self.verdict!r}" if self.verdict else ""
+        return f"Result({self.method!r}, {self.status!r}{verdict}, image of {self.grid.shape}, warnings={self.warnings})"

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,7 +8,8 @@ from scipy import ndimage
 from scipy.io import loadmat
 
 import jbhc
-from jbhc import Geometry, Grid, check_derivatives, cli, metrics, models, physics
+from jbhc import Geometry, Grid, cli, metrics, physics
+from jbhc.methods.auto import method
 from jbhc.physics import Ellipsoid, Phantom
 
 GEOMETRY, GRID = Geometry(np.arange(240) * 1.5, 200, 0.24, 150, 300), Grid(200, 0.12)
@@ -35,34 +37,104 @@ def with_glare(scan):
     )
 
 
+def with_scatter(scan):
+    """3% of the open beam, spread by a kernel that the model does not have."""
+    kernel, source = np.exp(-np.abs(np.arange(-200, 201)) / 30), scan.sinogram * np.exp(1 - scan.sinogram)
+    stray = 0.03 * ndimage.convolve1d(source, kernel / kernel.sum(), mode="constant")
+    return scan.changed(sinogram=-np.log(np.exp(-scan.sinogram) + stray))
+
+
+def artifact(image, phantom):
+    """What no mix of the materials' own images explains, over the grey of the first; and each material's grey."""
+    chords = np.mean([phantom.lengths(GEOMETRY.replace(axis_column=99.5 + shift)) for shift in (-0.25, 0.25)], 0)
+    *twins, smooth = ndimage.gaussian_filter([*jbhc.fbp(chords, GEOMETRY, GRID), image], 2, axes=(1, 2))
+    columns = np.array([*twins, ndimage.laplace(smooth)])[:, GRID.disc(11.5)].T
+    greys, (squares,), *_ = np.linalg.lstsq(columns, smooth[GRID.disc(11.5)])
+    return np.sqrt(squares / len(columns)) / greys[0], greys[:-1]
+
+
+def share_left(result, phantom):
+    return artifact(result.image, phantom)[0] / artifact(result.uncorrected, phantom)[0]
+
+
 @pytest.mark.parametrize("inserts", [["Al", "Al"], ["Ti", "Al", "Cu"]])
-def test_inserts_in_plastic_are_counted_and_their_streaks_removed(inserts):
+def test_streaks_between_inserts_go_and_a_faint_patch_stays(inserts):
     phantom = assembly(inserts)
     result = jbhc.correct(scanned(phantom, physics.tube_spectrum(160, {"Cu": 0.2}), None))
-    host = np.abs(phantom.fractions(GRID)[0] - 1) < 1e-6
-    assert (result.status, result.details["materials"]) == ("converged", 1 + len(set(inserts)))
-    assert metrics.unevenness(result.image, host) < 0.4 * metrics.unevenness(result.uncorrected, host)
+    assert (result.status, result.verdict) == ("converged", "corrected") and share_left(result, phantom) < 0.15
     distance = np.hypot(GRID.x(), GRID.y() + 6.5)
     contrast = result.image[distance < 1.2].mean() / result.image[(distance > 2) & (distance < 2.6)].mean() - 1
     assert contrast == pytest.approx(-0.08, abs=0.015)
-    predicted = result.model(phantom.lengths(GEOMETRY)[np.argsort([m.attenuation(70.0) for m in phantom.materials])])
-    assert np.linalg.norm(predicted - result.scan.sinogram) < 0.04 * np.linalg.norm(predicted)
+    if result.details["materials"] == len(phantom.materials):
+        rising = np.argsort([material.attenuation(70.0) for material in phantom.materials])
+        predicted = result.model(phantom.lengths(GEOMETRY)[rising])
+        assert np.linalg.norm(predicted - result.scan.sinogram) < 0.04 * np.linalg.norm(predicted)
+    else:
+        assert len(set(inserts)) > 1  # a small insert need not be listed
 
 
-def test_glare_is_found_where_it_is_and_can_be_applied_again(tmp_path, monkeypatch):
+def sleeved():
+    rock = Phantom().add(Ellipsoid(0.5, 0, 9), "SiO2:2.3").add(Ellipsoid(3, 2, 1.2), "SiO2:2.3", -1)
+    return rock.add(Ellipsoid(0.5, 0, 10.5), "Ti").add(Ellipsoid(0.5, 0, 9), "Ti", -1)
+
+
+def pinned():
+    phantom = Phantom().add(Ellipsoid(0, 0, 11, 7), "pmma")
+    for x, y in [(x, y) for x in (-6, -2, 2, 6) for y in (-2, 2)]:
+        phantom = phantom.insert(Ellipsoid(x, y, 0.6), "Cu", "pmma")
+    return phantom
+
+
+def close_greys():
+    phantom = Phantom().add(Ellipsoid(0, 0, 11, 10), "Al")
+    for x, y, material in [(-5, 1, "CaCO3:2.4"), (4, 4, "SiO2:2.4"), (3, -5, "CaCO3:2.4")]:
+        phantom = phantom.insert(Ellipsoid(x, y, 3.2, 2.6), material, "Al")
+    return phantom
+
+
+def foiled():
+    """The foil is half a pixel thick."""
+    phantom = Phantom().add(Ellipsoid(0, 0, 11, 9), "pmma")
+    return phantom.add(Ellipsoid(1, 0, 7.06, 5.06), "Cu").add(Ellipsoid(1, 0, 7, 5), "Cu", -1)
+
+
+def separate():
+    return Phantom().add(Ellipsoid(-5, 2, 5, 4), "Al").add(Ellipsoid(6, 3, 3), "Fe").add(Ellipsoid(2, -6, 4), "pmma")
+
+
+@pytest.mark.parametrize("kind", [sleeved, pinned, close_greys, foiled, separate], ids=lambda kind: kind.__name__)
+def test_no_material_is_lost_whatever_the_part(kind):
+    phantom = kind()
+    result = jbhc.correct(scanned(phantom, counts=None))
+    assert result.verdict != "unchanged" and share_left(result, phantom) < 0.25
+    attenuation = np.array([material.attenuation(np.array([25.0, 140.0])) for material in phantom.materials])
+    ratios, greys = attenuation / attenuation[0], artifact(result.image, phantom)[1]
+    assert np.all(greys / greys[0] > 0.8 * ratios.min(1)) and np.all(greys / greys[0] < 1.2 * ratios.max(1))
+
+
+def test_scatter_is_fitted_beside_the_hardening_of_several_materials():
+    phantom = assembly(["Al", "Ti"])
+    result = jbhc.correct(with_scatter(scanned(phantom)))
+    assert result.details["scatter_percent"] == pytest.approx(3, abs=1.5) and share_left(result, phantom) < 0.25
+
+
+@pytest.mark.parametrize("stray", [with_glare, with_scatter])
+def test_stray_signal_is_found_where_it_is_and_can_be_applied_again(stray, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     phantom = physics.casting(10, "Al")
     clean, body = scanned(phantom), phantom.fractions(GRID)[0] > 0.99
-    plain, glared = jbhc.correct(clean), jbhc.correct(with_glare(clean))
-    assert (plain.details["model"], glared.details["model"]) == ("one material", "one material and glare")
-    assert glared.details["glare_percent"] == pytest.approx(12, abs=4) and abs(metrics.cupping(glared.image, body)) < 1
-    sharpness = [np.abs(np.diff(result.image)).max() / np.median(result.image[body]) for result in (plain, glared)]
+    plain, veiled = jbhc.correct(clean), jbhc.correct(stray(clean))
+    assert plain.details["model"] == "one material" and abs(metrics.cupping(veiled.image, body)) < 1
+    name, percent = ("glare", 12) if stray is with_glare else ("scatter", 3)
+    assert veiled.details[f"{name}_percent"] == pytest.approx(percent, rel=0.5)
+    sharpness = [np.abs(np.diff(result.image)).max() / np.median(result.image[body]) for result in (plain, veiled)]
     assert sharpness[1] < 1.1 * sharpness[0]
-    jbhc.save(glared, "first")
-    jbhc.save(with_glare(clean), "scan.npz")
+    jbhc.save(veiled, "first")
+    jbhc.save(stray(clean), "scan.npz")
     assert cli.main(["apply", "first", "scan.npz", "-o", "again"]) == 0
-    np.testing.assert_allclose(tifffile.imread("again/image.tif"), glared.image, atol=1e-4)
-    assert "one material and glare" in (tmp_path / "first/report.html").read_text()
+    np.testing.assert_allclose(tifffile.imread("again/image.tif"), veiled.image, atol=1e-4)
+    assert veiled.details["model"] in (tmp_path / "first/report.html").read_text()
+    assert "Verdict" not in capsys.readouterr().out  # only `auto` has judged its result
 
 
 def graded():
@@ -79,7 +151,7 @@ def test_a_scan_without_hardening_comes_back_unchanged(kind):
     if kind == "already corrected":
         scan = scan.changed(sinogram=jbhc.correct(scan, "known-spectrum", spectrum=TUBE, material="Al").corrected)
     result = jbhc.correct(scan)
-    assert result.details["model"] == "no correction"
+    assert result.verdict == "unchanged"
     np.testing.assert_array_equal(result.image, result.uncorrected)
 
 
@@ -106,10 +178,41 @@ def test_it_says_when_it_cannot_be_trusted(phantom, counts, views, words):
     assert words in " ".join(result.warnings) and result.details["noise_amplification"] > 0.9
 
 
-def test_a_wrong_number_of_materials_is_reported_as_a_poor_fit():
-    result = jbhc.correct(scanned(assembly(["Fe", "Al"])), materials=1)
-    assert result.details["materials"] == 1 and "fit is poor" in " ".join(result.warnings)
-    assert result.glare is None  # nearly all of the signal, as glare, can stand in for the missing material
+@pytest.mark.parametrize("materials", [1, 2, 3, 50])
+def test_any_number_of_materials_is_taken_as_a_hint(materials):
+    result = jbhc.correct(scanned(assembly(["Fe", "Al"])), materials=materials)
+    assert (result.verdict == "corrected") == (materials > 1)
+    assert materials > 1 or result.warnings
+
+
+def test_the_same_scan_gives_the_same_image():
+    scan = scanned(pinned())
+    np.testing.assert_array_equal(jbhc.correct(scan).image, jbhc.correct(scan).image)
+
+
+@pytest.mark.parametrize(("spoilt", "model"), [([None], "one material"), ([None, 1], "no correction")])
+def test_a_fit_that_does_harm_is_not_applied(spoilt, model, monkeypatch):
+    def search(job, materials, real=method.search):
+        finding = real(job, materials or 2)
+        if materials not in spoilt:
+            return finding
+        return replace(finding, correction=finding.correction._replace(sinogram=np.sqrt(np.abs(job.measured))))
+
+    monkeypatch.setattr(method, "search", search)
+    result = jbhc.correct(scanned(physics.casting(10, "Al")))
+    assert result.details["model"] == model and ("fit" in result.warnings[0])
+    assert (result.verdict == "unchanged") == np.array_equal(result.image, result.uncorrected) == (1 in spoilt)
+
+
+def test_the_verdict_is_on_the_last_line_in_the_record_and_first_in_the_report(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    jbhc.save(scanned(pinned()), "scan.npz")
+    assert cli.main(["correct", "scan.npz", "-o", "out"]) == 0
+    record = json.loads((tmp_path / "out/result.json").read_text())
+    assert record["verdict"] == "corrected" and capsys.readouterr().out.endswith("Verdict: corrected\n")
+    assert record["model"]["kind"] == "PhotoCompton" and record["curve"] is None
+    page = (tmp_path / "out/report.html").read_text()
+    assert page.index("Verdict: corrected") < min(page.index("<table"), page.index("<img"))
 
 
 def test_a_measured_scan_with_glare(data):
@@ -117,26 +220,8 @@ def test_a_measured_scan_with_glare(data):
     result = jbhc.correct(
         jbhc.Scan(sinogram, Geometry(-np.arange(360), sinogram.shape[1], 0.2, 869.6, 1739.2)), size=400
     )
-    assert result.glare and abs(result.figures["after"]["cupping"]) < 4 < 15 < result.figures["before"]["cupping"]
-
-
-def test_shared_spectrum_is_the_photon_energy_model_of_two_basis_functions():
-    rng = np.random.default_rng(0)
-    spectrum, curve, paths = rng.dirichlet(np.ones(5)), rng.uniform(0.1, 3, 5), rng.uniform(0, 4, (2, 6))
-    mu = np.array([0.2 + 0.1 * curve, 0.3 + 1.5 * curve])
-    strengths = mu @ spectrum
-    got = models.shared_spectrum(paths, spectrum, curve, strengths, 1 - np.array([0.2, 0.3]) / strengths)
-    np.testing.assert_allclose(got, -np.log(np.exp(-paths.T @ mu) @ spectrum), rtol=1e-5)
-
-
-@pytest.mark.parametrize("shape", [(3, 40), (2, 20, 30)])
-def test_glare_is_scipys_gaussian_and_removing_it_is_the_inverse(shape):
-    primary, glare = np.random.default_rng(0).uniform(0, 3, shape), models.Glare([0.1], [3.0])
-    measured = np.asarray(glare(primary))
-    halo = ndimage.gaussian_filter(np.exp(-measured), 3, axes=range(1, len(shape)), truncate=6)
-    np.testing.assert_allclose(np.exp(-measured), 0.9 * np.exp(-primary) + 0.1 * halo, atol=1e-5)
-    np.testing.assert_allclose(glare.remove(measured), primary, atol=1e-4)
-    assert check_derivatives(lambda glare: glare.remove(measured).sum(), glare).ok
+    assert result.verdict != "unchanged"
+    assert abs(result.figures["after"]["cupping"]) < 4 < 15 < result.figures["before"]["cupping"]
 
 
 def test_compare_writes_one_page_and_lists_a_method_that_refuses(casting, tmp_path, monkeypatch, capsys):

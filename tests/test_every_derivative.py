@@ -12,9 +12,13 @@ import pytest
 
 import jbhc
 from jbhc import Geometry, Grid, Objective, Unknowns, check_derivatives, models, objective
+from jbhc.methods.auto import terms as auto_terms
+from jbhc.methods.auto.model import HALOS, BandModel, Parameters
 from jbhc.methods.coordinate_descent import ray_derivatives
 from jbhc.objective import NonSmooth, check_prox, check_transpose, dense_hessian
+from jbhc.radon.filtering import ViewFilter
 from jbhc.radon.operator import Operator
+from jbhc.radon.points import PointInverse
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -36,6 +40,7 @@ RNG = np.random.default_rng(0)
 IMAGE, MEASURED = RNG.normal(0.5, 0.5, (10, 9)), RNG.uniform(0.1, 2, (10, 9))
 ONE, TWO = RNG.uniform(-0.05, 3, 7), RNG.uniform(0.05, 3, (2, 7))
 SPECTRAL = models.MassAttenuation([0.2, 0.5, 0.3], [0.5, 1.0, 2.0])
+PHOTO_COMPTON = models.PhotoCompton([0.4, 0.6], [1.1, 0.9], [2.0, 0.4], [0.5, 1.2], [0.2, 0.7])
 
 MODELS = {
     "Linear": lambda: (models.Linear(), ONE),
@@ -51,6 +56,8 @@ MODELS = {
         TWO,
     ),
     "Glare": lambda: (models.Glare([0.1, 0.05], [1.0, 3.0]), TWO),
+    "Scatter": lambda: (models.Scatter([0.03, 0.01], [1.0, 3.0]), TWO),
+    "PhotoCompton": lambda: (PHOTO_COMPTON, TWO),
     "RadialBasis": lambda: (models.RadialBasis([3.0, 3.0], RNG.random((4, 2)), RNG.random(4), [1.0, 2.0], 0.1), TWO),
 }
 TERMS = {
@@ -79,6 +86,23 @@ GEOMETRIES = {
 }
 
 
+def auto_example(kind):
+    """One of `auto`'s terms, whose unknowns are the line integrals of three bands and a model with everything on."""
+    rng, geometry = np.random.default_rng(0), GEOMETRIES["fan"]
+    free = jax.tree.map(lambda zero: rng.normal(0.1, 0.2, zero.shape), Parameters.usual(3))
+    halos, measured = rng.random((HALOS, *geometry.shape)), rng.uniform(0.5, 2, geometry.shape)
+    model = BandModel(free, np.array([0.2, 0.5, 0.3]), np.int32(1), np.array(1.5), halos, *np.ones(3, bool))
+    if kind is auto_terms.Flatness:
+        inverse = PointInverse.at(ViewFilter(geometry, "ramp"), *rng.uniform(-2, 2, (3, 5)))
+        pairs = np.array([0, 1, 2, 3]), np.array([1, 2, 4, 5]), rng.uniform(0.5, 2, 4), np.array([0.5, 0.5, 0.5, 0.25])
+        term = kind(measured, 1 + measured, inverse, rng.random((3, 5)), rng.random(5), *pairs)
+    elif kind is auto_terms.BandBalance:
+        term = kind(measured, rng.normal(size=(3, *geometry.shape)))
+    else:
+        term = kind(np.array(2.0), rng.random(2), rng.random(2))
+    return term, jax.device_put(Unknowns(rng.uniform(0.05, 1, (3, *geometry.shape)), model))
+
+
 def name(kind):
     return kind.__name__
 
@@ -91,10 +115,13 @@ def test_model(kind):
 
 @pytest.mark.parametrize("kind", [kind for kind in concrete(shipped(jbhc.Term)) if kind.__name__[0] != "_"], ids=name)
 def test_term(kind):
-    term = kind(*TERMS[kind.__name__])
-    labelled = kind in (objective.LabelPrior, objective.ThresholdCoupling)
-    unknowns = Unknowns(IMAGE, SPECTRAL, MEASURED > 1 if labelled else None)
-    report = check_derivatives(lambda pair: Objective(models.Linear(), [pair[0]])(pair[1]), (term, unknowns))
+    if kind.__module__ == auto_terms.__name__:  # what these hold is data, and some of it is tables
+        term, unknowns = auto_example(kind)
+        report = check_derivatives(Objective(models.Linear(), [term]), unknowns)
+    else:
+        labelled = kind in (objective.LabelPrior, objective.ThresholdCoupling)
+        term, unknowns = kind(*TERMS[kind.__name__]), Unknowns(IMAGE, SPECTRAL, MEASURED > 1 if labelled else None)
+        report = check_derivatives(lambda pair: Objective(models.Linear(), [pair[0]])(pair[1]), (term, unknowns))
     assert report.ok, report
     if isinstance(term, NonSmooth):
         report = check_prox(term, unknowns, 0.8)
@@ -128,6 +155,11 @@ def test_direct_operator_with_respect_to_geometry(beam):
     image = np.random.default_rng(0).random(grid.shape)
     report = check_derivatives(lambda geometry: jnp.sin(jbhc.DirectRadon(geometry, grid)(image)).sum(), geometry)
     assert report.ok and "x.axis_column" in str(report), report
+
+
+def test_solving_for_line_integrals():
+    report = check_derivatives(lambda pair: pair[0].line_integrals(*pair[1:]).sum(), (PHOTO_COMPTON, TWO, 0.3, TWO / 9))
+    assert report.ok, report
 
 
 def test_gus_hessians(x64):

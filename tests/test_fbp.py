@@ -5,7 +5,8 @@ from scipy import ndimage
 from jbhc import Geometry, Grid, InputError, fbp
 from jbhc.physics import Ellipsoid
 from jbhc.radon.coverage import missing_wedge, ray_weights
-from jbhc.radon.filtering import WINDOWS
+from jbhc.radon.filtering import WINDOWS, ViewFilter
+from jbhc.radon.points import PointInverse
 
 DISC, GRID = Ellipsoid(3, -2, 8), Grid(64, 0.5)
 CORE = np.hypot(GRID.x() - 3, GRID.y() + 2) < 5  # six pixels in, where the notch against aliasing has stopped ringing
@@ -63,3 +64,11 @@ def test_fine_noise_does_not_alias_into_blotches_on_coarse_pixels():
     fine, coarse = (np.asarray(fbp(noise, geometry, size, 20 / size)) for size in (160, 88))
     blotches = [ndimage.gaussian_filter(image, len(image) / 30).std() for image in (fine, coarse)]
     assert blotches[1] < 1.5 * blotches[0]
+
+
+@pytest.mark.parametrize("beam", [{}, FAN, FAN | {"rows": 30}], ids=["parallel", "fan", "cone"])
+def test_fbp_at_scattered_points_finds_a_ball(beam):
+    geometry = Geometry(np.arange(90) * 4, 80, 1.0 if beam else 0.4, **beam)
+    ball = Ellipsoid(3, -2, 8, z=1, c=4) if "rows" in beam else DISC
+    inverse = PointInverse.at(ViewFilter(geometry, "ramp"), *np.array([[3, -2, 1], [5, 0, 3], [-8, 4, 0.0]]).T)
+    np.testing.assert_allclose(inverse(ball.chords(geometry).reshape(geometry.shape)), [1, 1, 0], atol=0.05)

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from jbhc import check_derivatives, models, physics
 
@@ -79,3 +80,57 @@ def test_polynomial_has_the_papers_free_coefficients():
     model = models.TwoMaterialPolynomial([0.5, -0.25], ((1, 1), (0, 2)))
     assert model(np.array([2.0, 3.0])) == 2 + 3 + 0.5 * 6 - 0.25 * 9
     np.testing.assert_array_equal(jax.grad(model)(jnp.zeros(2)), [1, 1])
+
+
+def test_shared_spectrum_is_the_photon_energy_model_of_two_basis_functions():
+    rng = np.random.default_rng(0)
+    spectrum, curve, paths = rng.dirichlet(np.ones(5)), rng.uniform(0.1, 3, 5), rng.uniform(0, 4, (2, 6))
+    mu = np.array([0.2 + 0.1 * curve, 0.3 + 1.5 * curve])
+    strengths = mu @ spectrum
+    got = models.shared_spectrum(paths, spectrum, curve, strengths, 1 - np.array([0.2, 0.3]) / strengths)
+    np.testing.assert_allclose(got, -np.log(np.exp(-paths.T @ mu) @ spectrum), rtol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(3, 40), (2, 20, 30)])
+def test_glare_is_scipys_gaussian_and_removing_it_is_the_inverse(shape):
+    primary, glare = np.random.default_rng(0).uniform(0, 3, shape), models.Glare([0.1], [3.0])
+    measured = np.asarray(glare(primary))
+    halo = ndimage.gaussian_filter(np.exp(-measured), 3, axes=range(1, len(shape)), truncate=6)
+    np.testing.assert_allclose(np.exp(-measured), 0.9 * np.exp(-primary) + 0.1 * halo, atol=1e-5)
+    np.testing.assert_allclose(glare.remove(measured), primary, atol=1e-4)
+    assert check_derivatives(lambda glare: glare.remove(measured).sum(), glare).ok
+
+
+def test_scatter_is_scipys_gaussian_and_removing_it_is_the_inverse():
+    primary, scatter = np.random.default_rng(0).uniform(0, 3, (3, 40)), models.Scatter([0.03], [3.0])
+    measured = np.asarray(scatter(primary))
+    halo = ndimage.gaussian_filter1d(measured * np.exp(1 - measured), 3, truncate=6)
+    np.testing.assert_allclose(np.exp(-measured), np.exp(-primary) + 0.03 * halo, atol=1e-5)
+    np.testing.assert_allclose(scatter.remove(measured), primary, atol=1e-4)
+    np.testing.assert_allclose(scatter(np.zeros((1, 9))), 0, atol=1e-7)
+
+
+def random_photo_compton(seed):
+    rng = np.random.default_rng(seed)
+    energies = np.sort(rng.uniform(0.4, 2, 6))
+    model = models.PhotoCompton(rng.dirichlet(np.ones(6)), energies**-0.3, energies**-3, *rng.uniform(0.05, 1, (2, 3)))
+    return model, rng.uniform(0, 4, (3, 50))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_photo_compton_is_beers_law_and_is_increasing_and_concave(seed, x64):
+    model, paths = random_photo_compton(seed)
+    mu = np.outer(1 - model.hardening, model.compton) + np.outer(model.hardening, model.photoelectric)
+    mu *= np.asarray(model.strengths)[:, None]
+    np.testing.assert_allclose(model(paths), -np.log(np.exp(-paths.T @ mu) @ model.spectrum), rtol=1e-9)
+    assert np.all(jax.vmap(jax.grad(model))(paths.T) > 0)
+    assert np.linalg.eigvalsh(jax.vmap(jax.hessian(model))(paths.T)).max() < 1e-10
+    assert np.all(np.diff(model(np.outer(np.ones(3), [-1e3, -1, 0, 1, 1e3]))) > 0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_photo_compton_is_inverted_ray_by_ray(seed):
+    model, paths = random_photo_compton(seed)
+    excess = (model.strengths * (model.hardening - model.hardening[0])) @ paths
+    found = model.line_integrals(model(paths), model.hardening[0], excess)
+    np.testing.assert_allclose(found, model.strengths @ paths, rtol=1e-4)

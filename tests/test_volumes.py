@@ -81,7 +81,7 @@ def test_several_materials_in_a_wide_cone_do_not_depend_on_the_slabs(scan_file, 
 def test_glare_from_the_survey_is_nearly_that_from_whole_frames(part, large):
     glare = jbhc.models.Glare([0.05], [12.0])
     measured = np.asarray(glare(part.sinogram / 3))
-    frames = Job(part.changed(sinogram=measured), jbhc.Grid(96, 0.5, 72)).without_glare(glare).frames
+    frames = Job(part.changed(sinogram=measured), jbhc.Grid(96, 0.5, 72)).without_stray(glare, None).frames
     left = pickle.loads(pickle.dumps(frames)).gather() - part.sinogram / 3
     assert np.abs(left).max() < 0.02 * np.abs(measured - part.sinogram / 3).max()
 

@@ -14,11 +14,11 @@ from jbhc.io.curve_files import polynomial_of
 from jbhc.io.refusal import reading
 from jbhc.io.scans import describe
 from jbhc.io.text import read_text
-from jbhc.models import Glare
+from jbhc.models import Glare, Scatter
 from jbhc.result import Result
 from jbhc.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 has no verdict and no scatter
 
 
 def plain_data(value: Any) -> Any:
@@ -47,6 +47,7 @@ def write_record(result: Result, path: Path, uint16_scale: dict[str, float] | No
         "jbhc_version": __version__,
         "method": result.method,
         "status": result.status,
+        "verdict": result.verdict,
         "warnings": result.warnings,
         "figures": result.figures,
         "details": result.details,
@@ -55,6 +56,7 @@ def write_record(result: Result, path: Path, uint16_scale: dict[str, float] | No
         "preparation": result.scan.steps,
         "model": result.model,
         "glare": result.glare,
+        "scatter": result.scatter,
         "curve": result.curve,
         "polynomial": result.curve and polynomial_of(result.curve),
         "uint16_scale": uint16_scale,
@@ -65,6 +67,15 @@ def write_record(result: Result, path: Path, uint16_scale: dict[str, float] | No
 
 def write_json(record: dict[str, Any], path: Path) -> None:
     path.write_text(json.dumps(plain_data(record), indent=1, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def _stray_model(kind: type[Glare | Scatter], fields: dict[str, Any] | None) -> Glare | Scatter | None:
+    if not fields:
+        return None
+    values = np.array([fields["amounts"], fields["widths"]], float)
+    if not 0 <= values.min() <= values.max() < 1e6:
+        raise ValueError("a value is out of range")
+    return kind(*values)
 
 
 def _correction(record: dict[str, Any]) -> dict[str, Any]:
@@ -82,15 +93,19 @@ def _correction(record: dict[str, Any]) -> dict[str, Any]:
     fields = dict(record["curve"])
     kind = {"TableCurve": TableCurve, "PolynomialCurve": PolynomialCurve}[fields.pop("kind")]
     peak, pitch = (float(record["scan"][key]) for key in ("peak_attenuation", "detector_pitch_mm"))
-    glare = np.array([record["glare"][key] for key in ("amounts", "widths")], float) if record["glare"] else None
-    if not (0 < peak < np.inf and 0 < pitch < np.inf) or not (glare is None or 0 <= glare.min() <= glare.max() < 1e6):
+    if not (0 < peak < np.inf and 0 < pitch < np.inf):
         raise ValueError("a value is out of range")
-    stored = {"curve": kind(**fields), "glare": None if glare is None else Glare(*glare)}
-    return stored | {"original_peak": peak, "original_pitch": pitch}
+    return {
+        "curve": kind(**fields),
+        "glare": _stray_model(Glare, record["glare"]),
+        "scatter": _stray_model(Scatter, record["scatter"]) if record["format_version"] > 1 else None,
+        "original_peak": peak,
+        "original_pitch": pitch,
+    }
 
 
 def read_correction(path: str | Path) -> dict[str, Any]:
-    """The `curve` and `glare` in a `result.json`, and the peak attenuation and detector pitch of its scan."""
+    """The `curve`, `glare` and `scatter` in a `result.json`, and the peak attenuation and detector pitch of its scan."""
     path = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
     with reading(path):
         try:

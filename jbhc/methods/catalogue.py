@@ -43,6 +43,7 @@ METHODS: dict[str, Callable[..., Outcome]] = {
 # These project their own image, so it must hold every slice, whichever are asked for.
 SOLVE_FOR_IMAGE = {mac, mac_tv, mac_wavelet, mac_iht, mbir, mbir_bhc}
 ONE_MATERIAL = {mac, mac_tv, mac_wavelet, mac_iht, known_spectrum}
+UNCHECKED = {krumm, ebhc, mbir_bhc}  # blind, and with no check of their own
 NEED_WHOLE_VOLUME = {*SOLVE_FOR_IMAGE, ebhc}
 _MAKERS = {
     "spectrum": "jbhc.io.read_spectrum, jbhc.physics.tube_spectrum or jbhc.physics.gamma_spectrum",

@@ -10,7 +10,7 @@ from jbhc.arrays import HostImage, HostSinogram, SinogramLike
 from jbhc.frames import Mapped
 from jbhc.geometry import Geometry
 from jbhc.grid import Grid, grid_for
-from jbhc.models import Glare
+from jbhc.models import Glare, Scatter
 from jbhc.models.glare import less_stray
 from jbhc.prepare.reduction import reduced, survey
 from jbhc.prepare.resampling import resampled
@@ -62,16 +62,16 @@ class Job:
             return self
         return replace(self, scan=scan, grid=_crossed(grid_for(scan.geometry), scan.geometry))
 
-    def without_glare(self, glare: Glare | None) -> Scan:
-        """The scan less glare, whose widths are in its own detector's cells."""
-        if glare is None:
+    def without_stray(self, glare: Glare | None, scatter: Scatter | None) -> Scan:
+        """The scan less glare and scatter, whose widths are in its own detector's cells."""
+        models = [model for model in (glare, scatter) if model]
+        if not models:
             return self.scan
         coarse, fine = self.survey.scan.geometry, self.scan.geometry
-        stray = glare.binned(coarse.detector_pitch / fine.detector_pitch).stray(self.survey.measured)
-        frames = Mapped(
-            self.scan.frames, partial(less_stray, glare.share), (resampled(np.asarray(stray), coarse, fine),)
-        )
-        return self.scan.changed(sinogram=frames).held()
+        factor = coarse.detector_pitch / fine.detector_pitch
+        stray = np.sum([model.binned(factor).stray(self.survey.measured) for model in models], 0)
+        removal = partial(less_stray, glare.share if glare else 0.0)
+        return self.scan.changed(sinogram=Mapped(self.scan.frames, removal, (resampled(stray, coarse, fine),))).held()
 
     def reduced(self, columns: int, views: int, finest_pixel: float = 0.0) -> "Job":
         """A smaller job whose grid holds the whole field of view, whatever this one's shows."""

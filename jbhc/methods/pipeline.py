@@ -12,9 +12,10 @@ from jbhc.errors import InputError
 from jbhc.geometry import Geometry
 from jbhc.grid import Grid, grid_for
 from jbhc.methods.assessment import assess, geometry_misfit, one_material_misfit
-from jbhc.methods.catalogue import METHODS, NEED_WHOLE_VOLUME, ONE_MATERIAL, all_options
+from jbhc.methods.catalogue import METHODS, NEED_WHOLE_VOLUME, ONE_MATERIAL, UNCHECKED, all_options
 from jbhc.methods.customisation import Customisation
 from jbhc.methods.job import Job
+from jbhc.methods.verdict import second_opinion
 from jbhc.prepare.preparation import Preparation, prepared
 from jbhc.radon.filtering import check_window
 from jbhc.result import Findings, Outcome, Result
@@ -120,6 +121,7 @@ def run(scan: Scan, name: str, method: Callable[..., Outcome], options: dict[str
         *unfinished,
         *outcome.warnings,
         *misfit,
+        *(second_opinion(job, corrected) if method in UNCHECKED and corrected is not scan else []),
     ]
     shared = {
         "size": grid.size,

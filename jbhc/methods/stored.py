@@ -7,7 +7,7 @@ from jbhc.errors import InputError
 from jbhc.frames import Mapped
 from jbhc.methods.job import Job
 from jbhc.methods.linearisation import sampled_beyond_range
-from jbhc.models import Glare
+from jbhc.models import Glare, Scatter
 from jbhc.result import Outcome
 
 _UNLIKE, _IMPOSSIBLE = 1.15, 1.5  # ratios of two scans' peak attenuation
@@ -22,10 +22,11 @@ def check_same_part(peak: float, original_peak: float) -> list[str]:
     return [f"{fact}. Check that the part and the settings are the same."] if ratio > _UNLIKE else []
 
 
-def stored(job: Job, *, curve: Curve, glare: Glare | None, original_peak: float, original_pitch: float) -> Outcome:
+def stored(job: Job, *, curve: Curve, glare: Glare | None, scatter: Scatter | None, original_peak: float, original_pitch: float) -> Outcome:
     warnings = check_same_part(job.scan.peak, original_peak)
-    glare = glare and glare.binned(job.scan.geometry.detector_pitch / original_pitch)
-    scan = job.without_glare(glare)
+    binning = job.scan.geometry.detector_pitch / original_pitch
+    glare, scatter = glare and glare.binned(binning), scatter and scatter.binned(binning)
+    scan = job.without_stray(glare, scatter)
     # Noise alone carries a few rays past the end of a curve that was made on a scan's own range.
     warnings += sampled_beyond_range(scan, curve, margin=1.05)
-    return Outcome(corrected=Mapped(scan.frames, curve), model=None, curve=curve, glare=glare, warnings=warnings)
+    return Outcome(corrected=Mapped(scan.frames, curve), model=None, curve=curve, glare=glare, scatter=scatter, warnings=warnings)

@@ -5,8 +5,10 @@ from jbhc.models.hats import HatSpectrum, refine
 from jbhc.models.inversion import invert
 from jbhc.models.linear import Linear
 from jbhc.models.materials import SharedSpectrum, shared_spectrum
+from jbhc.models.photo_compton import PhotoCompton
 from jbhc.models.polynomial import TwoMaterialPolynomial, free_powers, two_material_polynomial
 from jbhc.models.radial_basis import RadialBasis
+from jbhc.models.scatter import Scatter
 from jbhc.models.spectral import (
     MassAttenuation,
     PhotonEnergy,
@@ -20,8 +22,10 @@ __all__ = [
     "HatSpectrum",
     "Linear",
     "MassAttenuation",
+    "PhotoCompton",
     "PhotonEnergy",
     "RadialBasis",
+    "Scatter",
     "SharedSpectrum",
     "TwoMaterialPolynomial",
     "free_powers",

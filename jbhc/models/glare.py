@@ -1,4 +1,4 @@
-"""Detector glare and scatter: signal that lands far from where it should."""
+"""Veiling glare: signal that the detector records far from where it arrived."""
 
 from typing import Any
 
@@ -10,9 +10,9 @@ from jax.scipy.fft import dctn, idctn
 from jaxtyping import Array, Float
 
 from jbhc.arrays import ScalarLike, Sinogram, SinogramLike, VectorLike
+from jbhc.models.halos import View, responses, summed_halos, summed_response
 
 _LEAST_PRIMARY = 0.05  # of a ray's signal, however much glare the model claims
-View = Float[Array, "*row column"]
 
 
 def less_stray(share: ScalarLike, measured: SinogramLike, stray: SinogramLike) -> SinogramLike:
@@ -45,24 +45,17 @@ class Glare(eqx.Module):
         """The same glare, on a detector whose cells are so many times as wide."""
         return Glare(self.amounts, np.asarray(self.widths) / np.float32(factor))
 
-    def _responses(self, view: View) -> Float[Array, "blur *row column"]:
-        frequencies = jnp.meshgrid(*(jnp.arange(size) / (2 * size) for size in view.shape), indexing="ij")
-        square = jnp.asarray(sum(frequency**2 for frequency in frequencies))
-        return jnp.exp(-2 * jnp.pi**2 * jnp.tensordot(self.widths**2, square, 0)).astype(view.dtype)
-
     def halos(self, view: View) -> Float[Array, "blur *row column"]:
         """Each blur of one view's transmission, from its log attenuation."""
-        return jax.vmap(idctn)(self._responses(view) * dctn(jnp.exp(-view)))
-
-    def _spread(self, view: View) -> View:
-        return jnp.tensordot(self.amounts.astype(view.dtype), self._responses(view), 1)
+        return jax.vmap(idctn)(responses(self.widths, view) * dctn(jnp.exp(-view)))
 
     @eqx.filter_jit
     def __call__(self, primary: SinogramLike) -> Sinogram:
         """Add glare to log attenuation."""
 
         def add(view: View) -> View:
-            direct, spread = (1 - self.amounts.sum()).astype(view.dtype) * jnp.exp(-view), self._spread(view)
+            direct = (1 - self.amounts.sum()).astype(view.dtype) * jnp.exp(-view)
+            spread = summed_response(self.amounts, self.widths, view)
             return -jnp.log(direct + jnp.maximum(idctn(dctn(direct) * spread / (1 - spread)), 0))
 
         return jax.lax.map(add, jnp.asarray(primary))
@@ -70,7 +63,7 @@ class Glare(eqx.Module):
     @eqx.filter_jit
     def stray(self, measured: SinogramLike) -> Sinogram:
         """The transmission that is glare, from log attenuation. It is smooth, so a coarse scan gives it too."""
-        return jax.lax.map(lambda view: idctn(dctn(jnp.exp(-view)) * self._spread(view)), jnp.asarray(measured))
+        return jax.lax.map(lambda view: summed_halos(self.amounts, self.widths, jnp.exp(-view)), jnp.asarray(measured))
 
     def remove(self, measured: SinogramLike) -> Sinogram:
         """The inverse of adding glare."""

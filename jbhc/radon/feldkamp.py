@@ -87,10 +87,9 @@ class Feldkamp(eqx.Module):
         @jax.checkpoint
         def smear(view: Float[Array, "column row"], cos: Scalar, sin: Scalar) -> Chunk:
             ladder = (1 - share) * take(view, above, axis=1) + share * take(view, above + 1, axis=1)
-            column, zoom = self.filter.locate(self.field.x, self.field.y, cos, sin)
-            left = column.astype(jnp.int32)
-            entry = left * rungs + jnp.clip((zoom - zooms[0]) / spacing + 0.5, 0, rungs - 1).astype(jnp.int32)
-            tables = ladder, entry, zoom**2 * (1 + left - column), zoom**2 * (column - left)
+            shadow = self.filter.locate(self.field.x, self.field.y, cos, sin)
+            rung = jnp.clip((shadow.zoom - zooms[0]) / spacing + 0.5, 0, rungs - 1).astype(jnp.int32)
+            tables = ladder, shadow.left * rungs + rung, shadow.left_weight, shadow.right_weight
             ladder, entry, low, high = (written_out(table, above) for table in tables)  # and not again for each voxel
             ladder = ladder.reshape(-1, len(z))
             return low[:, None] * take(ladder, entry) + high[:, None] * take(ladder, entry + rungs)

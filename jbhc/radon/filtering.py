@@ -1,14 +1,15 @@
 """The weights and ramp filter that come before a back-projection."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from scipy.fft import next_fast_len
 
-from jbhc.arrays import HostVector, Image, Scalar, VectorLike
+from jbhc.arrays import HostVector, Scalar, VectorLike
 from jbhc.errors import InputError
 from jbhc.geometry import Geometry
 from jbhc.radon.coverage import ray_weights
@@ -43,6 +44,15 @@ def _against_aliasing(frequency: HostVector, coarseness: float) -> HostVector:
     return notch * np.sinc(np.minimum(frequency * np.sqrt(coarseness**2 - 2.25), 1))
 
 
+class Shadow(NamedTuple):
+    """Where points fall on a filtered view. The weights interpolate, and hold the back-projection's zoom^2."""
+
+    left: Int[Array, "*point"]  # the column to the left of each
+    left_weight: Float[Array, "*point"]
+    right_weight: Float[Array, "*point"]
+    zoom: Float[Array, "*point"]  # the magnification, over that of the rotation axis
+
+
 class ViewFilter(eqx.Module):
     """Filters views, and says where a point falls on a filtered view.
 
@@ -75,22 +85,30 @@ class ViewFilter(eqx.Module):
 
         `heights` are the rows', as in `Geometry.row_positions`.
         """
-        geometry = self.geometry
-        off_centre = geometry.column_positions() ** 2 + heights[:, None] ** 2
-        weighted = lines * (weights / jnp.sqrt(1 + off_centre * geometry.convergence**2)).astype(lines.dtype)
+        return self.ramp_filtered(lines * (weights * self.obliquity(heights)).astype(lines.dtype))
+
+    def obliquity(self, heights: VectorLike) -> Float[Array, "row column"]:
+        """The cosine of each ray's angle to the central ray."""
+        off_centre = self.geometry.column_positions() ** 2 + heights[:, None] ** 2
+        return 1 / jnp.sqrt(1 + off_centre * self.geometry.convergence**2)
+
+    def ramp_filtered(self, lines: Float[Array, "line column"]) -> Float[Array, "line wider"]:
         length = 2 * (len(self.ramp) - 1)
-        spectrum = jnp.fft.rfft(jnp.pad(weighted, [(0, 0), (self.margin, 0)]), length)
-        return jnp.fft.irfft(spectrum * self.ramp.astype(lines.dtype), length)[:, : geometry.columns + 2 * self.margin]
+        spectrum = jnp.fft.rfft(jnp.pad(lines, [(0, 0), (self.margin, 0)]), length)
+        filtered = jnp.fft.irfft(spectrum * self.ramp.astype(lines.dtype), length)
+        return filtered[:, : self.geometry.columns + 2 * self.margin]
 
     def of_plane(self, sinogram: Float[Array, "view column"]) -> Float[Array, "view wider"]:
         return self(sinogram, jnp.asarray(self.weights), self.geometry.row_positions())
 
-    def locate(self, x: VectorLike, y: VectorLike, cos: Scalar, sin: Scalar) -> tuple[Image, Image]:
-        """Each point's column on the filtered view, and its magnification relative to the axis's."""
+    def locate(self, x: VectorLike, y: VectorLike, cos: Scalar, sin: Scalar) -> Shadow:
+        """For points in mm, and a view at the angle with this cosine and sine."""
         geometry, across, up = self.geometry, jnp.asarray(x, cos.dtype), jnp.asarray(y, cos.dtype)
         convergence, density, axis = jnp.asarray(
             [geometry.convergence, 1 / geometry.axis_pitch, geometry.axis_column + self.margin], cos.dtype
         )
         zoom = 1 / jnp.maximum(1 + (up * cos - across * sin) * convergence, 1e-3)
         column = (across * cos + up * sin) * density * zoom + axis
-        return jnp.clip(column, 0, geometry.columns + 2 * self.margin - 2), zoom
+        column = jnp.clip(column, 0, geometry.columns + 2 * self.margin - 2)
+        left = column.astype(jnp.int32)
+        return Shadow(left, zoom**2 * (1 + left - column), zoom**2 * (column - left), zoom)

@@ -43,9 +43,8 @@ class PlaneInverse(eqx.Module):
     def _smeared(self, table: Float[Array, "angle column lane"]) -> Float[Array, "pixel lane"]:
         @jax.checkpoint
         def smear(view: Float[Array, "column lane"], cos: Scalar, sin: Scalar) -> Float[Array, "pixel lane"]:
-            column, zoom = self.filter.locate(self.field.x, self.field.y, cos, sin)
-            left = column.astype(jnp.int32)
-            parts = left, zoom**2 * (1 + left - column), zoom**2 * (column - left)
+            shadow = self.filter.locate(self.field.x, self.field.y, cos, sin)
+            parts = shadow.left, shadow.left_weight, shadow.right_weight
             left, low, high = (written_out(part, jnp.asarray(self.entries)) for part in parts)
             return low[:, None] * take(view, left) + high[:, None] * take(view, left + 1)
 

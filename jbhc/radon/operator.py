@@ -35,6 +35,27 @@ def written_out(array: Array, any_indices: Int[Array, " n"]) -> Array:
     return array.at[any_indices[:2]].add(0, mode="drop")
 
 
+def with_transpose(
+    linear: Callable[[Array], Array], transpose: Callable[[Array], Array], values: Float[Array, "n ..."], outputs: int
+) -> Float[Array, "outputs ..."]:
+    """`linear(values)`, whose reverse-mode derivative is `transpose`. The map changes the first axis alone.
+
+    Of JAX's ways to pair a linear map with its transpose, only `custom_linear_solve` keeps `jvp` and `vmap`. It wants
+    the map to be square. Its first argument would matter only for derivatives with respect to the map itself.
+    """
+    inputs = len(values)
+
+    def square(rows: Array) -> Array:
+        return jnp.pad(rows, [(0, max(inputs, outputs) - len(rows))] + [(0, 0)] * (rows.ndim - 1))
+
+    return jax.lax.custom_linear_solve(
+        lambda rows: rows,
+        square(values),
+        lambda _, rows: square(linear(rows[:inputs])),
+        lambda _, rows: square(transpose(rows[:outputs])),
+    )[:outputs]
+
+
 def in_even_shares(values: Shaped[np.ndarray, " n"]) -> Shaped[np.ndarray, " more"]:
     """Padded with zeros. A loop that the threads cannot share equally is not vectorised, and is four times as slow."""
     return np.pad(values, (0, -len(values) % 192))

@@ -22,6 +22,8 @@ TAPS = 4
 OVERSAMPLING = 1.5
 _BORDER = TAPS // 2 + 1  # frequencies below zero that a window may reach
 _TABLE = 4096  # fractional positions at which the window is tabulated
+# XLA's threads take complex FFTs in batches, and round a part of a batch differently from run to run.
+_FFT_BATCH = 16
 
 
 def _even_fast_length(least: float) -> int:
@@ -114,7 +116,8 @@ class ParallelPlan(eqx.Module):
     def __call__(self, image: Float[Array, "y x"]) -> Float[Array, "view column"]:
         weight = self.deapodisation.astype(image.dtype)
         # One axis at a time, which skips the rows of padding.
-        half = jnp.fft.fft(jnp.fft.rfft(image * weight * weight[:, None], self.padded).T, self.padded)
+        across = jnp.fft.rfft(image * weight * weight[:, None], self.padded).T
+        half = jnp.fft.fft(jnp.pad(across, [(0, -len(across) % _FFT_BATCH), (0, self.padded - len(image))]))
         pieces = _conjugated(take(half.ravel(), self.places), self.mirrored) * self.centring.astype(half.dtype)
         lanes = self.windows(jnp.concatenate([pieces.real, pieces.imag], axis=1))
         lines = lax.complex(lanes[:, :4], lanes[:, 4:]).reshape(-1, len(self.shift), 4).swapaxes(1, 2)

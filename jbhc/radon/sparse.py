@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from scipy.sparse import csr_array
 
 from jbhc.arrays import Indices
-from jbhc.radon.operator import take, written_out
+from jbhc.radon.operator import take, with_transpose, written_out
 
 Rows = Float[Array, "row lane"]
 
@@ -72,17 +72,10 @@ class SparseMatrix(eqx.Module):
         self.spare_owners = jax.device_put(np.pad(owners, unused))
 
     def __call__(self, values: Rows) -> Rows:
-        inputs, outputs = len(values), self.forward.sources.shape[1]
+        def product(rows: Rows) -> Rows:
+            return written_out(self.forward(rows), self.spare_owners)
 
-        def square(rows: Rows) -> Rows:
-            return jnp.pad(rows, [(0, max(inputs, outputs) - len(rows)), (0, 0)])
+        def transposed(rows: Rows) -> Rows:
+            return self.backward(rows).at[self.spare_owners].add(self.spare(rows), mode="promise_in_bounds")
 
-        def product(_: object, rows: Rows) -> Rows:
-            return square(written_out(self.forward(rows), self.spare_owners))
-
-        def transposed(_: object, rows: Rows) -> Rows:
-            return square(self.backward(rows).at[self.spare_owners].add(self.spare(rows), mode="promise_in_bounds"))
-
-        # Of JAX's ways to pair a linear map with its transpose, only this one keeps `jvp` and `vmap`. It wants the
-        # map to be square. Its first argument would matter only for derivatives with respect to the matrix.
-        return jax.lax.custom_linear_solve(lambda rows: rows, square(values), product, transposed)[:outputs]
+        return with_transpose(product, transposed, values, self.forward.sources.shape[1])

@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from jbhc import metrics
 from jbhc.arrays import HostImage
-from jbhc.report import html, plots
+from jbhc.report import html, plots, windows
+from jbhc.report.numbers import percent
 from jbhc.result import Result
 
 _PANELS_A_ROW = 3
@@ -34,11 +35,12 @@ def comparison(
     """The page, and each method's figures. All are measured in the regions of `auto`, or else of the last method."""
     reference = results.get("auto") or list(results.values())[-1]
     planes, corrected = {name: result.planes["after"] for name, result in results.items()}, reference.planes["after"]
-    main, solid = metrics.regions(corrected)
-    figures = {name: metrics.figures(plane, main, solid) for name, plane in planes.items()}
-    windows = plots.grey_windows(planes, corrected)
+    host, solid = reference.regions
+    figures = {name: metrics.figures(plane, host, solid) for name, plane in planes.items()}
+    level, top = windows.host_grey(corrected, host), max(map(windows.brightest, planes.values()))
+    shown = {"The whole range": windows.up_to(top), "A narrow window around the host": (0.8 * level, 1.2 * level)}
     rows = [
-        (name, result.status, *map(html.percent, figures[name].values()), f"{seconds[name]:.1f} s")
+        (name, result.verdict or result.status, *map(percent, figures[name].values()), f"{seconds[name]:.1f} s")
         for name, result in results.items()
     ]
     warnings = [f"{name}: {warning}" for name, result in results.items() for warning in result.warnings]
@@ -48,10 +50,8 @@ def comparison(
         "<p>Times include compilation, which later methods partly share with earlier ones.</p>",
         *(
             f"<h2>{escape(label)}</h2>" + html.picture(_images(planes, limits, reference.grid.radius), label)
-            for label, limits in zip(
-                ("The whole range", "A narrow window around the main material"), windows, strict=True
-            )
+            for label, limits in shown.items()
         ),
-        html.picture(plots.profiles(planes, corrected, reference.grid), "A line profile of each image"),
+        html.picture(plots.profiles(planes, host, reference.grid, windows.host_window(level, np.inf)), "A line profile of each image"),
     ]
     return html.document(f"Methods compared: {reference.scan.name or 'scan'}", parts), figures

@@ -6,10 +6,12 @@ from collections.abc import Iterable, Mapping
 from html import escape
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from jbhc.report import plots
+from jbhc.report.images import before_and_after
+from jbhc.report.numbers import percent
+from jbhc.report.sections import sections
 from jbhc.result import Result
 from jbhc.version import __version__
 
@@ -18,12 +20,18 @@ body { font: 16px/1.45 system-ui, sans-serif; max-width: 62em; margin: 1.5em aut
 h1 { font-size: 1.5em; overflow-wrap: anywhere } h2 { font-size: 1.15em; margin-top: 1.6em }
 img { max-width: 100% } table { border-collapse: collapse }
 th, td { text-align: left; padding: .25em 1.4em .25em 0; border-bottom: 1px solid #ddd; vertical-align: top }
-.warnings, .clear { padding: .2em 1em; border-left: .4em solid }
+.warnings, .clear, .neutral { padding: .2em 1em; margin-bottom: .6em; border-left: .4em solid }
+.neutral { background: #eef1f5; border-color: #6b7a8c } div h2 { margin: .6em 0 0 }
 .warnings { background: #fff3df; border-color: #d1802a } .clear { background: #ebf6ec; border-color: #3a8f47 }
 """
+_VERDICTS = {
+    "corrected": ("clear", "Little of the artifact is left."),
+    "partly corrected": ("warnings", "The image is better than plain FBP, and a warning says what remains."),
+    "unchanged": ("neutral", "The image is plain FBP."),
+}
 _FIGURES = {
-    "cupping": "How much darker the core is than the rim",
-    "unevenness": "Variation inside the main material, with noise smoothed away",
+    "cupping": "How much darker the core is than the rim, in the host: the material with the largest area",
+    "unevenness": "Variation inside the host, with noise smoothed away",
     "streaks": "Signal in the air, relative to the part",
     "inconsistency": "What the image cannot explain of its own projections, with noise smoothed away",
 }
@@ -71,8 +79,12 @@ def warnings_box(warnings: list[str]) -> str:
     return f'<div class="warnings"><p><b>Warnings</b></p>{_list(warnings)}</div>'
 
 
-def percent(value: float) -> str:
-    return f"{value:z.2f}%" if np.isfinite(value) else "not measurable"
+def _verdict_box(result: Result) -> str:
+    if result.verdict is None:
+        return ""
+    style, meaning = _VERDICTS[result.verdict]
+    reason = escape(result.details.get("reason", ""))
+    return f'<div class="{style}"><h2>Verdict: {result.verdict}</h2><p>{meaning} {reason}</p></div>'
 
 
 def document(title: str, parts: Iterable[str]) -> str:
@@ -86,21 +98,21 @@ def document(title: str, parts: Iterable[str]) -> str:
 
 
 def page(result: Result) -> str:
-    """The report: warnings first, then figures, pictures, and how the result was made."""
+    """The report: the verdict and warnings first, then figures, pictures, and how the result was made."""
     geometry, before, after = result.scan.geometry, result.figures["before"], result.figures["after"]
     figures = [
         (name.capitalize(), percent(before[name]), percent(after[name]), text) for name, text in _FIGURES.items()
     ]
     detector = f"{geometry.rows} x {geometry.columns} cells of {geometry.detector_pitch:.4g} mm"
+    model = f", model <b>{escape(result.details['model'])}</b>" if "reason" in result.details else ""
     parts = [
+        _verdict_box(result),
         warnings_box(result.warnings),
-        f"<p>Method <b>{escape(result.method)}</b>, status <b>{escape(result.status)}</b>.</p>",
-        "<p>Model chosen: <b>{}</b>. {}</p>".format(*(escape(result.details[key]) for key in ("model", "reason")))
-        if "reason" in result.details
-        else "",
+        f"<p>Method <b>{escape(result.method)}</b>, status <b>{escape(result.status)}</b>{model}.</p>",
         table(figures, ["", "Before", "After", "Meaning"]),
-        picture(plots.before_and_after(result), "The image before and after correction"),
+        picture(before_and_after(result), "The image before and after correction"),
         picture(plots.profile(result), "A line profile before and after correction"),
+        "<h2>Through the volume</h2>" + picture(sections(result), "Three heights and a vertical cut") if len(result.grid.z()) > 1 else "",
         picture(plots.curve_and_residuals(result), "The hardening curve and the residual histogram"),
         picture(plots.history(result), "The objective by iteration") if result.history else "",
         "<h2>The fit</h2>" + _named(result.details) if result.details else "",

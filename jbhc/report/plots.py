@@ -1,4 +1,4 @@
-"""The report's pictures. Each is a Matplotlib `Figure`, made without pyplot or any global state."""
+"""The report's graphs. Each is a Matplotlib `Figure`, made without pyplot or any global state."""
 
 from collections.abc import Callable, Mapping
 
@@ -8,14 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from jbhc.arrays import HostImage, Scalar
+from jbhc.arrays import HostImage, HostMask, Scalar
 from jbhc.grid import Grid
-from jbhc.metrics import regions
 from jbhc.objective import taylor_remainders
+from jbhc.report import windows
 from jbhc.result import Result
 from jbhc.solvers import Solution
 
-_PANEL_PIXELS = 400
 COLOURS = {"before": "#d1802a", "after": "#1f66b3"}
 
 
@@ -26,15 +25,9 @@ def _page_wide(height: float) -> Figure:
     return figure
 
 
-def _thumbnail(plane: HostImage) -> HostImage:
-    """No finer than a panel can show."""
-    factor = len(plane) // _PANEL_PIXELS
-    return ndimage.zoom(ndimage.uniform_filter(plane, factor), 1 / factor, order=0) if factor > 1 else plane
-
-
-def _profile_row(plane: HostImage) -> int:
-    """The row that crosses the most material."""
-    return int(ndimage.gaussian_filter1d(np.maximum(plane, 0).sum(1), len(plane) / 100).argmax())
+def profile_row(host: HostMask) -> int:
+    """The row that crosses the most of the host."""
+    return int(ndimage.gaussian_filter1d(host.sum(1, dtype=float), len(host) / 100).argmax())
 
 
 def _tidy(axes: Axes, title: str, x: str, y: str) -> None:
@@ -43,49 +36,22 @@ def _tidy(axes: Axes, title: str, x: str, y: str) -> None:
     axes.legend(frameon=False)
 
 
-def grey_windows(planes: Mapping[str, HostImage], corrected: HostImage) -> list[tuple[float, float]]:
-    """One window that holds all the planes, and a narrow one around the corrected plane's main material."""
-    region, _ = regions(corrected)
-    level = float(np.median(corrected[region])) if region.any() else 1.0
-    top = max(float(np.quantile(ndimage.uniform_filter(plane, 3), 0.999)) for plane in planes.values())
-    return [(-0.05 * top, 1.05 * top), (0.8 * level, 1.2 * level)]
-
-
-def before_and_after(result: Result) -> Figure:
-    """Both images in one grey window over the whole range, and again in a narrow one around the material."""
-    planes, radius = {stage: _thumbnail(plane) for stage, plane in result.planes.items()}, result.grid.radius
-    figure, height = _page_wide(8.8), result.grid.y()[_profile_row(result.planes["after"]), 0]
-    where = "" if result.shown_slice is None else f", slice {result.shown_slice}"
-    for bottom, label, limits in zip(
-        (0.535, 0.035), ("", ", narrow window"), grey_windows(planes, planes["after"]), strict=True
-    ):
-        for left, (stage, plane) in zip((0.07, 0.48), planes.items(), strict=True):
-            axes = figure.add_axes((left, bottom, 0.37, 0.42), title=stage.capitalize() + (label or where))
-            shown = axes.imshow(
-                plane, "gray", clim=sorted(limits), extent=(-radius, radius) * 2, interpolation_stage="data"
-            )
-            axes.set_ylabel("mm" if stage == "before" else "")
-            axes.tick_params(labelleft=stage == "before")
-            if not label:
-                axes.axhline(height, color=COLOURS[stage], lw=0.8, ls="--")
-        figure.colorbar(shown, figure.add_axes((0.87, bottom, 0.018, 0.42)), label="attenuation, 1/mm")
-    return figure
-
-
-def profiles(planes: Mapping[str, HostImage], corrected: HostImage, grid: Grid) -> Figure:
-    row = _profile_row(corrected)
+def profiles(planes: Mapping[str, HostImage], host: HostMask, grid: Grid, window: windows.Window) -> Figure:
+    row = profile_row(host)
     figure = _page_wide(3.2)
     axes = figure.subplots()
     for name, plane in planes.items():
         axes.plot(grid.x()[0], plane[max(0, row - 1) : row + 2].mean(0), color=COLOURS.get(name), lw=1, label=name)
+    axes.set_ylim(top=min(axes.get_ylim()[1], 1.1 * window.white))
     _tidy(axes, f"Profile at y = {grid.y()[row, 0]:.3g} mm (mean of three rows)", "x, mm", "attenuation, 1/mm")
     return figure
 
 
 def profile(result: Result) -> Figure:
-    """Along the dashed line of `before_and_after`."""
-    planes = result.planes
-    return profiles(planes, planes["after"], result.grid)
+    """Along the dashed line of `before_and_after`. Dense inserts go off the top."""
+    host, _ = result.regions
+    level = windows.host_grey(result.planes["after"], host)
+    return profiles(result.planes, host, result.grid, windows.host_window(level, np.inf))
 
 
 def curve_and_residuals(result: Result) -> Figure:

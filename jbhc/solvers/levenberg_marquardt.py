@@ -30,13 +30,16 @@ class LevenbergMarquardt(Step):
 
     Args:
         part: The dotted name of what to change, such as "model", or several names; all by default.
+        damping: Of the first step, relative to the greatest curvature. Lower it where some unknowns are held far
+            more stiffly than others.
     """
 
     part: Part = eqx.field(static=True, default=None)
+    damping: float = 1e-3
 
     def init(self, problem: Problem, point: Point) -> Scalar:
         """The damping, relative to the greatest curvature."""
-        return jnp.asarray(1e-3, Block(problem, point, self.part).few("LevenbergMarquardt")[0].dtype)
+        return jnp.asarray(self.damping, Block(problem, point, self.part).few("LevenbergMarquardt")[0].dtype)
 
     def update(self, problem: Problem, point: Point, state: Scalar) -> Update:
         block = Block(problem, point, self.part)

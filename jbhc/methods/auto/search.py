@@ -1,145 +1,164 @@
-"""Segment, fit and correct one plane until its materials and its model settle."""
+"""The rounds of `auto`, from a plain FBP to a settled model, and the choice between models on the way."""
 
 from dataclasses import dataclass, replace
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from jbhc.arrays import HostImage, HostSinogram, HostVector
-from jbhc.methods.auto.candidate import GLARE_WIDTHS
-from jbhc.methods.auto.correction import Corrected, corrected_by
-from jbhc.methods.auto.fit import Evidence, Fit, improves
+from jbhc.arrays import HostImage, HostSinogram
+from jbhc.methods.auto.bands import BANDS
+from jbhc.methods.auto.model import HALOS, BandModel, Parameters
+from jbhc.methods.auto.rays import Correction
+from jbhc.methods.auto.rounds import Round, Stage
 from jbhc.methods.job import Job
-from jbhc.models import Glare
-from jbhc.models.glare import less_stray
-from jbhc.prepare.materials import grouped, material_levels
-from jbhc.prepare.reduction import reduced, richest_row, row_scan
-from jbhc.prepare.resampling import resampled
-from jbhc.prepare.segmentation import material_shares
+from jbhc.methods.linearisation import matching_scale
+from jbhc.methods.resolution import coarse_job, fine_job, working_job
 
-_FIT_COLUMNS, _FIT_VIEWS = 600, 401
-_PASSES, _SETTLED = 8, 6e-3
-_LEAST_GLARE_WIDTH = 4.0  # columns; anything narrower is the detector's resolution
-_MOST_GLARE = 0.5  # of the signal
-_GLARE_SHARE, _MATERIAL_SHARE = 0.4, 0.7  # of the misfit left, which each must remove to be kept
+_MOST_ROUNDS, _FINE_ROUNDS = 9, 2
+_SETTLED = 0.04  # of the correction; a round that changes it by less is the last
+_NO_CHANGE = 1e-3  # of the measurements, and likewise
+
+# The first image is the worst, so the first rounds lean on the prior, and tie regions whose greys differ more.
+_FIRST_PRIOR, _LAST_PRIOR, _PRIOR_FALL = 10.0, 2.0, 0.5
+_FIRST_LIKENESS, _LIKENESS_FALL = 0.1, 0.3
+_FIRST_FITS = 3  # the gain and the outliers change much in the first round
+
+# The cost that a rival may have, over the present model's, and the rounds in which it is tried. Without stray
+# signal or a precorrection in the data, allowing for one lowers the cost by up to 12% or 20%.
+_STRAY_COST, _STRAY_ROUNDS = 0.85, (1, 3)
+_ONE_CURVE_COST, _ONE_CURVE_ROUND = 1.05, 3
+_PRECORRECTION_COST, _PRECORRECTION_ROUND = 0.8, 4
+_LEAST_ROUNDS = 5
+_REFERENCE_DEPTH = 1.6  # typical rays; dense inserts lie in the thick ones, and so keep about the grey that FBP gives them
+_MOST_LIGHT_MATTER = 0.04  # of the image's sum; one curve would dim it, whatever the cost says
+_STRAY_STARTS = 0.15, 0.3  # of a parameter: the least that can still move, and where a trial begins
+
+LOG: list = []
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Finding:
-    """The state after a pass. `without_glare` is the misfit of the best model that has none."""
+    """The state after a round.
 
-    evidence: Evidence
-    fit: Fit
-    without_glare: float
-    glare: Glare | None
-    deglared: HostSinogram
-    corrected: Corrected
+    Attributes:
+        host_image: The main material's band in the first round, by which it is known in later ones.
+        changes: By how much each round changed the correction, as a share of it.
+    """
 
-
-@eqx.filter_jit
-def _halos(glare: Glare, sinogram: HostSinogram, row: np.integer) -> Float[Array, "blur view column"]:
-    halos = jax.lax.map(lambda view: glare.halos(jnp.atleast_2d(view))[:, row], sinogram)
-    return jnp.maximum(halos.swapaxes(0, 1), 0)
-
-
-def _plausible(fit: Fit) -> bool:
-    """Glare that is most of the signal stands in for something that the model lacks, such as a material."""
-    return float(np.sum(fit.candidate.amounts())) < _MOST_GLARE
+    round: Round
+    model: BandModel
+    correction: Correction
+    host_image: HostImage
+    changes: tuple[float, ...] = ()
+    settled: bool = False
 
 
-def _one_pass(evidence: Evidence, glare: Glare, previous: Finding | None) -> Finding:
-    """Glare is tried whenever the materials are new, and kept only if it explains what hardening cannot."""
-    if previous and _plausible(fit := evidence.fit(previous.fit.candidate)):
-        without = previous.without_glare if previous.glare else fit.misfit
-    else:
-        fit = evidence.fit(evidence.start())
-        without = fit.misfit
-        if improves(without, evidence.noise(fit.candidate), _GLARE_SHARE):
-            rival = evidence.fit(evidence.start().switched(True, True))
-            if _plausible(rival) and improves(without, evidence.misfit(rival.candidate, fit.candidate), _GLARE_SHARE):
-                fit = rival
-    return _corrected(evidence, fit, without, glare)
+def _masses(round: Round) -> np.ndarray:
+    sums = np.maximum(round.coarse_bands.reshape(BANDS, -1).sum(1), 0) + 1e-20
+    return (sums / sums.sum()).astype(np.float32)
 
 
-def _corrected(evidence: Evidence, fit: Fit, without: float, glare: Glare) -> Finding:
-    found = Glare(np.asarray(fit.candidate.amounts()), glare.widths)
-    amounts, deglared = np.asarray(found.amounts), evidence.job.measured
-    if amounts.any():
-        deglared = np.asarray(less_stray(found.share, deglared, np.tensordot(amounts, evidence.halos, 1)))
-    corrected = corrected_by(fit.candidate.primary(), evidence.paths, evidence.host, deglared)
-    return Finding(evidence, fit, without, found if amounts.any() else None, deglared, corrected)
+def _first_model(round: Round, several: bool) -> BandModel:
+    """The reference beam is that behind a typical ray, or behind the main material's longest path if that is harder.
+
+    With a softer one, a streak along the longest paths would come back stronger in every round.
+    """
+    masses, shadow = _masses(round), np.maximum(round.stage.job.measured, 0)
+    host = masses.argmax()
+    typical, longest = np.sum(shadow**2) / shadow.sum(), np.quantile(np.asarray(round.paths)[host], 0.99)
+    reference = max(_REFERENCE_DEPTH * typical, longest)
+    switches = np.bool_(several), np.bool_(False), np.bool_(False)
+    fields = masses, np.int32(host), np.float32(reference), round.stage.coarse_halos(), *switches
+    return BandModel(Parameters.usual(BANDS), *jax.device_put(fields)).changed(hardening=round.usual_hardening)
 
 
-def _distinct(finding: Finding) -> bool:
-    """Two classes that the fit gives nearly one level are one material, seen through cupping."""
-    levels = np.sort(finding.corrected.levels * finding.evidence.levels)
-    return len(grouped([(level, 1.0) for level in levels], None).levels) == len(levels)
+def _carried_over(finding: Finding, round: Round) -> BandModel:
+    """The last round's model, for the bands of a new one."""
+    free, greys = jax.device_get(finding.model.free), round.levels.greys
+    old_greys = finding.round.levels.greys
+    overlaps = round.coarse_bands.reshape(BANDS, -1) @ finding.host_image.ravel()
+    hardening = np.interp(np.log(greys), np.log(old_greys), free.hardening)
+    if not finding.model.several:  # only the host's logit counts, and the rest follow the prior
+        hardening = round.usual_hardening + free.hardening[int(finding.model.host)]
+        hardening -= round.usual_hardening[np.argmax(overlaps / greys)]
+    return finding.model.changed(
+        masses=_masses(round),
+        host=np.int32(np.argmax(overlaps / greys)),
+        strengths=np.zeros(BANDS, np.float32),
+        hardening=hardening.astype(np.float32),
+        stray=np.maximum(np.abs(free.stray), np.float32(_STRAY_STARTS[0])),
+    )
 
 
-def _without_needless_glare(finding: Finding) -> Finding:
-    """In the first pass glare can make up for a poor segmentation, so it has to prove itself again."""
-    if not finding.glare:
+def _light_share(round: Round) -> float:
+    """Of the image's sum, in matter that is under half as bright as the main material."""
+    greys = round.levels.greys
+    return float(round.sums[greys < greys[round.sums.argmax()] / 2].sum() / round.sums.sum())
+
+
+def _best_model(round: Round, start: BandModel, number: int, may_be_one_curve: bool) -> BandModel:
+    """The start, fitted; or a rival that earns its place. Rivals are fitted to the same objective."""
+    objective = round.objective(start)
+    fit = round.fit(start, objective)
+    if number in _STRAY_ROUNDS and not start.has_stray:
+        stray = np.full(HALOS, _STRAY_STARTS[1], np.float32)
+        rival = round.fit(fit.model.changed(has_stray=np.True_, stray=stray), objective)
+        LOG.append(f"S{rival.cost / fit.cost:.2f}")
+        if rival.cost < _STRAY_COST * fit.cost:
+            objective = round.objective(rival.model)
+            fit = round.fit(rival.model, objective)
+    if number == _PRECORRECTION_ROUND and start.several:
+        rival = round.fit(fit.model.changed(precorrected=np.True_), objective)
+        LOG.append(f"P{rival.cost / fit.cost:.2f}")
+        fit = rival if rival.cost < _PRECORRECTION_COST * fit.cost else fit
+    if number == _ONE_CURVE_ROUND and may_be_one_curve and _light_share(round) < _MOST_LIGHT_MATTER:
+        rival = round.fit(fit.model.changed(several=np.False_, precorrected=np.False_), objective)
+        LOG.append(f"O{rival.cost / fit.cost:.2f}")
+        fit = rival if rival.cost < _ONE_CURVE_COST * fit.cost else fit
+    return fit.model
+
+
+def _round(stage: Stage, present: HostSinogram, number: int) -> Round:
+    likeness = _FIRST_LIKENESS * _LIKENESS_FALL**number
+    return Round(stage, present, likeness, max(_LAST_PRIOR, _FIRST_PRIOR * _PRIOR_FALL**number))
+
+
+def _first_finding(stage: Stage, several: bool) -> Finding:
+    round = _round(stage, stage.job.measured, 0)
+    model = _first_model(round, several)
+    for _ in range(_FIRST_FITS):
+        model = round.fit(model).model
+    return Finding(round, model, round.correction(model), round.coarse_bands[int(model.host)], (1.0,))
+
+
+def _next_finding(finding: Finding, stage: Stage, present: HostSinogram, may_be_one_curve: bool) -> Finding:
+    number, measured = len(finding.changes), stage.job.measured
+    round = _round(stage, present, number)
+    model = _best_model(round, _carried_over(finding, round), number, may_be_one_curve)
+    correction = round.correction(model)
+    before, after = (matching_scale(rays, measured) * rays - measured for rays in (present, correction.sinogram))
+    change = float(np.std(after - before) / (np.std(after) + _NO_CHANGE / _SETTLED * np.std(measured)))
+    LOG.append(f"{change:.3f}")
+    changes = (*finding.changes, change)
+    return replace(finding, round=round, model=model, correction=correction, changes=changes, settled=change < _SETTLED)
+
+
+def search(job: Job, materials: int | None) -> Finding:
+    """Rounds on a small scan until the model settles; then, for several materials, two on a finer one."""
+    LOG.clear()
+    working, geometry = working_job(job), job.scan.geometry
+    stage = Stage(working, coarse_job(working), geometry.columns * float(geometry.detector_pitch))
+    finding = _first_finding(stage, several=materials != 1)
+    while len(finding.changes) < (_LEAST_ROUNDS if finding.settled else _MOST_ROUNDS):
+        finding = _next_finding(finding, stage, finding.correction.sinogram, materials is None)
+
+    fine = fine_job(job)
+    if not finding.model.several or fine.scan.geometry.columns <= working.scan.geometry.columns:
         return finding
-    evidence = finding.evidence
-    plain = evidence.fit(finding.fit.candidate.switched(True, False))
-    if improves(plain.misfit, evidence.misfit(finding.fit.candidate, plain.candidate), _GLARE_SHARE):
-        return replace(finding, without_glare=plain.misfit)
-    return _corrected(evidence, plain, plain.misfit, finding.glare)
-
-
-def fitted_plane(job: Job) -> tuple[Job, float]:
-    """One row of at most 600 columns and 400 views, so that the fit's cost hardly grows with the scan; and its
-    height in mm, as in `Geometry.row_positions`."""
-    geometry, small = job.scan.geometry, reduced(job.scan, _FIT_COLUMNS, _FIT_VIEWS)
-    height = (geometry.mid_row - richest_row(job.scan)) * geometry.axis_pitch
-    plane = row_scan(small, small.geometry.mid_row - height / small.geometry.axis_pitch)
-    return replace(job, scan=plane).reduced(_FIT_COLUMNS, _FIT_VIEWS), height
-
-
-def _plane_halos(job: Job, plane: Job, height: float, glare: Glare) -> Float[np.ndarray, "blur view column"]:
-    """Glare comes from the whole detector, so in a volume its halos are taken from the survey."""
-    fine = plane.scan.geometry
-    scan = plane.scan if job.scan.geometry.rows == 1 else reduced(job.survey.scan, _FIT_COLUMNS, _FIT_VIEWS)
-    coarse = scan.geometry
-    row = int(np.clip(round(coarse.mid_row - height / coarse.axis_pitch), 0, coarse.rows - 1))
-    halos = np.asarray(_halos(glare.binned(coarse.detector_pitch / fine.detector_pitch), scan.sinogram, np.int32(row)))
-    coarse = coarse if coarse is fine else coarse.replace(rows=1, mid_row=0)
-    return np.array([resampled(halo, coarse, fine).gather()[:, 0] for halo in halos])
-
-
-def search(job: Job, plane: Job, height: float, materials: int | None) -> Finding:
-    """Streaks can hide a material or fake one, so the materials are counted again after every pass."""
-    columns = plane.scan.geometry.columns
-    glare = Glare(np.zeros(len(GLARE_WIDTHS)), np.maximum(GLARE_WIDTHS * columns, _LEAST_GLARE_WIDTH))
-    halos = _plane_halos(job, plane, height, glare)
-
-    def fresh(image: HostImage, levels: HostVector) -> Finding:
-        return _one_pass(Evidence(plane, material_shares(image, levels), levels, halos), glare, None)
-
-    finding = fresh(plane.plain, material_levels(plane.plain, materials, corrected=False))
-    tried, settled = {len(finding.evidence.levels)}, True
-    for _ in range(_PASSES):
-        previous, units = finding, finding.evidence.levels
-        image = plane.reconstruct(previous.corrected.sinogram)
-        # The paths keep their unit, so that the fitted strengths still hold.
-        evidence = Evidence(plane, material_shares(image, previous.corrected.levels * units), units, halos)
-        finding = _one_pass(evidence, glare, previous)
-        recount = material_levels(image, materials, corrected=True)
-        if len(recount) not in tried:
-            tried.add(len(recount))
-            fewer, more = sorted([finding, fresh(image, recount)], key=lambda one: len(one.evidence.levels))
-            chosen = more if _distinct(more) and improves(fewer.fit.misfit, more.fit.misfit, _MATERIAL_SHARE) else fewer
-            if chosen is not finding:
-                finding = chosen
-                continue
-        if np.std(finding.corrected.sinogram - previous.corrected.sinogram) < _SETTLED * np.std(plane.measured):
-            break
-    else:
-        settled = False
-    finding = _without_needless_glare(finding)
-    finding = finding if settled else replace(finding, fit=finding.fit._replace(status="max_iterations"))
-    factor = job.scan.geometry.detector_pitch / plane.scan.geometry.detector_pitch
-    return replace(finding, glare=finding.glare and finding.glare.binned(factor))
+    stage, settled = replace(stage, job=fine), finding.settled
+    frames = finding.correction.applied_to(stage.without_stray(finding.model).frames, fine.scan.geometry)
+    present = frames.gather().reshape(fine.scan.geometry.shape)
+    for _ in range(_FINE_ROUNDS):
+        finding = _next_finding(finding, stage, present, may_be_one_curve=False)
+        present = finding.correction.sinogram
+    return replace(finding, settled=settled or finding.settled)
