@@ -137,9 +137,7 @@ def _add_method_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--material", help="as in Fe, water, or C5H8O2:1.19 (g/cm^3)")
     group.add_argument("--wedge", type=Path, metavar="CSV", help="lifton: a table of thickness_mm,attenuation")
-    group.add_argument(
-        "--materials", type=int, metavar="N", help="krumm: how many, besides air; a hint to auto"
-    )
+    group.add_argument("--materials", type=int, metavar="N", help="krumm: how many, besides air; a hint to auto")
     group.add_argument("--downsample", type=int, metavar="N", help="krumm: fit on data so many times coarser")
     group.add_argument("--precorrected", action="store_true", help="mbir-bhc: the data are precorrected for water")
     group.add_argument("--order", type=int, metavar="N", help="lifton, mbir-bhc: of the polynomial (default: 2)")

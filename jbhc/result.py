@@ -116,4 +116,6 @@ class Result(Findings):
 
     def __repr__(self) -> str:
         verdict = f", {self.verdict!r}" if self.verdict else ""
-        return f"Result({self.method!r}, {self.status!r}{verdict}, image of {self.grid.shape}, warnings={self.warnings})"
+        return (
+            f"Result({self.method!r}, {self.status!r}{verdict}, image of {self.grid.shape}, warnings={self.warnings})"
+        )

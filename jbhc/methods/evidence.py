@@ -106,7 +106,9 @@ class _Gauge:
         self._pairs: Pairs = draw_pairs(self._points, regions.typical, 0.0, rng)
         self._blur = max(1.0, _NOISE_BLUR * regions.smooth.shape[-1])
         self._flat = regions.labels > 0
-        self._flat_weights, self._outside_weights = (self._smoothed(1, mask) + 1e-6 for mask in (self._flat, space.outside))
+        self._flat_weights, self._outside_weights = (
+            self._smoothed(1, mask) + 1e-6 for mask in (self._flat, space.outside)
+        )
 
     def _smoothed(self, image: HostImage | float, mask: HostMask | bool = True) -> HostVector:
         return ndimage.gaussian_filter(image * np.float32(mask), self._blur).ravel()[self._points.pixels]
@@ -116,7 +118,9 @@ class _Gauge:
         points, pairs = self._points, self._pairs
         own = self._regions._replace(smooth=ndimage.gaussian_filter(image, 1))
         means = own.means().astype(np.float32)
-        in_region = means[points.labels] + self._smoothed(own.smooth - means[own.labels], self._flat) / self._flat_weights
+        in_region = (
+            means[points.labels] + self._smoothed(own.smooth - means[own.labels], self._flat) / self._flat_weights
+        )
         outside = self._smoothed(image, self._outside) / self._outside_weights
         empty = np.where(self._outside.ravel()[points.pixels], outside, np.minimum(self._smoothed(image), 0))
         greys = np.append(np.where(points.empty, empty, in_region), 0)

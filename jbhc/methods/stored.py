@@ -22,11 +22,15 @@ def check_same_part(peak: float, original_peak: float) -> list[str]:
     return [f"{fact}. Check that the part and the settings are the same."] if ratio > _UNLIKE else []
 
 
-def stored(job: Job, *, curve: Curve, glare: Glare | None, scatter: Scatter | None, original_peak: float, original_pitch: float) -> Outcome:
+def stored(
+    job: Job, *, curve: Curve, glare: Glare | None, scatter: Scatter | None, original_peak: float, original_pitch: float
+) -> Outcome:
     warnings = check_same_part(job.scan.peak, original_peak)
     binning = job.scan.geometry.detector_pitch / original_pitch
     glare, scatter = glare and glare.binned(binning), scatter and scatter.binned(binning)
     scan = job.without_stray(glare, scatter)
     # Noise alone carries a few rays past the end of a curve that was made on a scan's own range.
     warnings += sampled_beyond_range(scan, curve, margin=1.05)
-    return Outcome(corrected=Mapped(scan.frames, curve), model=None, curve=curve, glare=glare, scatter=scatter, warnings=warnings)
+    return Outcome(
+        corrected=Mapped(scan.frames, curve), model=None, curve=curve, glare=glare, scatter=scatter, warnings=warnings
+    )

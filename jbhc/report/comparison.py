@@ -52,6 +52,9 @@ def comparison(
             f"<h2>{escape(label)}</h2>" + html.picture(_images(planes, limits, reference.grid.radius), label)
             for label, limits in shown.items()
         ),
-        html.picture(plots.profiles(planes, host, reference.grid, windows.host_window(level, np.inf)), "A line profile of each image"),
+        html.picture(
+            plots.profiles(planes, host, reference.grid, windows.host_window(level, np.inf)),
+            "A line profile of each image",
+        ),
     ]
     return html.document(f"Methods compared: {reference.scan.name or 'scan'}", parts), figures

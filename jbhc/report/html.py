@@ -112,7 +112,9 @@ def page(result: Result) -> str:
         table(figures, ["", "Before", "After", "Meaning"]),
         picture(before_and_after(result), "The image before and after correction"),
         picture(plots.profile(result), "A line profile before and after correction"),
-        "<h2>Through the volume</h2>" + picture(sections(result), "Three heights and a vertical cut") if len(result.grid.z()) > 1 else "",
+        "<h2>Through the volume</h2>" + picture(sections(result), "Three heights and a vertical cut")
+        if len(result.grid.z()) > 1
+        else "",
         picture(plots.curve_and_residuals(result), "The hardening curve and the residual histogram"),
         picture(plots.history(result), "The objective by iteration") if result.history else "",
         "<h2>The fit</h2>" + _named(result.details) if result.details else "",

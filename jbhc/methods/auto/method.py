@@ -73,10 +73,10 @@ def _material_bands(finding: Finding) -> list[int]:
 
 def _by_one_curve(job: Job, finding: Finding, direct: Scan) -> tuple[Outcome, HostVector]:
     """Invert the curve. The bands have shaped it, but do not reach the image. Also returns the material's grey."""
-    fitted, share = finding.correction.primary.model, finding.correction.hardening
+    fitted, stage, host = finding.correction.primary.model, finding.round.stage, int(finding.model.host)
+    share = float(fitted.hardening[host])
     attenuation = (1 - share) * np.asarray(fitted.compton) + share * np.asarray(fitted.photoelectric)
     curve, model, scale = linearise(MassAttenuation(fitted.spectrum, attenuation), direct.sample, job.scan.sample)
-    stage, host = finding.round.stage, int(finding.model.host)
     measured = stage.without_stray(finding.model).sinogram
     line_integrals = np.asarray(stage.job.radon(stage.job.reconstruct(finding.correction.sinogram)))
     shown = np.random.default_rng(0).integers(measured.size, size=2000)
@@ -97,7 +97,9 @@ def _by_bands(job: Job, finding: Finding, direct: Scan) -> tuple[Outcome, HostVe
     model: Any = replace(fitted, strengths=strengths, hardening=fitted.hardening[np.array(bands)])
     if finding.model.precorrected:
         model = eqx.tree_at(lambda primary: primary.model, correction.primary, model)
-    return Outcome(corrected=frames, model=model, details={"starved_rays_smoothed": bool(quietening)}), scale * strengths
+    return Outcome(
+        corrected=frames, model=model, details={"starved_rays_smoothed": bool(quietening)}
+    ), scale * strengths
 
 
 def _noise_amplification(measured: HostSinogram, corrected: HostSinogram) -> float:
@@ -168,7 +170,9 @@ def auto(job: Job, *, materials: int | None = None) -> Outcome:
     if not evidence.is_better and finding.model.several:
         simpler, its_evidence = _searched(job, 1)
         if its_evidence.is_better:
-            warnings.append(f"The fit of several materials failed, so one curve was used. {verdict.reason_for(evidence)}")
+            warnings.append(
+                f"The fit of several materials failed, so one curve was used. {verdict.reason_for(evidence)}"
+            )
             finding, evidence = simpler, its_evidence
     if evidence.is_better:
         return _applied(job, finding, evidence, warnings)

@@ -33,7 +33,7 @@ class RaySolver:
     primary: Precorrected
     scale: float = 1.0
 
-    def __call__(self, measured: HostRays, hardening: HostRays | float, excess: HostRays | float) -> HostRays:
+    def __call__(self, measured: HostRays, hardening: HostRays, excess: HostRays) -> HostRays:
         inputs = np.zeros((3, measured.size + -measured.size % _RAYS_AT_ONCE), np.float32)
         for line, values in zip(inputs, (measured, hardening, excess), strict=True):
             line[: measured.size] = np.ravel(values)
@@ -45,13 +45,13 @@ class Correction(NamedTuple):
     """The corrected rays of a reduced scan, and what they were solved with.
 
     Attributes:
-        hardening: The photoelectric share of the main material.
+        hardening: The photoelectric share of the main material, or of a ray's own matter where that is lighter.
         excess: By how much each ray's photoelectric line integral exceeds that share of its whole one.
     """
 
     geometry: Geometry
     primary: Precorrected
-    hardening: float
+    hardening: HostSinogram
     excess: HostSinogram
     sinogram: HostSinogram
 

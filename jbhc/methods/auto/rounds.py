@@ -23,7 +23,7 @@ from jbhc.methods.auto.rays import Correction, RaySolver
 from jbhc.methods.auto.terms import BandBalance, Flatness, UsualPhysics
 from jbhc.methods.flat_regions import ALIKE, Space, draw_pairs, draw_points, find_regions
 from jbhc.methods.job import Job
-from jbhc.models import Linear
+from jbhc.models import Linear, PhotoCompton
 from jbhc.objective import Objective, Unknowns
 from jbhc.prepare.resampling import resampled
 from jbhc.radon.filtering import ViewFilter
@@ -32,13 +32,14 @@ from jbhc.scan import Scan
 from jbhc.solvers import LevenbergMarquardt, solve
 
 _COARSE_BLUR = 0.7  # columns of the coarse scan
-_MOST_GAIN = 20.0
-LIGHT, UP = 0.003, 0
+_MOST_GAIN = 20.0  # beyond it a ray is noise
+_EMPTY_RAY = 0.003  # of the thickest ray; much thinner ones hold too little to tell what they are made of
+_LIGHT_REACH = 7  # cells; FBP's ringing at the edge of a dense material reaches about three to each side
 _REGION_BLUR = 2.0  # pixels; it brings the noise down until a flaw of 5% stands out as an outlier
 
 _OUTLIER = 3.0  # spreads; a pair that differs by more counts less and less
 _LIKELY, _CERTAIN = 0.5, 0.25  # `Flatness.powers`: a loss that levels off, and one that grows as the difference
-_BALANCE_WEIGHT = 100.0  # an imbalance of 1% costs as much as two outliers
+_BALANCE_WEIGHT = 100.0  # an imbalance of 1% costs as much as an outlier
 _EMPTY_BAND = 0.02  # of all bands' energy; a band with less is held more loosely
 
 # The logit of the photoelectric share against log grey. For nylon, quartz, bone and aluminium beside titanium, iron
@@ -76,7 +77,9 @@ class Stage:
 
     def coarse_rays(self, sinogram: HostSinogram) -> HostSinogram:
         fine, coarse = self.job.scan.geometry, self.coarse.scan.geometry
-        smooth = ndimage.gaussian_filter(sinogram, coarse.axis_pitch / fine.axis_pitch / 3, axes=range(1, sinogram.ndim))
+        smooth = ndimage.gaussian_filter(
+            sinogram, coarse.axis_pitch / fine.axis_pitch / 3, axes=range(1, sinogram.ndim)
+        )
         return resampled(smooth, fine, coarse).gather().reshape(coarse.shape)
 
     def coarse_image(self, image: HostImage) -> HostImage:
@@ -101,14 +104,16 @@ class Fit(NamedTuple):
 
 @eqx.filter_jit
 def _prediction_and_gain(model: BandModel, paths: BandPaths) -> tuple[Sinogram, Sinogram]:
-    """The gain is how much line integral of the host it takes to raise the measurement by 1."""
-    more_host = jnp.zeros_like(paths).at[model.host].set(1 / (1 + model.free.strengths[model.host]))
-    if LIGHT:
-        own = jnp.maximum(paths, 0) + 1e-3 * paths.max() * more_host
-        own /= jnp.tensordot(jnp.maximum(1 + model.free.strengths, 0.1), own, 1)
-        logits = jax.nn.sigmoid(model.hardening_logits())
-        more_host = jnp.where((jnp.tensordot(logits - logits[model.host], own, 1) < 0) | (UP > 0), own, more_host)
-    predicted, slope = jax.jvp(model, (paths,), (more_host,))
+    """The gain is how much line integral it takes to raise the measurement by 1.
+
+    That is of the host, or of the ray's own mixture where this hardens less, just as in `Round.correction`.
+    """
+    strengths, shares = 1 + model.free.strengths, jax.nn.sigmoid(model.hardening_logits())
+    host = jnp.zeros_like(paths).at[model.host].set(1 / strengths[model.host])
+    mixture = jnp.maximum(paths, 0) + 1e-3 * paths.max() * host
+    mixture /= jnp.tensordot(jnp.maximum(strengths, 0.1), mixture, 1)
+    is_lighter = jnp.tensordot(shares - shares[model.host], mixture, 1) < 0
+    predicted, slope = jax.jvp(model, (paths,), (jnp.where(is_lighter, mixture, host),))
     return predicted, 1 / jnp.maximum(slope, 1 / _MOST_GAIN)
 
 
@@ -177,20 +182,31 @@ class Round:
         logits = _HARDENING_SLOPE * np.log(self.levels.greys / self._pairs.typical)
         return np.clip(logits, *_HARDENING_LIMITS).astype(np.float32)
 
+    def _projected(self, matter: Float[np.ndarray, " band"], background: Float[np.ndarray, " band"]) -> HostSinogram:
+        """The line integrals of the bands, with one set of weights in matter and another in the background."""
+        image = np.where(self._background, self._bands.mixed(background), self._bands.mixed(matter))
+        return np.asarray(self.stage.job.radon(image))
+
+    def _hardening_and_excess(self, model: PhotoCompton, host: int) -> tuple[HostSinogram, HostSinogram]:
+        """See `Correction`. Whatever the bands miss on a ray is taken to be of the host.
+
+        A ray that meets only lighter matter takes that matter's share. With the host's, the rounds would amplify
+        any error in it, and leave streaks in the air.
+        """
+        differences = model.hardening - model.hardening[host]
+        excess = self._projected(differences * model.strengths, differences)
+        total = self._projected(model.strengths, np.ones(BANDS))
+        mean_difference = excess * total / (total**2 + (_EMPTY_RAY * total.max()) ** 2)
+        lighter = np.clip(mean_difference, differences.min(), 0)
+        lighter = ndimage.maximum_filter(lighter, _LIGHT_REACH, axes=range(1, lighter.ndim))
+        return model.hardening[host] + lighter, excess - lighter * total
+
     def correction(self, model: BandModel) -> Correction:
-        job, primary = self.stage.job, jax.device_get(model.primary())
-        hardening = float(primary.model.hardening[int(model.host)])
-        excess = np.zeros_like(job.measured)
+        job, primary, host = self.stage.job, jax.device_get(model.primary()), int(model.host)
         if model.several:
-            shares = primary.model.hardening - np.float32(hardening)
-            matter, background = self._bands.mixed(shares * primary.model.strengths), self._bands.mixed(shares)
-            excess = np.asarray(job.radon(np.where(self._background, background, matter)))
-            if LIGHT:
-                whole = np.where(self._background, self._bands.mixed(np.ones(BANDS)), self._bands.mixed(primary.model.strengths))
-                total = np.asarray(job.radon(whole))
-                lighter = np.clip(excess * total / (total**2 + (LIGHT * total.max()) ** 2), shares.min(), shares.max() * UP)
-                lighter = ndimage.maximum_filter(lighter, 7, axes=range(1, lighter.ndim))
-                hardening, excess = hardening + lighter, excess - lighter * total
+            hardening, excess = self._hardening_and_excess(primary.model, host)
+        else:
+            hardening, excess = np.full_like(job.measured, primary.model.hardening[host]), np.zeros_like(job.measured)
         sinogram = RaySolver(primary)(self.stage.without_stray(model).sinogram, hardening, excess)
         return Correction(job.scan.geometry, primary, hardening, excess, sinogram)
 

@@ -24,16 +24,16 @@ _FIRST_LIKENESS, _LIKENESS_FALL = 0.1, 0.3
 _FIRST_FITS = 3  # the gain and the outliers change much in the first round
 
 # The cost that a rival may have, over the present model's, and the rounds in which it is tried. Without stray
-# signal or a precorrection in the data, allowing for one lowers the cost by up to 12% or 20%.
+# signal or a precorrection in the data, allowing for one still lowers the cost by up to a tenth or so.
 _STRAY_COST, _STRAY_ROUNDS = 0.85, (1, 3)
 _ONE_CURVE_COST, _ONE_CURVE_ROUND = 1.05, 3
 _PRECORRECTION_COST, _PRECORRECTION_ROUND = 0.8, 4
 _LEAST_ROUNDS = 5
-_REFERENCE_DEPTH = 1.6  # typical rays; dense inserts lie in the thick ones, and so keep about the grey that FBP gives them
+_REFERENCE_DEPTH = (
+    1.6  # typical rays; dense inserts lie in the thick ones, and so keep about the grey that FBP gives them
+)
 _MOST_LIGHT_MATTER = 0.04  # of the image's sum; one curve would dim it, whatever the cost says
 _STRAY_STARTS = 0.15, 0.3  # of a parameter: the least that can still move, and where a trial begins
-
-LOG: list = []
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,36 +53,36 @@ class Finding:
     settled: bool = False
 
 
-def _masses(round: Round) -> np.ndarray:
-    sums = np.maximum(round.coarse_bands.reshape(BANDS, -1).sum(1), 0) + 1e-20
+def _masses(this_round: Round) -> np.ndarray:
+    sums = np.maximum(this_round.coarse_bands.reshape(BANDS, -1).sum(1), 0) + 1e-20
     return (sums / sums.sum()).astype(np.float32)
 
 
-def _first_model(round: Round, several: bool) -> BandModel:
+def _first_model(this_round: Round, several: bool) -> BandModel:
     """The reference beam is that behind a typical ray, or behind the main material's longest path if that is harder.
 
     With a softer one, a streak along the longest paths would come back stronger in every round.
     """
-    masses, shadow = _masses(round), np.maximum(round.stage.job.measured, 0)
+    masses, shadow = _masses(this_round), np.maximum(this_round.stage.job.measured, 0)
     host = masses.argmax()
-    typical, longest = np.sum(shadow**2) / shadow.sum(), np.quantile(np.asarray(round.paths)[host], 0.99)
+    typical, longest = np.sum(shadow**2) / shadow.sum(), np.quantile(np.asarray(this_round.paths)[host], 0.99)
     reference = max(_REFERENCE_DEPTH * typical, longest)
     switches = np.bool_(several), np.bool_(False), np.bool_(False)
-    fields = masses, np.int32(host), np.float32(reference), round.stage.coarse_halos(), *switches
-    return BandModel(Parameters.usual(BANDS), *jax.device_put(fields)).changed(hardening=round.usual_hardening)
+    fields = masses, np.int32(host), np.float32(reference), this_round.stage.coarse_halos(), *switches
+    return BandModel(Parameters.usual(BANDS), *jax.device_put(fields)).changed(hardening=this_round.usual_hardening)
 
 
-def _carried_over(finding: Finding, round: Round) -> BandModel:
+def _carried_over(finding: Finding, this_round: Round) -> BandModel:
     """The last round's model, for the bands of a new one."""
-    free, greys = jax.device_get(finding.model.free), round.levels.greys
+    free, greys = jax.device_get(finding.model.free), this_round.levels.greys
     old_greys = finding.round.levels.greys
-    overlaps = round.coarse_bands.reshape(BANDS, -1) @ finding.host_image.ravel()
+    overlaps = this_round.coarse_bands.reshape(BANDS, -1) @ finding.host_image.ravel()
     hardening = np.interp(np.log(greys), np.log(old_greys), free.hardening)
     if not finding.model.several:  # only the host's logit counts, and the rest follow the prior
-        hardening = round.usual_hardening + free.hardening[int(finding.model.host)]
-        hardening -= round.usual_hardening[np.argmax(overlaps / greys)]
+        hardening = this_round.usual_hardening + free.hardening[int(finding.model.host)]
+        hardening -= this_round.usual_hardening[np.argmax(overlaps / greys)]
     return finding.model.changed(
-        masses=_masses(round),
+        masses=_masses(this_round),
         host=np.int32(np.argmax(overlaps / greys)),
         strengths=np.zeros(BANDS, np.float32),
         hardening=hardening.astype(np.float32),
@@ -90,30 +90,27 @@ def _carried_over(finding: Finding, round: Round) -> BandModel:
     )
 
 
-def _light_share(round: Round) -> float:
+def _light_share(this_round: Round) -> float:
     """Of the image's sum, in matter that is under half as bright as the main material."""
-    greys = round.levels.greys
-    return float(round.sums[greys < greys[round.sums.argmax()] / 2].sum() / round.sums.sum())
+    greys = this_round.levels.greys
+    return float(this_round.sums[greys < greys[this_round.sums.argmax()] / 2].sum() / this_round.sums.sum())
 
 
-def _best_model(round: Round, start: BandModel, number: int, may_be_one_curve: bool) -> BandModel:
+def _best_model(this_round: Round, start: BandModel, number: int, may_be_one_curve: bool) -> BandModel:
     """The start, fitted; or a rival that earns its place. Rivals are fitted to the same objective."""
-    objective = round.objective(start)
-    fit = round.fit(start, objective)
+    objective = this_round.objective(start)
+    fit = this_round.fit(start, objective)
     if number in _STRAY_ROUNDS and not start.has_stray:
         stray = np.full(HALOS, _STRAY_STARTS[1], np.float32)
-        rival = round.fit(fit.model.changed(has_stray=np.True_, stray=stray), objective)
-        LOG.append(f"S{rival.cost / fit.cost:.2f}")
+        rival = this_round.fit(fit.model.changed(has_stray=np.True_, stray=stray), objective)
         if rival.cost < _STRAY_COST * fit.cost:
-            objective = round.objective(rival.model)
-            fit = round.fit(rival.model, objective)
+            objective = this_round.objective(rival.model)
+            fit = this_round.fit(rival.model, objective)
     if number == _PRECORRECTION_ROUND and start.several:
-        rival = round.fit(fit.model.changed(precorrected=np.True_), objective)
-        LOG.append(f"P{rival.cost / fit.cost:.2f}")
+        rival = this_round.fit(fit.model.changed(precorrected=np.True_), objective)
         fit = rival if rival.cost < _PRECORRECTION_COST * fit.cost else fit
-    if number == _ONE_CURVE_ROUND and may_be_one_curve and _light_share(round) < _MOST_LIGHT_MATTER:
-        rival = round.fit(fit.model.changed(several=np.False_, precorrected=np.False_), objective)
-        LOG.append(f"O{rival.cost / fit.cost:.2f}")
+    if number == _ONE_CURVE_ROUND and may_be_one_curve and _light_share(this_round) < _MOST_LIGHT_MATTER:
+        rival = this_round.fit(fit.model.changed(several=np.False_, precorrected=np.False_), objective)
         fit = rival if rival.cost < _ONE_CURVE_COST * fit.cost else fit
     return fit.model
 
@@ -124,28 +121,28 @@ def _round(stage: Stage, present: HostSinogram, number: int) -> Round:
 
 
 def _first_finding(stage: Stage, several: bool) -> Finding:
-    round = _round(stage, stage.job.measured, 0)
-    model = _first_model(round, several)
+    this_round = _round(stage, stage.job.measured, 0)
+    model = _first_model(this_round, several)
     for _ in range(_FIRST_FITS):
-        model = round.fit(model).model
-    return Finding(round, model, round.correction(model), round.coarse_bands[int(model.host)], (1.0,))
+        model = this_round.fit(model).model
+    return Finding(this_round, model, this_round.correction(model), this_round.coarse_bands[int(model.host)], (1.0,))
 
 
 def _next_finding(finding: Finding, stage: Stage, present: HostSinogram, may_be_one_curve: bool) -> Finding:
     number, measured = len(finding.changes), stage.job.measured
-    round = _round(stage, present, number)
-    model = _best_model(round, _carried_over(finding, round), number, may_be_one_curve)
-    correction = round.correction(model)
+    this_round = _round(stage, present, number)
+    model = _best_model(this_round, _carried_over(finding, this_round), number, may_be_one_curve)
+    correction = this_round.correction(model)
     before, after = (matching_scale(rays, measured) * rays - measured for rays in (present, correction.sinogram))
     change = float(np.std(after - before) / (np.std(after) + _NO_CHANGE / _SETTLED * np.std(measured)))
-    LOG.append(f"{change:.3f}")
     changes = (*finding.changes, change)
-    return replace(finding, round=round, model=model, correction=correction, changes=changes, settled=change < _SETTLED)
+    return replace(
+        finding, round=this_round, model=model, correction=correction, changes=changes, settled=change < _SETTLED
+    )
 
 
 def search(job: Job, materials: int | None) -> Finding:
     """Rounds on a small scan until the model settles; then, for several materials, two on a finer one."""
-    LOG.clear()
     working, geometry = working_job(job), job.scan.geometry
     stage = Stage(working, coarse_job(working), geometry.columns * float(geometry.detector_pitch))
     finding = _first_finding(stage, several=materials != 1)
