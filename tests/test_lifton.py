@@ -98,7 +98,7 @@ def test_apply_repeats_a_correction_and_refuses_where_it_should(casting, tmp_pat
     np.testing.assert_allclose(tifffile.imread("b/hounsfield.tif"), 2000 * image - 1000, atol=1e-2)
 
     record = json.loads((tmp_path / "a/result.json").read_text())
-    for name, change in {"none": {"curve": None}, "new": {"format_version": 2}, "bad": {"status": "stalled"}}.items():
+    for name, change in {"none": {"curve": None}, "new": {"format_version": 99}, "bad": {"status": "stalled"}}.items():
         (tmp_path / name).write_text(json.dumps(record | change))
     for stored, given, cause in [
         ("a", "other.npz", "not the same part"),

@@ -90,7 +90,7 @@ def test_a_column_is_the_projection_of_one_pixel(beam):
 
 @pytest.mark.parametrize("method", ["ebhc", "mbir-bhc"])
 def test_a_threshold_above_everything_is_reported(pins, method):
-    assert "one material" in jbhc.correct(pins[0], method, threshold=5.0).warnings[-1]
+    assert "one material" in " ".join(jbhc.correct(pins[0], method, threshold=5.0).warnings)
 
 
 def test_water_precorrection_gives_lengths_and_zero_hounsfield():

@@ -105,7 +105,7 @@ def _correction(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_correction(path: str | Path) -> dict[str, Any]:
-    """The `curve`, `glare` and `scatter` in a `result.json`, and the peak attenuation and detector pitch of its scan."""
+    """The `curve`, `glare` and `scatter` in a `result.json`, and its scan's peak attenuation and detector pitch."""
     path = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
     with reading(path):
         try:

@@ -13,6 +13,7 @@ from jbhc.methods.statistics import statistical_weights
 
 _SEED = 1  # fits draw their points with 0, so these are held out
 _NOISE_BLUR = 1 / 128  # of the image's width; artifacts are wider than this, and noise is not
+_FIRST_BLUR = 1.0  # pixels; less than the fit's, so that the finest streaks count
 _REAL_SHARE = 0.12  # of the pairs; so many of the largest differences may be real flaws or changes of density
 _OPERATOR_ERROR = 3e-3  # of a change to the projections, which the operators show as inconsistent though it is not
 
@@ -105,10 +106,7 @@ class _Gauge:
         self._points: Points = draw_points(regions, space, rng)
         self._pairs: Pairs = draw_pairs(self._points, regions.typical, 0.0, rng)
         self._blur = max(1.0, _NOISE_BLUR * regions.smooth.shape[-1])
-        self._flat = regions.labels > 0
-        self._flat_weights, self._outside_weights = (
-            self._smoothed(1, mask) + 1e-6 for mask in (self._flat, space.outside)
-        )
+        self._outside_weights = self._smoothed(1, space.outside) + 1e-6
 
     def _smoothed(self, image: HostImage | float, mask: HostMask | bool = True) -> HostVector:
         return ndimage.gaussian_filter(image * np.float32(mask), self._blur).ravel()[self._points.pixels]
@@ -116,11 +114,7 @@ class _Gauge:
     def differences(self, image: HostImage) -> HostVector:
         """Over the typical grey, and divided by the root of 2. Each region is smoothed without mixing in others."""
         points, pairs = self._points, self._pairs
-        own = self._regions._replace(smooth=ndimage.gaussian_filter(image, 1))
-        means = own.means().astype(np.float32)
-        in_region = (
-            means[points.labels] + self._smoothed(own.smooth - means[own.labels], self._flat) / self._flat_weights
-        )
+        in_region = self._regions.greys_of(image, points.pixels, self._blur, _FIRST_BLUR)
         outside = self._smoothed(image, self._outside) / self._outside_weights
         empty = np.where(self._outside.ravel()[points.pixels], outside, np.minimum(self._smoothed(image), 0))
         greys = np.append(np.where(points.empty, empty, in_region), 0)
@@ -165,8 +159,10 @@ def weigh(job: Job, corrected: HostSinogram, space: Space) -> Evidence:
     regions = find_regions(after, space.seen)
     photon_noise = np.random.default_rng(_SEED).standard_normal(corrected.shape, np.float32)
     noise = job.reconstruct(photon_noise / np.sqrt(statistical_weights(job.scan) + 1))
-    non_uniformities = _non_uniformities(*map(_Gauge(regions, space).differences, (before, after, noise)))
+    uneven_before, uneven_after, of_noise = _non_uniformities(
+        *map(_Gauge(regions, space).differences, (before, after, noise))
+    )
     inconsistencies = _inconsistency(job, job.measured, before), _inconsistency(job, corrected, after)
     support, doubt = _support(*inconsistencies, float(np.std(corrected - job.measured)))
     vanished = _vanished(find_regions(before, space.seen), regions, space)
-    return Evidence(*non_uniformities, support, doubt, vanished)
+    return Evidence(uneven_before, uneven_after, of_noise, support, doubt, vanished)

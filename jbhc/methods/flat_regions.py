@@ -51,9 +51,9 @@ class Regions(NamedTuple):
         labels = self.labels.ravel()
         return np.bincount(labels, self.smooth.ravel()) / np.maximum(np.bincount(labels), 1)
 
-    def greys_of(self, image: HostImage, pixels: Indices, blur: float) -> HostVector:
-        """Another image at some flat pixels, blurred within each region so that no edge is mixed in."""
-        own = self._replace(smooth=ndimage.gaussian_filter(image, BLUR))
+    def greys_of(self, image: HostImage, pixels: Indices, blur: float, first_blur: float = BLUR) -> HostVector:
+        """Another image at some flat pixels: blurred a little, then within each region, so no edge is mixed in."""
+        own = self._replace(smooth=ndimage.gaussian_filter(image, first_blur))
         means, is_flat = own.means().astype(np.float32)[self.labels], np.float32(1) * (self.labels > 0)
         departures, weights = (
             ndimage.gaussian_filter(values * is_flat, blur).ravel()[pixels] for values in (own.smooth - means, 1)

@@ -54,10 +54,10 @@ def sheet(rows: list[Row], titles: list[str], aspect: str = "auto") -> tuple[Fig
 
     top = page[1] - _COLUMN_TITLES
     for column, title in enumerate(titles):
-        figure.text(*np.array([(column + 0.5) * step, top + 0.05]) / page, title, ha="center", size=12, weight="bold")
+        figure.text((column + 0.5) * step / page[0], (top + 0.05) / page[1], title, ha="center", size=12, weight="bold")
     panels = []
     for row in rows:
-        figure.text(*np.array([_GAP, top - _HEADING + 0.08]) / page, row.heading, size=11)
+        figure.text(_GAP / page[0], (top - _HEADING + 0.08) / page[1], row.heading, size=11)
         height = row.height * width
         top -= _HEADING + height
         panels.append([axes_at(_GAP + column * step, top, width, height) for column in range(len(titles))])

@@ -50,7 +50,7 @@ def _peaks(points: Points, spreads: HostVector, brightest: float) -> list[float]
     padded = np.pad(density, 1)
     tops = np.flatnonzero((density > padded[:-2]) & (density >= padded[2:]))
     troughs = [left + int(density[left:right].argmin()) for left, right in pairwise(tops)]
-    shares = np.add.reduceat(density, [0, *troughs]) / density.sum()
+    shares = np.add.reduceat(density, np.r_[0, troughs].astype(int)) / density.sum()
     dips = np.r_[0, density[troughs], 0]
     found: list[float] = []
     for peak in np.argsort(-shares):
@@ -111,7 +111,7 @@ class Bands:
     def of(cls, image: HostImage, field: HostMask, regions: Regions, points: Points, spreads: HostVector) -> "Bands":
         smooth = ndimage.gaussian_filter(image, _EDGE_BLUR)
         levels = _find_levels(smooth, regions, points, spreads)
-        axis, cell_width = np.linspace(*np.log(levels.greys[[0, -1]]), _TABLE_CELLS, retstep=True)
+        axis, cell_width = np.linspace(np.log(levels.greys[0]), np.log(levels.greys[-1]), _TABLE_CELLS, retstep=True)
 
         def component(amounts: HostImage, greys: HostImage) -> _Component:
             log_greys = np.log(np.clip(greys, *levels.greys[[0, -1]].astype(np.float32)))

@@ -18,7 +18,7 @@ _GUIDE_WINDOW = 1.5  # cells; the least over which a slope can be fitted
 
 
 @eqx.filter_jit
-def _solved(primary: Precorrected, measured: HostRays, hardening: HostRays, excess: HostRays) -> Rays:
+def _solved(primary: Precorrected, measured: Rays, hardening: Rays, excess: Rays) -> Rays:
     return primary.model.line_integrals(primary.unbent(measured), hardening, excess)
 
 

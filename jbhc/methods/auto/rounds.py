@@ -193,13 +193,14 @@ class Round:
         A ray that meets only lighter matter takes that matter's share. With the host's, the rounds would amplify
         any error in it, and leave streaks in the air.
         """
-        differences = model.hardening - model.hardening[host]
-        excess = self._projected(differences * model.strengths, differences)
-        total = self._projected(model.strengths, np.ones(BANDS))
+        shares, strengths = np.asarray(model.hardening), np.asarray(model.strengths)
+        differences = shares - shares[host]
+        excess = self._projected(differences * strengths, differences)
+        total = self._projected(strengths, np.ones(BANDS))
         mean_difference = excess * total / (total**2 + (_EMPTY_RAY * total.max()) ** 2)
         lighter = np.clip(mean_difference, differences.min(), 0)
         lighter = ndimage.maximum_filter(lighter, _LIGHT_REACH, axes=range(1, lighter.ndim))
-        return model.hardening[host] + lighter, excess - lighter * total
+        return shares[host] + lighter, excess - lighter * total
 
     def correction(self, model: BandModel) -> Correction:
         job, primary, host = self.stage.job, jax.device_get(model.primary()), int(model.host)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
+from scipy import ndimage
 
 from jbhc.arrays import HostImage, HostSinogram
 from jbhc.methods.auto.bands import BANDS
@@ -17,6 +18,8 @@ from jbhc.methods.resolution import coarse_job, fine_job, working_job
 _MOST_ROUNDS, _FINE_ROUNDS = 9, 2
 _SETTLED = 0.04  # of the correction; a round that changes it by less is the last
 _NO_CHANGE = 1e-3  # of the measurements, and likewise
+_ROUNDS_AFTER_A_RIVAL = 2  # a new kind of model creeps to its place in steps that each look settled
+_DAMPING, _DETAIL_WIDTH = 0.4, 2.0  # a share of the step, and cells; it stills swings of up to twice the error
 
 # The first image is the worst, so the first rounds lean on the prior, and tie regions whose greys differ more.
 _FIRST_PRIOR, _LAST_PRIOR, _PRIOR_FALL = 10.0, 2.0, 0.5
@@ -25,8 +28,8 @@ _FIRST_FITS = 3  # the gain and the outliers change much in the first round
 
 # The cost that a rival may have, over the present model's, and the rounds in which it is tried. Without stray
 # signal or a precorrection in the data, allowing for one still lowers the cost by up to a tenth or so.
-_STRAY_COST, _STRAY_ROUNDS = 0.85, (1, 3)
-_ONE_CURVE_COST, _ONE_CURVE_ROUND = 1.05, 3
+_STRAY_COST, _STRAY_ROUNDS = 0.85, (1, 2, 3)
+_ONE_CURVE_COST, _ONE_CURVE_ROUNDS = 1.05, (3, 4)  # glare looks like light matter until a round after it is found
 _PRECORRECTION_COST, _PRECORRECTION_ROUND = 0.8, 4
 _LEAST_ROUNDS = 5
 _REFERENCE_DEPTH = (
@@ -43,6 +46,7 @@ class Finding:
     Attributes:
         host_image: The main material's band in the first round, by which it is known in later ones.
         changes: By how much each round changed the correction, as a share of it.
+        least_rounds: How many to run, however little they change.
     """
 
     round: Round
@@ -50,6 +54,7 @@ class Finding:
     correction: Correction
     host_image: HostImage
     changes: tuple[float, ...] = ()
+    least_rounds: int = _LEAST_ROUNDS
     settled: bool = False
 
 
@@ -109,7 +114,8 @@ def _best_model(this_round: Round, start: BandModel, number: int, may_be_one_cur
     if number == _PRECORRECTION_ROUND and start.several:
         rival = this_round.fit(fit.model.changed(precorrected=np.True_), objective)
         fit = rival if rival.cost < _PRECORRECTION_COST * fit.cost else fit
-    if number == _ONE_CURVE_ROUND and may_be_one_curve and _light_share(this_round) < _MOST_LIGHT_MATTER:
+    may_simplify = may_be_one_curve and start.several and _light_share(this_round) < _MOST_LIGHT_MATTER
+    if number in _ONE_CURVE_ROUNDS and may_simplify:
         rival = this_round.fit(fit.model.changed(several=np.False_, precorrected=np.False_), objective)
         fit = rival if rival.cost < _ONE_CURVE_COST * fit.cost else fit
     return fit.model
@@ -128,16 +134,29 @@ def _first_finding(stage: Stage, several: bool) -> Finding:
     return Finding(this_round, model, this_round.correction(model), this_round.coarse_bands[int(model.host)], (1.0,))
 
 
+def _damped(correction: Correction, present: HostSinogram) -> Correction:
+    """Rays that graze a dense insert overshoot, and would swing to and fro. So fine detail takes a shorter step."""
+    step = correction.sinogram - np.float32(matching_scale(present, correction.sinogram)) * present
+    detail = step - ndimage.gaussian_filter(step, _DETAIL_WIDTH, axes=range(1, step.ndim))
+    return correction._replace(sinogram=correction.sinogram - _DAMPING * detail)
+
+
 def _next_finding(finding: Finding, stage: Stage, present: HostSinogram, may_be_one_curve: bool) -> Finding:
     number, measured = len(finding.changes), stage.job.measured
     this_round = _round(stage, present, number)
     model = _best_model(this_round, _carried_over(finding, this_round), number, may_be_one_curve)
-    correction = this_round.correction(model)
+    correction = _damped(this_round.correction(model), present)
     before, after = (matching_scale(rays, measured) * rays - measured for rays in (present, correction.sinogram))
     change = float(np.std(after - before) / (np.std(after) + _NO_CHANGE / _SETTLED * np.std(measured)))
-    changes = (*finding.changes, change)
+    is_rival = model.kind != finding.model.kind
     return replace(
-        finding, round=this_round, model=model, correction=correction, changes=changes, settled=change < _SETTLED
+        finding,
+        round=this_round,
+        model=model,
+        correction=correction,
+        changes=(*finding.changes, change),
+        least_rounds=max(finding.least_rounds, is_rival * (number + 1 + _ROUNDS_AFTER_A_RIVAL)),
+        settled=change < _SETTLED,
     )
 
 
@@ -146,7 +165,7 @@ def search(job: Job, materials: int | None) -> Finding:
     working, geometry = working_job(job), job.scan.geometry
     stage = Stage(working, coarse_job(working), geometry.columns * float(geometry.detector_pitch))
     finding = _first_finding(stage, several=materials != 1)
-    while len(finding.changes) < (_LEAST_ROUNDS if finding.settled else _MOST_ROUNDS):
+    while len(finding.changes) < (finding.least_rounds if finding.settled else _MOST_ROUNDS):
         finding = _next_finding(finding, stage, finding.correction.sinogram, materials is None)
 
     fine = fine_job(job)
