@@ -75,6 +75,6 @@ def test_the_report_measures_and_shows_a_light_host_beside_dense_pins(job):
     assert np.mean(plastic[host]) > 0.95 and host.sum() > 0.7 * plastic.sum()
     figure = report.before_and_after(result)
     first = figure.axes[1].images[0]
-    assert 0.3 < np.median(first.norm(first.get_array())[plastic]) < 0.7
+    assert 0.3 < np.ma.median(first.norm(first.get_array())[plastic]) < 0.7
     assert np.median(result.image[iron]) > first.norm.vmax
     assert any("dense material" in text.get_text() for text in figure.texts)

@@ -84,9 +84,10 @@ class Space(NamedTuple):
             highest, lowest = geometry.row_positions()[[0, -1]]
             z = grid.z()[:, None, None]
             seen = field & (z <= highest - abs(highest) * depth) & (z >= lowest + abs(lowest) * depth)
-        # A clear ray reads zero within the noise, or within 0.2% of the thickest ray, and so do six beside it.
+        # A clear ray reads zero within the noise, or within 0.2% of the thickest ray, and so do all within 3 cells.
         reading = np.abs(ndimage.uniform_filter1d(job.measured, 3))
-        is_clear = ndimage.minimum_filter1d(reading < max(2 * noise_level(job.measured), 0.002 * job.scan.peak), 7)
+        is_clear = reading < max(2 * noise_level(job.measured), 0.002 * job.scan.peak)
+        is_clear = ndimage.minimum_filter(is_clear, 7, axes=range(1, is_clear.ndim))
         # Where the back-projection of this is positive, over 3% of the views are clear. A few may be so by chance.
         clear_views = job.radon.T(is_clear.astype(np.float32) - np.float32(0.03))
         return cls(field, seen, seen & (np.asarray(clear_views) > 0))
