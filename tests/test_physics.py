@@ -72,3 +72,9 @@ def test_noise_has_the_stated_variance_and_follows_the_seed():
     assert counts.var() == pytest.approx(mean + 30**2, rel=0.05)
     assert np.array_equal(scans[0].sinogram, scans[1].sinogram)
     assert not np.array_equal(scans[0].sinogram, scans[2].sinogram)
+
+
+def test_a_shape_takes_numpys_integers():
+    geometry = Geometry([0, 30], 9)
+    whole = physics.Ellipsoid(*np.array([0, 1, 3, 2])).chords(geometry)
+    np.testing.assert_allclose(whole, physics.Ellipsoid(0.0, 1.0, 3.0, 2.0).chords(geometry))

@@ -46,7 +46,7 @@ class Ellipsoid:
         cos, sin = np.cos(turned), np.sin(turned)
         # |point(s)|^2 = 1 in the shape's own units is square s^2 + 2 linear s + constant = 0.
         square = (sin / self.a) ** 2 + (cos / b) ** 2 + (lines.slope / self.c) ** 2
-        linear = miss * sin * cos * (b**-2 - self.a**-2) + rise * lines.slope / self.c
+        linear = miss * sin * cos * (1 / b**2 - 1 / self.a**2) + rise * lines.slope / self.c
         constant = miss**2 * ((cos / self.a) ** 2 + (sin / b) ** 2) + rise**2 - 1
         return 2 * np.sqrt(np.maximum(linear**2 - square * constant, 0) * (1 + lines.slope**2)) / square
 
