@@ -75,6 +75,6 @@ def test_noise_has_the_stated_variance_and_follows_the_seed():
 
 
 def test_a_shape_takes_numpys_integers():
-    geometry = Geometry([0, 30], 9)
+    geometry = Geometry([0, 30], 9, 1.0)
     whole = physics.Ellipsoid(*np.array([0, 1, 3, 2])).chords(geometry)
     np.testing.assert_allclose(whole, physics.Ellipsoid(0.0, 1.0, 3.0, 2.0).chords(geometry))
