@@ -26,6 +26,7 @@ _MOST_TRUNCATED = 0.1  # of the rows that cross the part
 _STARVED_COUNTS, _STARVED_SHARE = 20, 1e-3
 _DIRECTIONS_A_PIXEL = 0.19  # of the part's width, below which FBP's own streaks dominate
 _LEAST_MATERIAL = 0.02  # of the image's sum, for a band to be listed as a material
+_ANOTHER_MATERIAL = (0.15, 0.3)  # in log grey and the hardening's logit; within both it is one at another density
 
 
 def _scan_warnings(job: Job) -> list[str]:
@@ -66,7 +67,12 @@ def _material_bands(finding: Finding) -> list[int]:
     host, shares = int(finding.model.host), sums / sums.sum()
     if not finding.model.several:
         return [host]
-    listed = {host, *np.flatnonzero(np.isin(greys, peaks) & (shares > _LEAST_MATERIAL)).tolist()}
+    places = np.c_[np.log(greys), np.asarray(finding.model.hardening_logits())] / _ANOTHER_MATERIAL
+    listed = {host}
+    for band in np.argsort(-shares):
+        is_new = all(np.abs(places[band] - places[other]).max() > 1 for other in listed)
+        if is_new and greys[band] in peaks and shares[band] > _LEAST_MATERIAL:
+            listed.add(int(band))
     thin = np.where(greys > 1.5 * greys[max(listed)], shares, 0)
     return sorted(listed | {int(thin.argmax())} if thin.sum() > _LEAST_MATERIAL else listed)
 
@@ -118,13 +124,15 @@ def _applied(job: Job, finding: Finding, evidence: Evidence, warnings: list[str]
     materials = "several materials" if finding.model.several else "one material"
     extras = {"glare": glare, "scatter": scatter, "a precorrection": finding.model.precorrected}
     remains = [] if evidence.leaves_little else [verdict.what_remains(evidence)]
+    if not finding.model.several and finding.round.has_light_matter:
+        remains.append("The part also holds a much lighter material, which one curve dims and leaves streaks in.")
     return replace(
         outcome,
         corrected=corrected.frames,
         glare=glare,
         scatter=scatter,
         status="converged" if finding.settled else "max_iterations",
-        verdict=verdict.verdict_of(evidence),
+        verdict=verdict.PARTLY_CORRECTED if remains else verdict.verdict_of(evidence),
         warnings=[*remains, *warnings, *verdict.doubts_about(evidence)],
         history={"change": np.array(finding.changes)},
         details={

@@ -37,6 +37,8 @@ _EMPTY_RAY = 0.003  # of the thickest ray; much thinner ones hold too little to 
 _LIGHT_REACH = 7  # cells; FBP's ringing at the edge of a dense material reaches about three to each side
 _REGION_BLUR = 2.0  # pixels; it brings the noise down until a flaw of 5% stands out as an outlier
 
+_LIGHT_MATTER = 0.04  # of the image's sum; streaks and edges alone put less into the light bands
+
 _OUTLIER = 3.0  # spreads; a pair that differs by more counts less and less
 _LIKELY, _CERTAIN = 0.5, 0.25  # `Flatness.powers`: a loss that levels off, and one that grows as the difference
 _BALANCE_WEIGHT = 100.0  # an imbalance of 1% costs as much as an outlier
@@ -175,6 +177,12 @@ class Round:
         places = _coordinates(stage.job.grid, self._points.pixels)
         self._inverse = PointInverse.at(stage.coarse_filter, *places)
         self._band_values = _values_at(self.coarse_bands, stage.coarse.grid, *places)
+
+    @property
+    def has_light_matter(self) -> bool:
+        """Matter under half as bright as the main material. One curve would dim it, whatever the cost says."""
+        greys = self.levels.greys
+        return bool(self.sums[greys < greys[self.sums.argmax()] / 2].sum() > _LIGHT_MATTER * self.sums.sum())
 
     @property
     def usual_hardening(self) -> Float[np.ndarray, " band"]:

@@ -35,7 +35,6 @@ _LEAST_ROUNDS = 5
 _REFERENCE_DEPTH = (
     1.6  # typical rays; dense inserts lie in the thick ones, and so keep about the grey that FBP gives them
 )
-_MOST_LIGHT_MATTER = 0.04  # of the image's sum; one curve would dim it, whatever the cost says
 _STRAY_STARTS = 0.15, 0.3  # of a parameter: the least that can still move, and where a trial begins
 
 
@@ -95,12 +94,6 @@ def _carried_over(finding: Finding, this_round: Round) -> BandModel:
     )
 
 
-def _light_share(this_round: Round) -> float:
-    """Of the image's sum, in matter that is under half as bright as the main material."""
-    greys = this_round.levels.greys
-    return float(this_round.sums[greys < greys[this_round.sums.argmax()] / 2].sum() / this_round.sums.sum())
-
-
 def _best_model(this_round: Round, start: BandModel, number: int, may_be_one_curve: bool) -> BandModel:
     """The start, fitted; or a rival that earns its place. Rivals are fitted to the same objective."""
     objective = this_round.objective(start)
@@ -114,7 +107,7 @@ def _best_model(this_round: Round, start: BandModel, number: int, may_be_one_cur
     if number == _PRECORRECTION_ROUND and start.several:
         rival = this_round.fit(fit.model.changed(precorrected=np.True_), objective)
         fit = rival if rival.cost < _PRECORRECTION_COST * fit.cost else fit
-    may_simplify = may_be_one_curve and start.several and _light_share(this_round) < _MOST_LIGHT_MATTER
+    may_simplify = may_be_one_curve and start.several and not this_round.has_light_matter
     if number in _ONE_CURVE_ROUNDS and may_simplify:
         rival = this_round.fit(fit.model.changed(several=np.False_, precorrected=np.False_), objective)
         fit = rival if rival.cost < _ONE_CURVE_COST * fit.cost else fit
