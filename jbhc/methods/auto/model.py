@@ -114,10 +114,6 @@ class BandModel(eqx.Module):
         free = {name: fields.pop(name) for name in list(fields) if name in vars(self.free)}
         return replace(self, free=replace(self.free, **free), **fields)
 
-    @property
-    def kind(self) -> tuple[bool, bool, bool]:
-        return bool(self.several), bool(self.has_stray), bool(self.precorrected)
-
     def hardening_logits(self) -> Float[Array, " band"]:
         return jnp.where(self.several, self.free.hardening, self.free.hardening[self.host])
 

@@ -29,7 +29,7 @@ from jbhc.prepare.resampling import resampled
 from jbhc.radon.filtering import ViewFilter
 from jbhc.radon.points import PointInverse
 from jbhc.scan import Scan
-from jbhc.solvers import LevenbergMarquardt, solve
+from jbhc.solvers import Iteration, LevenbergMarquardt, solve
 
 _COARSE_BLUR = 0.7  # columns of the coarse scan
 _MOST_GAIN = 20.0  # beyond it a ray is noise
@@ -39,6 +39,7 @@ _REGION_BLUR = 2.0  # pixels; it brings the noise down until a flaw of 5% stands
 
 _LIGHT_MATTER = 0.04  # of the image's sum; streaks and edges alone put less into the light bands
 
+_STEPS = 8  # of a fit; a few are enough, as the next round starts anew from a better image
 _OUTLIER = 3.0  # spreads; a pair that differs by more counts less and less
 _LIKELY, _CERTAIN = 0.5, 0.25  # `Flatness.powers`: a loss that levels off, and one that grows as the difference
 _BALANCE_WEIGHT = 100.0  # an imbalance of 1% costs as much as an outlier
@@ -259,9 +260,23 @@ class Round:
         balance = BandBalance(measured, _BALANCE_WEIGHT * self._probes * gain)
         return jax.device_put(Objective(Linear(), [flatness, balance, self._prior()]))
 
-    def fit(self, model: BandModel, objective: Objective | None = None) -> Fit:
-        """A few steps are enough, as the next round starts anew from a better image."""
+    def fit(self, model: BandModel, objective: Objective | None = None, to_beat: float = np.inf) -> Fit:
+        """It gives up once the steps that are left, at the last two's best pace, would not beat the cost `to_beat`."""
+        costs = []
+
+        def is_hopeless(iteration: Iteration) -> bool:
+            costs.append(iteration.values["total"])
+            falls = -np.diff(costs[-3:])
+            return len(falls) == 2 and costs[-1] - (_STEPS - len(costs)) * falls.max() > to_beat
+
         step = LevenbergMarquardt("model.free", damping=1e-5)  # `BandBalance` is far stiffer than the rest
-        start = Unknowns(self.paths, model)
-        solution = solve(objective or self.objective(model), start, step, max_iterations=8, tolerance=2e-3, patience=1)
+        solution = solve(
+            objective or self.objective(model),
+            Unknowns(self.paths, model),
+            step,
+            max_iterations=_STEPS,
+            tolerance=2e-3,
+            patience=1,
+            callback=is_hopeless,
+        )
         return Fit(solution.unknowns.model, float(solution.history["total"][-1]))

@@ -1,6 +1,7 @@
 """The rounds of `auto`, from a plain FBP to a settled model, and the choice between models on the way."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ from jbhc.arrays import HostImage, HostSinogram
 from jbhc.methods.auto.bands import BANDS
 from jbhc.methods.auto.model import HALOS, BandModel, Parameters
 from jbhc.methods.auto.rays import Correction
-from jbhc.methods.auto.rounds import Round, Stage
+from jbhc.methods.auto.rounds import Fit, Round, Stage
 from jbhc.methods.job import Job
 from jbhc.methods.linearisation import matching_scale
 from jbhc.methods.resolution import coarse_job, fine_job, working_job
@@ -18,7 +19,7 @@ from jbhc.methods.resolution import coarse_job, fine_job, working_job
 _MOST_ROUNDS, _FINE_ROUNDS = 9, 2
 _SETTLED = 0.04  # of the correction; a round that changes it by less is the last
 _NO_CHANGE = 1e-3  # of the measurements, and likewise
-_ROUNDS_AFTER_A_RIVAL = 2  # a new kind of model creeps to its place in steps that each look settled
+_ROUNDS_AFTER_STRAY = 3  # once found, stray signal creeps to its place in steps that each look settled
 _DAMPING, _DETAIL_WIDTH = 0.4, 2.0  # a share of the step, and cells; it stills swings of up to twice the error
 
 # The first image is the worst, so the first rounds lean on the prior, and tie regions whose greys differ more.
@@ -98,19 +99,20 @@ def _best_model(this_round: Round, start: BandModel, number: int, may_be_one_cur
     """The start, fitted; or a rival that earns its place. Rivals are fitted to the same objective."""
     objective = this_round.objective(start)
     fit = this_round.fit(start, objective)
+
+    def challenge(best: Fit, cost_ratio: float, **changes: Any) -> Fit:
+        rival = this_round.fit(best.model.changed(**changes), objective, cost_ratio * best.cost)
+        return rival if rival.cost < cost_ratio * best.cost else best
+
     if number in _STRAY_ROUNDS and not start.has_stray:
-        stray = np.full(HALOS, _STRAY_STARTS[1], np.float32)
-        rival = this_round.fit(fit.model.changed(has_stray=np.True_, stray=stray), objective)
-        if rival.cost < _STRAY_COST * fit.cost:
-            objective = this_round.objective(rival.model)
-            fit = this_round.fit(rival.model, objective)
+        fit = challenge(fit, _STRAY_COST, has_stray=np.True_, stray=np.full(HALOS, _STRAY_STARTS[1], np.float32))
+        if fit.model.has_stray:
+            objective = this_round.objective(fit.model)
+            fit = this_round.fit(fit.model, objective)
     if number == _PRECORRECTION_ROUND and start.several:
-        rival = this_round.fit(fit.model.changed(precorrected=np.True_), objective)
-        fit = rival if rival.cost < _PRECORRECTION_COST * fit.cost else fit
-    may_simplify = may_be_one_curve and start.several and not this_round.has_light_matter
-    if number in _ONE_CURVE_ROUNDS and may_simplify:
-        rival = this_round.fit(fit.model.changed(several=np.False_, precorrected=np.False_), objective)
-        fit = rival if rival.cost < _ONE_CURVE_COST * fit.cost else fit
+        fit = challenge(fit, _PRECORRECTION_COST, precorrected=np.True_)
+    if number in _ONE_CURVE_ROUNDS and may_be_one_curve and start.several and not this_round.has_light_matter:
+        fit = challenge(fit, _ONE_CURVE_COST, several=np.False_, precorrected=np.False_)
     return fit.model
 
 
@@ -141,14 +143,14 @@ def _next_finding(finding: Finding, stage: Stage, present: HostSinogram, may_be_
     correction = _damped(this_round.correction(model), present)
     before, after = (matching_scale(rays, measured) * rays - measured for rays in (present, correction.sinogram))
     change = float(np.std(after - before) / (np.std(after) + _NO_CHANGE / _SETTLED * np.std(measured)))
-    is_rival = model.kind != finding.model.kind
+    found_stray = model.has_stray and not finding.model.has_stray
     return replace(
         finding,
         round=this_round,
         model=model,
         correction=correction,
         changes=(*finding.changes, change),
-        least_rounds=max(finding.least_rounds, is_rival * (number + 1 + _ROUNDS_AFTER_A_RIVAL)),
+        least_rounds=number + 1 + _ROUNDS_AFTER_STRAY if found_stray else finding.least_rounds,
         settled=change < _SETTLED,
     )
 
