@@ -24,6 +24,8 @@ _SIGNIFICANT = 0.25  # of the non-uniformity that is left; fitting noise removes
 _LITTLE_LEFT = 0.2
 _LEAST_MATTER = 0.02  # of the part's flat area, that must vanish to be reported
 _LEAST_PORES = 20  # pixels
+_FAINTEST_EDGE = 0.25  # of its corrected contrast; even behind thick steel, plain FBP shows a real edge at about 0.4
+_EDGE_WINDOW = 1.5  # pixels; it spans both lobes of an edge's Laplacian
 
 
 class Evidence(NamedTuple):
@@ -166,3 +168,15 @@ def weigh(job: Job, corrected: HostSinogram, space: Space) -> Evidence:
     support, doubt = _support(*inconsistencies, float(np.std(corrected - job.measured)))
     vanished = _vanished(find_regions(before, space.seen), regions, space)
     return Evidence(uneven_before, uneven_after, of_noise, support, doubt, vanished)
+
+
+def invented_edges(job: Job, corrected: HostSinogram, space: Space) -> float:
+    """The share of the corrected image's edges that plain FBP does not have.
+
+    A method that segments can paint a streak as a flat piece of another material, which passes every test of flatness.
+    """
+    image = job.reconstruct(corrected * np.float32(matching_scale(corrected, job.measured)))
+    before, after = (ndimage.gaussian_laplace(one, _FIRST_BLUR) for one in (job.plain, image))
+    energy, shared = (ndimage.gaussian_filter(after * other, _EDGE_WINDOW) for other in (after, before))
+    is_edge = (find_regions(image, space.seen).labels == 0) & space.seen
+    return float(np.sum(is_edge & (shared < _FAINTEST_EDGE * energy)) / max(is_edge.sum(), 1))

@@ -1,12 +1,13 @@
 """What the evidence on a correction means to its user: a verdict, a reason and warnings."""
 
-from jbhc.methods.evidence import Evidence, weigh
+from jbhc.methods.evidence import Evidence, invented_edges, weigh
 from jbhc.methods.flat_regions import Space
 from jbhc.methods.job import Job
 from jbhc.methods.resolution import working_job
 from jbhc.scan import Scan
 
 CORRECTED, PARTLY_CORRECTED, UNCHANGED = "corrected", "partly corrected", "unchanged"
+_MOST_INVENTED = 0.035  # of the edges; good corrections mostly have none, and up to 3% on a fine lattice
 
 
 def verdict_of(evidence: Evidence) -> str:
@@ -56,7 +57,13 @@ def second_opinion(job: Job, corrected: Scan) -> list[str]:
     if job.scan.steps.get("truncated"):  # the bright rim would be taken for an artifact that is left
         return []
     before, after = working_job(job), working_job(Job(corrected, job.grid))
-    evidence = weigh(before, after.measured, Space.of(before))
+    space = Space.of(before)
+    evidence = weigh(before, after.measured, space)
     if not evidence.is_better:
         return [f"This result is no better than plain FBP. {reason_for(evidence)} Try auto."]
+    if (invented := invented_edges(before, after.measured, space)) > _MOST_INVENTED:
+        return [
+            f"{invented:.0%} of this image's edges are not in plain FBP. Streaks may have been taken for a material "
+            "and painted in. Try auto."
+        ]
     return [] if evidence.leaves_little else [f"{what_remains(evidence)} Try auto."]
