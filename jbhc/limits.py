@@ -1,6 +1,8 @@
 """Limits on size, which are checked before anything is allocated."""
 
+import ctypes
 import math
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -24,6 +26,12 @@ def check_scan_size(views: int, rows: int, columns: int) -> None:
         )
     if columns < 2 or rows < 1:
         raise InputError(f"A detector of {rows} x {columns} is too small; it needs a row of 2 columns.")
+
+
+def release_freed_memory() -> None:
+    """Have glibc hand back what was freed. It would keep that resident, where it counts against a memory limit."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def available_memory() -> int:

@@ -12,7 +12,7 @@ from jbhc.frames import InMemory
 from jbhc.grid import Grid
 from jbhc.io.output import nearest_existing
 from jbhc.io.refusal import about
-from jbhc.limits import GIB, available_memory
+from jbhc.limits import GIB, available_memory, release_freed_memory
 from jbhc.radon.feldkamp import rows_needed
 from jbhc.reconstruction import working_bytes
 from jbhc.scan import Scan
@@ -47,6 +47,7 @@ def slab_bytes(scan: Scan, grid: Grid, slices: int) -> float:
 
 def thickest_slab(scan: Scan, grid: Grid, limit: float) -> int:
     """The most slices at once that fit beside what the process already holds; one if none do."""
+    release_freed_memory()
     room = limit - psutil.Process().memory_info().rss
     return next((slices for slices in _SLABS if slab_bytes(scan, grid, slices) <= room), 1)
 

@@ -51,7 +51,7 @@ _MAKERS = {
 }
 _IDLE_BYTES, _COMPILED_BYTES = 0.35 * GIB, 0.3 * GIB
 _ITERATIVE_COPIES = 60  # of the image and the sinogram
-_SEGMENTING_COPIES = {"auto": 14, "krumm": 14, "ebhc": 48}
+_SEGMENTING_COPIES = {"auto": 24, "krumm": 14, "ebhc": 48}
 
 
 def default_options(method: str) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from jbhc.arrays import HostImage, HostSinogram
+from jbhc.limits import release_freed_memory
 from jbhc.methods.auto.bands import BANDS
 from jbhc.methods.auto.model import HALOS, BandModel, Parameters
 from jbhc.methods.auto.rays import Correction
@@ -172,4 +173,5 @@ def search(job: Job, materials: int | None) -> Finding:
     for _ in range(_FINE_ROUNDS):
         finding = _next_finding(finding, stage, present, may_be_one_curve=False)
         present = finding.correction.sinogram
+        release_freed_memory()
     return replace(finding, settled=settled or finding.settled)
