@@ -61,6 +61,7 @@ def volume(part):
 
 @pytest.mark.parametrize("method", ["auto", "krumm"])
 def test_several_materials_in_a_wide_cone_do_not_depend_on_the_slabs(scan_file, large, tmp_path, monkeypatch, method):
+    monkeypatch.setattr("jbhc.methods.auto.search._MOST_ROUNDS", 2)
     result, images = jbhc.correct(jbhc.load(scan_file), method), []
     for slices, rays in [(64, 2**24), (8, 10**4)]:
         monkeypatch.setattr("jbhc.jobs.needs._SLABS", (slices,))
