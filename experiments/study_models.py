@@ -12,7 +12,7 @@ from common import arguments, panels, table, write
 
 import jbhc
 from jbhc import metrics, models, objective, physics, solvers
-from jbhc.methods.mac import negativity_weight
+from jbhc._methods._shared.mac_family import negativity_weight
 
 jax.config.update("jax_enable_x64", True)  # float32 cannot hold the small eigenvalues
 

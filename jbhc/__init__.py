@@ -6,38 +6,38 @@ Names are imported when first used, so that the command starts without loading J
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jbhc.errors import InputError
-from jbhc.version import __version__
+from jbhc._util.errors import InputError
+from jbhc._util.version import __version__
 
 if TYPE_CHECKING:
     from jbhc import io, metrics, models, objective, physics, prepare, report, solvers
-    from jbhc.geometry import Geometry
-    from jbhc.grid import Grid
+    from jbhc._core.geometry import Geometry
+    from jbhc._core.grid import Grid
+    from jbhc._core.scan import Scan
+    from jbhc._export.saving import save
+    from jbhc._pipeline.correction import correct
+    from jbhc._pipeline.result import Result
+    from jbhc._radon.direct import DirectRadon
+    from jbhc._radon.fast import Radon
+    from jbhc._radon.inverse import fbp
+    from jbhc._radon.sharded import ShardedRadon
     from jbhc.io import load
-    from jbhc.jobs.saving import save
-    from jbhc.methods.pipeline import correct
     from jbhc.objective import Objective, Prediction, Term, Unknowns, check_derivatives
-    from jbhc.radon.direct import DirectRadon
-    from jbhc.radon.fast import Radon
-    from jbhc.radon.inverse import fbp
-    from jbhc.radon.sharded import ShardedRadon
-    from jbhc.result import Result
-    from jbhc.scan import Scan
     from jbhc.solvers import solve
 
 _HOMES = {
-    "geometry": ["Geometry"],
-    "grid": ["Grid"],
+    "_core.geometry": ["Geometry"],
+    "_core.grid": ["Grid"],
     "io": ["load"],
-    "jobs.saving": ["save"],
-    "methods.pipeline": ["correct"],
+    "_export.saving": ["save"],
+    "_pipeline.correction": ["correct"],
     "objective": ["Objective", "Prediction", "Term", "Unknowns", "check_derivatives"],
-    "radon.direct": ["DirectRadon"],
-    "radon.fast": ["Radon"],
-    "radon.inverse": ["fbp"],
-    "radon.sharded": ["ShardedRadon"],
-    "result": ["Result"],
-    "scan": ["Scan"],
+    "_radon.direct": ["DirectRadon"],
+    "_radon.fast": ["Radon"],
+    "_radon.inverse": ["fbp"],
+    "_radon.sharded": ["ShardedRadon"],
+    "_pipeline.result": ["Result"],
+    "_core.scan": ["Scan"],
     "solvers": ["solve"],
 }
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
-from jbhc.arrays import HostImage, HostMask, ImageLike
-from jbhc.errors import InputError
-from jbhc.prepare.materials import find_materials
-from jbhc.prepare.segmentation import material_shares, otsu
+from jbhc._segmentation.levels import find_materials
+from jbhc._segmentation.shares import material_shares, otsu
+from jbhc._util.arrays import HostImage, HostMask, ImageLike
+from jbhc._util.errors import InputError
 
 __all__ = [
     "body",

@@ -10,8 +10,8 @@ import jbhc
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = (
-    "errors arrays version limits progress fingerprint geometry grid frames scan curves radon models physics objective "
-    "solvers prepare reconstruction metrics result methods report io jobs delivery commands arguments cli __main__"
+    "_util _core _radon models physics objective solvers _segmentation prepare metrics io _methods _pipeline report "
+    "_export cli __main__"
 )
 
 

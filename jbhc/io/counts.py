@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from jbhc.arrays import Frame
-from jbhc.errors import InputError
-from jbhc.frames import Frames
+from jbhc._core.frames import Frames
+from jbhc._core.scan import Scan
+from jbhc._util.arrays import Frame
+from jbhc._util.errors import InputError
+from jbhc._util.limits import check_fits
+from jbhc.io._files.refusal import reading
+from jbhc.io._files.series import tiffs_in
+from jbhc.io._files.stored import held
+from jbhc.io._files.tiff import tiff_files
 from jbhc.io.formats import read_file
-from jbhc.io.refusal import reading
-from jbhc.io.series import tiffs_in
-from jbhc.io.stored import held
-from jbhc.io.tiff import tiff_files
-from jbhc.limits import check_fits
 from jbhc.prepare.flat_field import FlatFielded, clipping_level
 from jbhc.prepare.plausibility import apparent_quantity
-from jbhc.scan import Scan
 
 
 def _field_frames(path: Path) -> Frames:

@@ -7,13 +7,12 @@ import numpy as np
 import tifffile
 from tqdm import tqdm
 
-from jbhc.curves import Curve
-from jbhc.errors import InputError
-from jbhc.io.output import check_folder, staged
-from jbhc.io.refusal import reading
-from jbhc.io.series import tiffs_in
-from jbhc.limits import check_fits
-from jbhc.methods.linearisation import beyond_range
+from jbhc._core.curves import Curve, beyond_range
+from jbhc._util.errors import InputError
+from jbhc._util.limits import check_fits
+from jbhc.io._files.output import check_folder, staged
+from jbhc.io._files.refusal import reading
+from jbhc.io._files.series import tiffs_in
 
 _WORKERS = 4  # so that reading, correcting and writing overlap
 _ROWS_AT_ONCE = 64  # which stay in the cache

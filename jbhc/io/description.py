@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from jbhc.errors import InputError
-from jbhc.io.refusal import reading
+from jbhc._core.scan import Scan
+from jbhc._util.errors import InputError
+from jbhc.io._files.refusal import reading
+from jbhc.io._files.text import read_text, simplified
 from jbhc.io.tables import read_angles
-from jbhc.io.text import read_text, simplified
-from jbhc.scan import Scan
 
 FORMAT_VERSION = 1
 QUANTITIES = ("attenuation", "transmission", "counts")

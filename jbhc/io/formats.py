@@ -5,20 +5,20 @@ from pathlib import Path
 
 import h5py
 
-from jbhc.errors import InputError
-from jbhc.io.hdf5 import dataset_in, frames_of, read_exchange
-from jbhc.io.ini import Settings
-from jbhc.io.matlab import read_matlab
-from jbhc.io.nexus import read_nexus
-from jbhc.io.nikon import read_nikon
-from jbhc.io.plain import read_plain
-from jbhc.io.reading import Reading, saturation_of
-from jbhc.io.scanner import Scanned, with_frames
-from jbhc.io.series import largest_series, tiffs_in
-from jbhc.io.skyscan import read_skyscan
-from jbhc.io.stored import Stored, npy_frames
-from jbhc.io.tiff import SUFFIXES, tiff_files, tiff_stack
-from jbhc.io.waygate import read_waygate
+from jbhc._util.errors import InputError
+from jbhc.io._files.hdf5 import dataset_in, frames_of, read_exchange
+from jbhc.io._files.ini import Settings
+from jbhc.io._files.scanner import Scanned, with_frames
+from jbhc.io._files.series import largest_series, tiffs_in
+from jbhc.io._files.stored import Stored, npy_frames
+from jbhc.io._files.tiff import SUFFIXES, tiff_files, tiff_stack
+from jbhc.io._readers.matlab import read_matlab
+from jbhc.io._readers.nexus import read_nexus
+from jbhc.io._readers.nikon import read_nikon
+from jbhc.io._readers.plain import read_plain
+from jbhc.io._readers.reading import Reading, saturation_of
+from jbhc.io._readers.skyscan import read_skyscan
+from jbhc.io._readers.waygate import read_waygate
 
 _SCANNERS: dict[str, Callable[[Path], Scanned]] = {".xtekct": read_nikon, ".log": read_skyscan, ".pca": read_waygate}
 _HDF5 = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from jbhc.arrays import HostVector
-from jbhc.errors import InputError
-from jbhc.io.refusal import reading
-from jbhc.io.text import read_text, simplified
+from jbhc._util.arrays import HostVector
+from jbhc._util.errors import InputError
+from jbhc.io._files.refusal import reading
+from jbhc.io._files.text import read_text, simplified
 from jbhc.physics import Spectrum, Wedge
 
 _SEPARATORS = (";", "\t", "|", ",", " ")

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.fft import dctn, idctn
 from jaxtyping import Array, Float
 
-from jbhc.arrays import ScalarLike, Sinogram, SinogramLike, VectorLike
+from jbhc._util.arrays import ScalarLike, Sinogram, SinogramLike, VectorLike
 from jbhc.models.halos import View, responses, summed_halos, summed_response
 
 _LEAST_PRIMARY = 0.05  # of a ray's signal, however much glare the model claims

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax.scipy.fft import dctn, idctn
 from jaxtyping import Array, Float
 
-from jbhc.arrays import VectorLike
+from jbhc._util.arrays import VectorLike
 
 View = Float[Array, "*row column"]
 

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jbhc.arrays import Rays, RaysLike, VectorLike
+from jbhc._util.arrays import Rays, RaysLike, VectorLike
 from jbhc.models.spectral import MassAttenuation
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)

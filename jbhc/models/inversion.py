@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jbhc.arrays import Rays, RaysLike
+from jbhc._util.arrays import Rays, RaysLike
 
 _NEWTON_STEPS = 30
 

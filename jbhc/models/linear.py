@@ -2,7 +2,7 @@
 
 import equinox as eqx
 
-from jbhc.arrays import Rays
+from jbhc._util.arrays import Rays
 
 
 class Linear(eqx.Module):

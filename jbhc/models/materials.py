@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
-from jbhc.arrays import Rays, VectorLike
+from jbhc._util.arrays import Rays, VectorLike
 from jbhc.models.spectral import photon_energy
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
-from jbhc.arrays import Rays, RaysLike, VectorLike
+from jbhc._util.arrays import Rays, RaysLike, VectorLike
 
 # Newton's method cannot overshoot twice on a concave curve. From the measured value it is at float32's precision
 # after six steps, on curves whose slope falls by a factor of up to 100.

@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
-from jbhc.arrays import Rays, VectorLike
-from jbhc.errors import InputError
+from jbhc._util.arrays import Rays, VectorLike
+from jbhc._util.errors import InputError
 
 Powers = tuple[tuple[int, int], ...]
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jbhc.arrays import HostVector, Rays, VectorLike
+from jbhc._util.arrays import HostVector, Rays, VectorLike
 
 _WIDTH = 0.3  # of the multiquadrics, in a cloud of unit extent
 _SMOOTHING = 1e-7

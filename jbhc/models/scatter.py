@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbhc.arrays import Sinogram, SinogramLike, VectorLike
+from jbhc._util.arrays import Sinogram, SinogramLike, VectorLike
 from jbhc.models.glare import less_stray
 from jbhc.models.halos import summed_halos
 

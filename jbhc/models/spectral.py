@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jbhc.arrays import HostVector, Rays, RaysLike, VectorLike
-from jbhc.radon.operator import in_batches
+from jbhc._radon.operator import in_batches
+from jbhc._util.arrays import HostVector, Rays, RaysLike, VectorLike
 
 _RAYS_AT_ONCE = 2**17  # so that all their bins take little memory
 _FEW_BINS = 4  # are summed term by term, so that a Jacobian fuses into one loop

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jbhc.arrays import HostVector, Scalar
-from jbhc.errors import InputError
+from jbhc._util.arrays import HostVector, Scalar
+from jbhc._util.errors import InputError
 from jbhc.objective.differences import Derivative, Flattened, differentiate
 
 _NUDGE = 1e-3  # how far to step off a kink, relative to the size of each leaf

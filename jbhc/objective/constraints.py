@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jbhc.arrays import Image, Scalar, ScalarLike
-from jbhc.errors import InputError
+from jbhc._util.arrays import Image, Scalar, ScalarLike
+from jbhc._util.errors import InputError
 from jbhc.objective.term import NonSmooth, Prediction, Squares, Term, Unknowns
 
 

@@ -3,8 +3,8 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from jbhc.arrays import Scalar, ScalarLike, Sinogram, SinogramLike
-from jbhc.errors import InputError
+from jbhc._util.arrays import Scalar, ScalarLike, Sinogram, SinogramLike
+from jbhc._util.errors import InputError
 from jbhc.objective.term import Prediction, Squares, Term
 
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jbhc.arrays import HostVector
-from jbhc.errors import InputError
+from jbhc._util.arrays import HostVector
+from jbhc._util.errors import InputError
 
 _RATIO = 3.7  # not a power of two, so that rounding cannot make two steps agree
 _STEPS = 0.1 / _RATIO ** np.arange(14)

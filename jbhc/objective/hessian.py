@@ -7,7 +7,7 @@ import jax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jbhc.arrays import Scalar
+from jbhc._util.arrays import Scalar
 
 
 @eqx.filter_jit

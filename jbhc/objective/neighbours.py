@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jbhc.arrays import Image, Scalar, ScalarLike
-from jbhc.errors import InputError
+from jbhc._util.arrays import Image, Scalar, ScalarLike
+from jbhc._util.errors import InputError
 from jbhc.objective.term import NonSmooth, Prediction, Term, Unknowns
 
 _EDGE, _CORNER = 1 / (4 + 2 * 2**0.5), 1 / (4 + 4 * 2**0.5)  # by inverse distance; the eight sum to 1

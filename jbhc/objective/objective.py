@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jbhc.arrays import Image, Scalar, Sinogram
-from jbhc.errors import InputError
+from jbhc._util.arrays import Image, Scalar, Sinogram
+from jbhc._util.errors import InputError
 from jbhc.objective.term import Paths, Prediction, Squares, TermLike, Unknowns, term_name
 
 

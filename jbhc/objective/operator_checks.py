@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbhc.arrays import Image, ImageLike, Sinogram
-from jbhc.errors import InputError
+from jbhc._util.arrays import Image, ImageLike, Sinogram
+from jbhc._util.errors import InputError
 from jbhc.models import Linear
 from jbhc.objective.check import Check, Finding
 from jbhc.objective.objective import Objective

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jbhc.arrays import HostVector, Scalar
+from jbhc._util.arrays import HostVector, Scalar
 from jbhc.objective.differences import Flattened
 
 

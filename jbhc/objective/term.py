@@ -9,8 +9,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jbhc.arrays import Image, Scalar, Sinogram
-from jbhc.errors import InputError
+from jbhc._util.arrays import Image, Scalar, Sinogram
+from jbhc._util.errors import InputError
 from jbhc.models import Linear
 
 Paths = Float[Array, "*material_and_ray"]

@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jbhc.arrays import Image, Scalar, ScalarLike
-from jbhc.errors import InputError
+from jbhc._util.arrays import Image, Scalar, ScalarLike
+from jbhc._util.errors import InputError
 from jbhc.objective.term import NonSmooth, Prediction, Term, Unknowns
 
 Field = tuple[Image, Image]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from jbhc.arrays import Image, ImageLike, Scalar, ScalarLike
-from jbhc.errors import InputError
+from jbhc._util.arrays import Image, ImageLike, Scalar, ScalarLike
+from jbhc._util.errors import InputError
 from jbhc.objective.term import NonSmooth, Prediction, Unknowns
 
 _ROOT_3 = 3**0.5

@@ -9,7 +9,7 @@ from types import ModuleType
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jbhc.errors import InputError
+from jbhc._util.errors import InputError
 
 KEV_RANGE = (0.1, 800.0)  # of the tables
 _COMMON = {  # names that xraydb lacks or spells otherwise: formula, g/cm^3

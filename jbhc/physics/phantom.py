@@ -6,9 +6,9 @@ from itertools import product
 import numpy as np
 from jaxtyping import Float
 
-from jbhc.arrays import HostImage
-from jbhc.geometry import Geometry
-from jbhc.grid import Grid
+from jbhc._core.geometry import Geometry
+from jbhc._core.grid import Grid
+from jbhc._util.arrays import HostImage
 from jbhc.physics import materials
 from jbhc.physics.materials import Material
 from jbhc.physics.shapes import Shape

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from jbhc.arrays import HostImage, HostRays
-from jbhc.errors import InputError
-from jbhc.geometry import Geometry
-from jbhc.grid import Grid
-from jbhc.radon.direct import DirectRadon
+from jbhc._core.geometry import Geometry
+from jbhc._core.grid import Grid
+from jbhc._radon.direct import DirectRadon
+from jbhc._util.arrays import HostImage, HostRays
+from jbhc._util.errors import InputError
 
 
 class Shape(Protocol):

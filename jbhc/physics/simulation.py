@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 
-from jbhc.errors import InputError
-from jbhc.geometry import Geometry
+from jbhc._core.geometry import Geometry
+from jbhc._core.scan import Scan
+from jbhc._util.errors import InputError
 from jbhc.models import photon_energy
 from jbhc.physics.phantom import Phantom
 from jbhc.physics.spectra import Spectrum
-from jbhc.scan import Scan
 
 _RAYS_AT_ONCE = 2**16
 _LEAST_COUNT = 0.5  # what a starved ray reads, so that its logarithm is finite

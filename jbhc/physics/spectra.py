@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from jbhc.errors import InputError
+from jbhc._util.errors import InputError
 from jbhc.physics import materials
 from jbhc.physics.materials import KEV_RANGE, Material
 

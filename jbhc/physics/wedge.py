@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from scipy.special import logsumexp
 
-from jbhc.arrays import HostVector
-from jbhc.curves import PolynomialCurve
-from jbhc.errors import InputError
+from jbhc._core.curves import PolynomialCurve
+from jbhc._util.arrays import HostVector
+from jbhc._util.errors import InputError
 from jbhc.physics import materials
 from jbhc.physics.materials import Material
 from jbhc.physics.spectra import Spectrum

@@ -1,5 +1,7 @@
 """Steps between a scan as it was read and a scan that a method can use."""
 
+from jbhc._radon.coverage import ray_weights
+from jbhc._radon.truncation import pad_truncated, padded_geometry
 from jbhc.prepare.air import air_drift, air_level
 from jbhc.prepare.alignment import unrolled
 from jbhc.prepare.axis import find_axis, find_sense
@@ -8,8 +10,6 @@ from jbhc.prepare.flat_field import flat_field
 from jbhc.prepare.preparation import Preparation, prepared
 from jbhc.prepare.reduction import binned, cropped
 from jbhc.prepare.rings import suppress_rings
-from jbhc.prepare.truncation import pad_truncated, padded_geometry
-from jbhc.radon.coverage import ray_weights
 
 __all__ = [
     "Preparation",

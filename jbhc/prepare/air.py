@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from jbhc.arrays import HostSinogram, HostVector
+from jbhc._util.arrays import HostSinogram, HostVector
 
 _STRIP = 0.02  # of the detector's width, at each side
 _FLAT = 0.01  # the most that air may change across the strip, relative to the object's attenuation

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from jbhc.arrays import Block, Indices
-from jbhc.errors import InputError
-from jbhc.frames import Derived, spread
+from jbhc._core.frames import Derived, spread
+from jbhc._core.scan import Scan
+from jbhc._util.arrays import Block, Indices
+from jbhc._util.errors import InputError
 from jbhc.prepare.air import air_drift
 from jbhc.prepare.axis import axis_and_sense, axis_by_mirror, find_axis, opposite_views
 from jbhc.prepare.defects import find_blank_frames, find_defects, repair_rays
 from jbhc.prepare.reduction import richest_row, row_peaks, row_scan
-from jbhc.scan import Scan
 
 _AXIS_RESOLUTION = 0.15  # columns; an offset below this cannot be told from none
 _LEAST_ROLL = 0.25  # pixels, at the detector's edge

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from jbhc.arrays import Frame, Indices
-from jbhc.geometry import Geometry
-from jbhc.radon.coverage import coverage
+from jbhc._core.geometry import Geometry
+from jbhc._radon.coverage import coverage
+from jbhc._util.arrays import Frame, Indices
 
 Plane = Float[np.ndarray, "view column"]
 

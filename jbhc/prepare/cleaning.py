@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jbhc.arrays import Block, Frame, HostVector, Indices
-from jbhc.frames import Derived, spread
+from jbhc._core.frames import Derived, spread
+from jbhc._core.scan import Scan
+from jbhc._util.arrays import Block, Frame, HostVector, Indices
 from jbhc.prepare.air import Sides
 from jbhc.prepare.defects import repair_rays, shadow_contrast
-from jbhc.scan import Scan
 
 _INSPECTED_RAYS, _LEAST_ROWS = 2**26, 8
 _RANGE_VIEWS = 48

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from jbhc.arrays import Frame, HostSinogram, HostVector, Indices
+from jbhc._util.arrays import Frame, HostSinogram, HostVector, Indices
 
 _NEIGHBOURS = 7  # along a row, so that up to three bad pixels may touch
 _LEAST_OFFSET = 0.1  # of log attenuation; a smaller one is a ring

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jbhc.arrays import Block, Frame, HostRays, Indices
-from jbhc.frames import Derived
+from jbhc._core.frames import Derived
+from jbhc._util.arrays import Block, Frame, HostRays, Indices
 
 
 def flat_field(

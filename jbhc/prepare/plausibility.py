@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jbhc.arrays import Block, HostSinogram, HostVector
-from jbhc.errors import InputError
-from jbhc.geometry import Geometry
-from jbhc.radon.coverage import coverage, missing_wedge
-from jbhc.scan import Scan
+from jbhc._core.geometry import Geometry
+from jbhc._core.scan import Scan
+from jbhc._radon.coverage import coverage, missing_wedge
+from jbhc._util.arrays import Block, HostSinogram, HostVector
+from jbhc._util.errors import InputError
 
 _LARGEST_ATTENUATION = 150.0
 

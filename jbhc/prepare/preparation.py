@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jbhc.arrays import Indices
-from jbhc.errors import InputError
+from jbhc._core.scan import Scan
+from jbhc._util.arrays import Indices
+from jbhc._util.errors import InputError
 from jbhc.prepare.air import Sides
 from jbhc.prepare.cleaning import Cleaned, Inspection, Offset, inspect, pixel_ranges
 from jbhc.prepare.defects import blank_from_contrast, defects_from_range
 from jbhc.prepare.plausibility import angle_warnings, check_axes, check_quantity
 from jbhc.prepare.reduction import binned, cropped, with_views
 from jbhc.prepare.rings import ring_offsets
-from jbhc.scan import Scan
 
 _MOST_BAD = 0.2  # of the rays, or of the frames
 _SATURATED_AIR = 0.01  # of the rays

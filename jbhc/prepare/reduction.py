@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jbhc.arrays import Block, HostVector, Indices
-from jbhc.errors import InputError
-from jbhc.frames import RAYS_AT_ONCE, Frames, Selected, of_views
-from jbhc.geometry import Geometry
-from jbhc.scan import Scan
+from jbhc._core.frames import RAYS_AT_ONCE, Frames, Selected, of_views
+from jbhc._core.geometry import Geometry
+from jbhc._core.scan import Scan
+from jbhc._util.arrays import Block, HostVector, Indices
+from jbhc._util.errors import InputError
 
 SURVEY_VOXELS, _SURVEY_RAYS = 2**22, 2**23
 _LEAST_SURVEY_VIEWS = 200

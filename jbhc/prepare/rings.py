@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from jbhc.arrays import Frame, HostSinogram
+from jbhc._util.arrays import Frame, HostSinogram
 
 _NEIGHBOURS = 9
 

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jbhc import metrics
-from jbhc.arrays import HostImage
+from jbhc._pipeline.result import Result
+from jbhc._util.arrays import HostImage
 from jbhc.report import html, plots, windows
 from jbhc.report.numbers import percent
-from jbhc.result import Result
 
 _PANELS_A_ROW = 3
 

@@ -8,12 +8,12 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from jbhc._pipeline.result import Result
+from jbhc._util.version import __version__
 from jbhc.report import plots
 from jbhc.report.images import before_and_after
 from jbhc.report.numbers import percent
 from jbhc.report.sections import sections
-from jbhc.result import Result
-from jbhc.version import __version__
 
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; max-width: 62em; margin: 1.5em auto; padding: 0 1em; color: #222 }

@@ -11,12 +11,12 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 from scipy import ndimage
 
-from jbhc.arrays import HostImage, HostMask
+from jbhc._pipeline.result import Result
+from jbhc._util.arrays import HostImage, HostMask
 from jbhc.report import windows
 from jbhc.report.numbers import change_of
 from jbhc.report.plots import COLOURS, profile_row
 from jbhc.report.windows import Window
-from jbhc.result import Result
 
 PAGE_WIDTH = 10.0  # inches, as are all lengths on the page
 _BAR_WIDTH, _GAP, _HEADING, _COLUMN_TITLES = 1.05, 0.05, 0.4, 0.3

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jbhc.result import Result
+from jbhc._pipeline.result import Result
 
 
 def percent(value: float) -> str:

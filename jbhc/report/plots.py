@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from jbhc.arrays import HostImage, HostMask, Scalar
-from jbhc.grid import Grid
+from jbhc._core.grid import Grid
+from jbhc._pipeline.result import Result
+from jbhc._util.arrays import HostImage, HostMask, Scalar
 from jbhc.objective import taylor_remainders
 from jbhc.report import windows
-from jbhc.result import Result
 from jbhc.solvers import Solution
 
 COLOURS = {"before": "#d1802a", "after": "#1f66b3"}

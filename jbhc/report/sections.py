@@ -4,15 +4,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from jbhc.arrays import HostImage, HostVector
-from jbhc.grid import Grid
+from jbhc._core.grid import Grid
+from jbhc._pipeline.result import Result
+from jbhc._radon.reconstruction import reconstruct
+from jbhc._util.arrays import HostImage, HostVector
 from jbhc.prepare.reduction import reduced
-from jbhc.reconstruction import reconstruct
 from jbhc.report import windows
 from jbhc.report.images import Row, sheet
 from jbhc.report.plots import COLOURS
 from jbhc.report.windows import Window
-from jbhc.result import Result
 
 _SIDE, _VIEWS = 220, 300  # as many voxels as a panel has pixels, and enough views for them
 _OCCUPIED = 0.05  # of the fullest slice's sum

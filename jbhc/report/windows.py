@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from jbhc.arrays import HostImage, HostMask
+from jbhc._util.arrays import HostImage, HostMask
 
 _PANEL_PIXELS = 400
 _DENSE = 1.5  # times the host's grey; from here on a material is beyond any narrow window about the host

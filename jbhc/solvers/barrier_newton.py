@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jbhc.arrays import Scalar, ScalarLike
+from jbhc._util.arrays import Scalar, ScalarLike
 from jbhc.objective import Barrier
 from jbhc.solvers.linesearch import backtrack
 from jbhc.solvers.point import Block, Part, Point, Problem, term_values

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jbhc.fingerprint import alike, fingerprint
+from jbhc._util.fingerprint import alike, fingerprint
 
 Records = list[dict[str, float]]
 

@@ -12,9 +12,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jbhc.arrays import Flag, Scalar, ScalarLike
-from jbhc.errors import InputError
-from jbhc.progress import progress_bar
+from jbhc._util.arrays import Flag, Scalar, ScalarLike
+from jbhc._util.errors import InputError
+from jbhc._util.progress import progress_bar
 from jbhc.solvers.checkpoint import Checkpoint
 from jbhc.solvers.conjugate_gradient import ConjugateGradient
 from jbhc.solvers.optax_step import Optax

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jbhc.arrays import Flag, Scalar
-from jbhc.errors import InputError
+from jbhc._util.arrays import Flag, Scalar
+from jbhc._util.errors import InputError
 from jbhc.objective import Objective
 from jbhc.solvers.point import Point, Problem, select, total_value
 from jbhc.solvers.step import Step, Update

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jbhc.arrays import Flag, Scalar
+from jbhc._util.arrays import Flag, Scalar
 from jbhc.solvers.linesearch import rounding
 from jbhc.solvers.point import Block, Part, Point, Problem, select
 from jbhc.solvers.step import Step, Update

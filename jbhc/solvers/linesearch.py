@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jbhc.arrays import Flag, Scalar
+from jbhc._util.arrays import Flag, Scalar
 from jbhc.solvers.point import Block, Point, dot, select, total_value
 
 _HALVINGS = 30

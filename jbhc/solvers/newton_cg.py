@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jbhc.arrays import Flag, Image, Scalar
+from jbhc._util.arrays import Flag, Image, Scalar
 from jbhc.solvers.linesearch import backtrack
 from jbhc.solvers.point import Block, Part, Point, Problem, dot, moved
 from jbhc.solvers.step import Step, Update

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import PyTree
 
-from jbhc.arrays import Scalar
-from jbhc.errors import InputError
+from jbhc._util.arrays import Scalar
+from jbhc._util.errors import InputError
 from jbhc.solvers.point import Block, Part, Point, Problem, dot, select, total_value
 from jbhc.solvers.step import Step, Update
 

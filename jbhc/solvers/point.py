@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jbhc.arrays import Flag, Image, Scalar
-from jbhc.errors import InputError
+from jbhc._util.arrays import Flag, Image, Scalar
+from jbhc._util.errors import InputError
 from jbhc.objective import Barrier, NonSmooth, Objective
 from jbhc.objective.term import Paths, term_name
 

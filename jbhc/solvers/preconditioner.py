@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from jbhc.arrays import HostMask, Image, ScalarLike
+from jbhc._util.arrays import HostMask, Image, ScalarLike
 
 
 class RampPreconditioner(eqx.Module):

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jbhc.arrays import Flag, Image, ImageLike, Scalar, ScalarLike
-from jbhc.errors import InputError
+from jbhc._util.arrays import Flag, Image, ImageLike, Scalar, ScalarLike
+from jbhc._util.errors import InputError
 from jbhc.objective import NonSmooth, Objective, Wavelet, WaveletSparsity
 from jbhc.objective.term import Paths
 from jbhc.objective.wavelets import as_wavelet

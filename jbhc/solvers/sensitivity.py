@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jbhc.errors import InputError
+from jbhc._util.errors import InputError
 from jbhc.solvers.driver import Solution, solve
 from jbhc.solvers.point import Block, Part, Problem, moved, starting_point
 

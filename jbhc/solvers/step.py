@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jbhc.arrays import Flag
-from jbhc.errors import InputError
+from jbhc._util.arrays import Flag
+from jbhc._util.errors import InputError
 from jbhc.solvers.point import Point, Problem
 
 

@@ -1,0 +1,1 @@
+"""Whether a correction did any good, with no truth at hand."""

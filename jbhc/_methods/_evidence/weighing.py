@@ -1,0 +1,182 @@
+"""Whether a correction did any good, by evidence that no fit has minimised and with no truth at hand."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from jbhc._methods._evidence.flat_regions import Pairs, Points, Regions, Space, draw_pairs, draw_points, find_regions
+from jbhc._methods._shared.linearisation import matching_scale
+from jbhc._methods._shared.statistics import statistical_weights
+from jbhc._methods.base import Job
+from jbhc._util.arrays import HostImage, HostMask, HostSinogram, HostVector
+
+_SEED = 1  # fits draw their points with 0, so these are held out
+_NOISE_BLUR = 1 / 128  # of the image's width; artifacts are wider than this, and noise is not
+_FIRST_BLUR = 1.0  # pixels; less than the fit's, so that the finest streaks count
+_REAL_SHARE = 0.12  # of the pairs; so many of the largest differences may be real flaws or changes of density
+_OPERATOR_ERROR = 3e-3  # of a change to the projections, which the operators show as inconsistent though it is not
+
+_WORTH_REMOVING = 1.5e-3  # of the grey level
+_PLAINLY_UNEVEN = 0.02  # likewise
+_SIGNIFICANT = 0.25  # of the non-uniformity that is left; fitting noise removes about a fifth as much
+# Simulated parts with under 10% of their artifact left are put at up to 16%, and those with 30% mostly at 22 to 30%.
+_LITTLE_LEFT = 0.2
+_LEAST_MATTER = 0.02  # of the part's flat area, that must vanish to be reported
+_LEAST_PORES = 20  # pixels
+_FAINTEST_EDGE = 0.25  # of its corrected contrast; even behind thick steel, plain FBP shows a real edge at about 0.4
+_EDGE_WINDOW = 1.5  # pixels; it spans both lobes of an edge's Laplacian
+
+
+class Evidence(NamedTuple):
+    """Before and after a correction.
+
+    Attributes:
+        before, after, noise: The non-uniformity of the flat regions, and what photon noise alone would give them,
+            as shares of the grey level. What may be real flaws is left out of both.
+        support: How much of the correction the views' disagreement with each other calls for; 1 is all of it.
+            Hardening makes the views of an asymmetric part disagree, and real changes of density do not.
+        doubt: How far off `support` may be. It is over 1 for a symmetric part.
+        vanished: The share of the part's flat area that was matter and is gone.
+    """
+
+    before: float
+    after: float
+    noise: float
+    support: float
+    doubt: float
+    vanished: float
+
+    @property
+    def share_left(self) -> float:
+        """Of the non-uniformity above the noise."""
+        before, after = (max(value**2 - self.noise**2, 0) for value in (self.before, self.after))
+        return float(np.sqrt(after / before)) if before else 1.0
+
+    @property
+    def was_flat(self) -> bool:
+        """There was nothing much to correct."""
+        return self.before**2 - self.noise**2 < _PLAINLY_UNEVEN**2
+
+    @property
+    def is_flatter(self) -> bool:
+        return self.before**2 - self.after**2 > max(_WORTH_REMOVING, _SIGNIFICANT * self.after) ** 2
+
+    @property
+    def is_contradicted(self) -> bool:
+        """The views agree better as they were measured."""
+        return self.support + 2 * self.doubt < 0.5
+
+    @property
+    def has_lost_matter(self) -> bool:
+        return self.vanished > _LEAST_MATTER
+
+    @property
+    def is_better(self) -> bool:
+        """Than plain FBP."""
+        return self.is_flatter and not self.is_contradicted and not self.has_lost_matter
+
+    @property
+    def leaves_little(self) -> bool:
+        return self.share_left < _LITTLE_LEFT or self.after**2 - self.noise**2 < (_WORTH_REMOVING / 2) ** 2
+
+
+def _inconsistency(job: Job, sinogram: HostSinogram, image: HostImage) -> HostSinogram:
+    """The smooth part of a sinogram that is not the projection of its own image."""
+    residual = (sinogram - np.asarray(job.radon(image)))[np.argsort(job.scan.geometry.angles_deg % 360)]
+    if residual.ndim == 3:  # only near the mid-plane is FDK exact enough
+        distance = np.abs(job.scan.geometry.row_positions())
+        residual = residual[:, distance <= np.quantile(distance, 0.25)].mean(1)
+    return ndimage.gaussian_filter(residual, (len(residual) / 90, residual.shape[1] / 30))
+
+
+def _support(before: HostSinogram, after: HostSinogram, change: float) -> tuple[float, float]:
+    """And its doubt; from the two inconsistencies, and the root mean square of the change to the projections."""
+    removed = before - after
+    size = float(np.sqrt(np.mean(removed**2))) + 1e-30
+    support = max(float(np.mean(removed * before)) / size**2, 0.0)
+    unexplained = float(np.sqrt(np.mean((before - support * removed) ** 2)))
+    return support, (unexplained / 2 + _OPERATOR_ERROR * change) / size
+
+
+class _Gauge:
+    """The differences between pairs of points, which are placed by one image and can be read in any."""
+
+    def __init__(self, regions: Regions, space: Space) -> None:
+        rng = np.random.default_rng(_SEED)
+        self._regions, self._outside = regions, space.outside
+        self._points: Points = draw_points(regions, space, rng)
+        self._pairs: Pairs = draw_pairs(self._points, regions.typical, 0.0, rng)
+        self._blur = max(1.0, _NOISE_BLUR * regions.smooth.shape[-1])
+        self._outside_weights = self._smoothed(1, space.outside) + 1e-6
+
+    def _smoothed(self, image: HostImage | float, mask: HostMask | bool = True) -> HostVector:
+        return ndimage.gaussian_filter(image * np.float32(mask), self._blur).ravel()[self._points.pixels]
+
+    def differences(self, image: HostImage) -> HostVector:
+        """Over the typical grey, and divided by the root of 2. Each region is smoothed without mixing in others."""
+        points, pairs = self._points, self._pairs
+        in_region = self._regions.greys_of(image, points.pixels, self._blur, _FIRST_BLUR)
+        outside = self._smoothed(image, self._outside) / self._outside_weights
+        empty = np.where(self._outside.ravel()[points.pixels], outside, np.minimum(self._smoothed(image), 0))
+        greys = np.append(np.where(points.empty, empty, in_region), 0)
+        differences = np.abs(greys[pairs.first] - greys[pairs.second])[pairs.used] / (np.sqrt(2) * pairs.typical)
+        return differences if differences.size else np.zeros(1)
+
+
+def _clipped_square(differences: HostVector) -> float:
+    return float(np.mean(np.minimum(differences, np.quantile(differences, 1 - _REAL_SHARE)) ** 2))
+
+
+def _non_uniformities(before: HostVector, after: HostVector, noise: HostVector) -> list[float]:
+    """The largest differences that remain may be real, and if so were there before too. They are taken off both."""
+    left = _clipped_square(after)
+    removed = np.mean(before**2) - np.mean(after**2)
+    if _clipped_square(before) <= left:  # only those largest differences shrank
+        removed = _clipped_square(before) - left
+    return np.sqrt([max(left + removed, 0), left, np.mean(noise**2)]).tolist()
+
+
+def _vanished(before: Regions, after: Regions, space: Space) -> float:
+    """Hardening fills cavities with grey, so a region that only turns to 0 may have been air. But if it turns negative,
+    or the pores in it do, it was matter."""
+    sizes, old = np.bincount(before.labels.ravel()), before.means()
+    new = before._replace(smooth=after.smooth).means()
+    noise = float(np.quantile(before.threshold[space.seen], 0.1))
+    is_grey = (old > noise) & (np.arange(len(old)) > 0)
+    is_lost = is_grey & (new < -np.maximum(old / 2, 3 * noise))
+    is_emptied = is_grey & (new < old / 10) & (sizes > _LEAST_MATTER * sizes[is_grey].sum())
+    for label in np.flatnonzero(is_emptied):
+        (box,) = ndimage.find_objects(np.int8(1) * (before.labels == label))
+        region = before.labels[box] == label
+        pores = ndimage.binary_fill_holes(region) & ~region & (before.smooth[box] > -noise)
+        is_lost[label] |= np.sum(pores & (after.smooth[box] < -max(old[label] / 4, 3 * noise))) > _LEAST_PORES
+    return float(sizes[is_lost].sum() / max(sizes[is_grey].sum(), 1))
+
+
+def weigh(job: Job, corrected: HostSinogram, space: Space) -> Evidence:
+    """The evidence for the corrected projections of a small job."""
+    corrected = corrected * np.float32(matching_scale(corrected, job.measured))
+    before, after = job.plain, job.reconstruct(corrected)
+    regions = find_regions(after, space.seen)
+    photon_noise = np.random.default_rng(_SEED).standard_normal(corrected.shape, np.float32)
+    noise = job.reconstruct(photon_noise / np.sqrt(statistical_weights(job.scan) + 1))
+    uneven_before, uneven_after, of_noise = _non_uniformities(
+        *map(_Gauge(regions, space).differences, (before, after, noise))
+    )
+    inconsistencies = _inconsistency(job, job.measured, before), _inconsistency(job, corrected, after)
+    support, doubt = _support(*inconsistencies, float(np.std(corrected - job.measured)))
+    vanished = _vanished(find_regions(before, space.seen), regions, space)
+    return Evidence(uneven_before, uneven_after, of_noise, support, doubt, vanished)
+
+
+def invented_edges(job: Job, corrected: HostSinogram, space: Space) -> float:
+    """The share of the corrected image's edges that plain FBP does not have.
+
+    A method that segments can paint a streak as a flat piece of another material, which passes every test of flatness.
+    """
+    image = job.reconstruct(corrected * np.float32(matching_scale(corrected, job.measured)))
+    before, after = (ndimage.gaussian_laplace(one, _FIRST_BLUR) for one in (job.plain, image))
+    energy, shared = (ndimage.gaussian_filter(after * other, _EDGE_WINDOW) for other in (after, before))
+    is_edge = (find_regions(image, space.seen).labels == 0) & space.seen
+    return float(np.sum(is_edge & (shared < _FAINTEST_EDGE * energy)) / max(is_edge.sum(), 1))

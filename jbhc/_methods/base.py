@@ -1,0 +1,134 @@
+"""What every method is given."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from jbhc._core.curves import Curve
+from jbhc._core.frames import Frames, Mapped
+from jbhc._core.geometry import Geometry
+from jbhc._core.grid import Grid, grid_for
+from jbhc._core.scan import Scan
+from jbhc._methods._shared.resampling import resampled
+from jbhc._radon.fast import Radon
+from jbhc._radon.reconstruction import reconstruct
+from jbhc._util.arrays import HostImage, HostSinogram, HostVector, SinogramLike
+from jbhc.models import Glare, Linear, Scatter
+from jbhc.models.glare import less_stray
+from jbhc.prepare.reduction import reduced, survey
+
+
+@dataclass(frozen=True)
+class Job:
+    """A prepared scan and the grid to reconstruct it on.
+
+    `measured`, `radon` and `plain` are of the whole scan. A method that should run on volumes larger than memory
+    uses `survey` and `scan.sample` in their place, and returns its corrected projections as `Frames`.
+    """
+
+    scan: Scan
+    grid: Grid
+    window: str = "ramp"
+    progress: bool = False
+    checkpoint: Path | None = None
+
+    @property
+    def measured(self) -> HostSinogram:
+        return self.scan.sinogram
+
+    @cached_property
+    def radon(self) -> Radon:
+        return Radon(self.scan.geometry, self.grid)
+
+    @cached_property
+    def plain(self) -> HostImage:
+        """The uncorrected FBP."""
+        return self.reconstruct(self.measured)
+
+    def reconstruct(self, sinogram: SinogramLike) -> HostImage:
+        if sinogram.ndim > len(self.scan.geometry.shape):
+            return np.array([self.reconstruct(one) for one in sinogram])
+        return reconstruct(self.scan.changed(sinogram=sinogram), self.grid, self.window)
+
+    def with_sinogram(self, sinogram: HostSinogram) -> "Job":
+        return replace(self, scan=self.scan.changed(sinogram=sinogram))
+
+    @cached_property
+    def survey(self) -> "Job":
+        """The job itself if it is small, and else one of all the part, binned and with fewer views."""
+        scan = survey(self.scan)
+        if scan is self.scan:
+            return self
+        return replace(self, scan=scan, grid=_crossed(grid_for(scan.geometry), scan.geometry))
+
+    def without_stray(self, glare: Glare | None, scatter: Scatter | None) -> Scan:
+        """The scan less glare and scatter, whose widths are in its own detector's cells."""
+        models = [model for model in (glare, scatter) if model]
+        if not models:
+            return self.scan
+        coarse, fine = self.survey.scan.geometry, self.scan.geometry
+        factor = coarse.detector_pitch / fine.detector_pitch
+        stray = np.sum([model.binned(factor).stray(self.survey.measured) for model in models], 0)
+        removal = partial(less_stray, glare.share if glare else 0.0)
+        return self.scan.changed(sinogram=Mapped(self.scan.frames, removal, (resampled(stray, coarse, fine),))).held()
+
+    def reduced(self, columns: int, views: int, finest_pixel: float = 0.0) -> "Job":
+        """A smaller job whose grid holds the whole field of view, whatever this one's shows."""
+        scan = reduced(self.scan, columns, views)
+        pixel = max(scan.geometry.axis_pitch, finest_pixel)
+        grid = grid_for(scan.geometry, int(np.ceil(2 * scan.geometry.field_radius / pixel)), pixel)
+        return replace(self, scan=scan, grid=_crossed(grid, scan.geometry), window="shepp-logan")
+
+
+def _crossed(grid: Grid, geometry: Geometry) -> Grid:
+    """With just the slices that rays cross. In a cone those go beyond the detector's own height."""
+    if grid.slices is None:
+        return grid
+    depth = grid.radius * geometry.convergence
+    grid = replace(grid, slices=grid.slices + 2 * int(grid.slices * depth / 2 + 2))
+    heights, margin = np.outer(geometry.row_positions()[[0, -1]], [1 - depth, 1 + depth]), 4 * grid.pixel_size
+    crossed = np.flatnonzero((grid.z() > heights.min() - margin) & (grid.z() < heights.max() + margin))
+    return grid.cut(slice(int(crossed[0]), int(crossed[-1]) + 1))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Findings:
+    """What a method reports, besides its projections and image.
+
+    Attributes:
+        model: The fitted forward model, from paths to measured log attenuation; None if there is none.
+        curve: The correction, where it is one function of a ray's measured log attenuation.
+        glare, scatter: What was removed from the measurements before the model or curve applies, if anything.
+        labels: 1 for the dense material and 0 elsewhere, from the two-material methods.
+        status: "converged" if all went well, also for a method with no iterations; else as in `solve`.
+        verdict: From `auto`, and else None: "corrected" if little of the artifact is left, "partly corrected" if the
+            image is better than plain FBP and a warning says what remains, or "unchanged" if it is plain FBP.
+        warnings: Sentences on why the result might not be trusted.
+        details: Figures and choices particular to the method.
+        history: Each objective term's value by iteration.
+        samples: Points (line integral, measured) to which the curve was fitted.
+    """
+
+    model: Any = field(default_factory=Linear)
+    curve: Curve | None = None
+    glare: Glare | None = None
+    scatter: Scatter | None = None
+    labels: Int[np.ndarray, "*slice y x"] | None = None
+    status: str = "converged"
+    verdict: str | None = None
+    warnings: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+    history: dict[str, HostVector] = field(default_factory=dict)
+    samples: tuple[HostVector, HostVector] | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Outcome(Findings):
+    """What a method returns. With no `image`, that is the FBP of the `corrected` projections."""
+
+    corrected: HostSinogram | Frames
+    image: HostImage | None = None

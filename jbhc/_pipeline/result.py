@@ -1,0 +1,80 @@
+"""What a correction gives back."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jbhc import metrics
+from jbhc._core.grid import Grid
+from jbhc._core.scan import Scan
+from jbhc._methods.base import Findings
+from jbhc._radon.reconstruction import reconstruct
+from jbhc._util.arrays import HostImage, HostMask, HostSinogram
+from jbhc._util.limits import check_fits
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Result(Findings):
+    """A method's `Findings` and image, with what they came from and how they compare.
+
+    For a volume, `image`, `uncorrected` and `corrected` are worked out when first used. `jbhc.save` writes them
+    part by part, without holding them.
+
+    Attributes:
+        method: Its name.
+        options: The options it ran with, defaults included.
+        scan: The scan as the method saw it, prepared.
+        corrected_scan: That scan with the corrected projections.
+        grid: The image's grid.
+        shown_slice: The slice of a volume that the figures and pictures are of.
+        planes: "before" and "after" -> that slice.
+        figures: "before" and "after" -> cupping, unevenness, streaks and inconsistency, in per cent.
+        residuals: "before" and "after" -> one plane's projections less the projections of their image.
+        solved_image: The image, from a method that solves for it; None where it is an FBP.
+    """
+
+    method: str
+    options: dict[str, Any]
+    scan: Scan
+    corrected_scan: Scan
+    grid: Grid
+    shown_slice: int | None
+    planes: dict[str, Float[np.ndarray, "y x"]]
+    figures: dict[str, dict[str, float]]
+    residuals: dict[str, HostSinogram]
+    solved_image: HostImage | None
+
+    @cached_property
+    def regions(self) -> tuple[HostMask, HostMask]:
+        """Where in `planes` the figures are measured: the host, and all matter."""
+        return metrics.regions(self.planes["after"])
+
+    def _reconstructed(self, scan: Scan, stage: str) -> HostImage:
+        if self.grid.slices is None:
+            return self.planes[stage]
+        check_fits("The image", self.grid.shape, "write it with jbhc.save, or ask for some slices")
+        return reconstruct(scan, self.grid, self.options["window"])
+
+    @cached_property
+    def image(self) -> HostImage:
+        """In 1/mm."""
+        return self._reconstructed(self.corrected_scan, "after") if self.solved_image is None else self.solved_image
+
+    @cached_property
+    def uncorrected(self) -> HostImage:
+        """The plain FBP."""
+        return self._reconstructed(self.scan, "before")
+
+    @property
+    def corrected(self) -> HostSinogram:
+        """The corrected projections."""
+        return self.corrected_scan.sinogram
+
+    def __repr__(self) -> str:
+        verdict = f", {self.verdict!r}" if self.verdict else ""
+        return (
+            f"Result({self.method!r}, {self.status!r}{verdict}, image of {self.grid.shape}, warnings={self.warnings})"
+        )

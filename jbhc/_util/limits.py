@@ -1,0 +1,51 @@
+"""Limits on size, which are checked before anything is allocated."""
+
+import ctypes
+import math
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import psutil
+
+from jbhc._util.errors import InputError
+
+GIB = 2**30
+MOST_VIEWS = 200_000
+MOST_SIDE = 32_768  # rows, columns, and pixels or slices of an image
+MOST_FRAME = 2**28  # pixels
+
+_CONTROL_GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def check_scan_size(views: int, rows: int, columns: int) -> None:
+    if not (0 < views <= MOST_VIEWS and max(rows, columns) <= MOST_SIDE and rows * columns <= MOST_FRAME):
+        raise InputError(
+            f"It claims {views} views of {rows} x {columns} pixels; the limits are 1 to {MOST_VIEWS} views, "
+            f"{MOST_SIDE} pixels a side and {MOST_FRAME} a frame. Check the file, and the order of its axes."
+        )
+    if columns < 2 or rows < 1:
+        raise InputError(f"A detector of {rows} x {columns} is too small; it needs a row of 2 columns.")
+
+
+def release_freed_memory() -> None:
+    """Have glibc hand back what was freed. It would keep that resident, where it counts against a memory limit."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
+def available_memory() -> int:
+    """The bytes that this process could hold, within its container's limit if it has one."""
+    most = psutil.virtual_memory().available + psutil.Process().memory_info().rss
+    for path in map(Path, _CONTROL_GROUP_LIMITS):
+        if path.is_file() and (text := path.read_text().strip()).isdigit():
+            most = min(most, int(text))
+    return most
+
+
+def check_fits(what: str, shape: Sequence[int], remedy: str, itemsize: int = 4) -> None:
+    """Refuse an array that would take more than half of the memory."""
+    if (size := math.prod(shape) * itemsize) > GIB // 8 and size > available_memory() / 2:
+        raise InputError(
+            f"{what} has shape {tuple(shape)} and takes {size / GIB:.3g} GiB, too much to hold in memory; {remedy}."
+        )

@@ -1,0 +1,95 @@
+"""Running one correction for the command: its needs first, then the work, then a summary."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+from jbhc._core.scan import Scan
+from jbhc._export import needs
+from jbhc._export.engines import engine_for
+from jbhc._export.exports import chosen_exports
+from jbhc._export.saving import Writer, check_water
+from jbhc._export.workspace import Workspace, identity_of
+from jbhc._methods.base import Outcome
+from jbhc._pipeline.catalogue import fit_bytes
+from jbhc._pipeline.correction import Request, run
+from jbhc._pipeline.result import Result
+from jbhc.io._files.refusal import about
+from jbhc.report.numbers import percent
+
+
+def warn(warnings: list[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """Where a result goes, and how."""
+
+    output: Path
+    overwrite: bool
+    quiet: bool
+    export: list[str] | None = None
+    hounsfield: float | None = None
+    max_memory: float | None = None
+    scheduler: str | None = None
+
+    @classmethod
+    def taken_from(cls, arguments: dict[str, Any]) -> "Delivery":
+        return cls(**{entry.name: arguments.pop(entry.name) for entry in fields(cls) if entry.name in arguments})
+
+    def say(self, text: str) -> None:
+        if not self.quiet:
+            print(text, flush=True)
+
+    def _checked_needs(self, scan: Scan, name: str, request: Request, workspace: Workspace, limit: float) -> list[str]:
+        """Say what the job needs, or refuse it. Returns its exports."""
+        resized = request.preparation.resized(scan)
+        whole, slices = request.grids(resized.geometry)
+        grid = whole if slices is None else whole.cut(slices)
+        rows = needs.rows_written(resized, grid, slices is None)
+        exports = chosen_exports(self.export, resized, rows)
+        disk = needs.disk_bytes(resized, grid, rows, exports + check_water(self.hounsfield))
+        least, most = needs.check_memory(scan, resized, grid, fit_bytes(name, resized, whole), limit)
+        needs.check_disk(self.output, disk - workspace.bytes_held)
+        if grid.slices:
+            self.say(
+                f"A volume of {' x '.join(map(str, grid.shape))} needs {needs.gib(disk)} of disk and about "
+                f"{needs.gib(least)} of memory, and will use up to {needs.gib(most)}."
+            )
+        return exports
+
+    def deliver(
+        self, scan: Scan, name: str, method: Callable[..., Outcome], options: dict[str, Any], request: Request
+    ) -> None:
+        workspace, limit = Workspace(self.output), needs.memory_limit(self.max_memory)
+        workspace.check_output(self.overwrite, scan.origin.files)
+        with about(Path(scan.name)):
+            exports = self._checked_needs(scan, name, request, workspace, limit)
+        identity = identity_of(
+            scan, {"method": name, **vars(request), **options, "export": exports, "hounsfield": self.hounsfield}
+        )
+        progress = not self.quiet and (scan.geometry.rows > 1 or sys.stderr.isatty())
+        with engine_for(self.scheduler) as engine, workspace.opened(identity, self.overwrite):
+            if workspace["views"] or workspace.checkpoints.exists():
+                self.say(f"Carrying on from the unfinished work in {workspace.folder}.")
+            with about(Path(scan.name)):
+                result = run(
+                    scan, name, method, options, replace(request, progress=progress, checkpoint=workspace.checkpoints)
+                )
+            Writer(workspace, engine, exports, self.hounsfield, limit, progress).write(result)
+        warn(result.warnings)
+        self._summarise(result)
+
+    def _summarise(self, result: Result) -> None:
+        self.say(f"{result.scan.name}: {result.method}, {result.status}")
+        if "reason" in result.details:
+            self.say(f"  Model: {result.details['model']}. {result.details['reason']}")
+        for name, before in result.figures["before"].items():
+            self.say(f"  {name:14}{percent(before):>8} -> {percent(result.figures['after'][name])}")
+        self.say(f"Open {self.output / 'report.html'}")
+        if result.verdict:
+            self.say(f"Verdict: {result.verdict}")

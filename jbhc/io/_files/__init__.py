@@ -1,0 +1,1 @@
+"""What the readers share: text, TIFF, HDF5 and numbered frames."""

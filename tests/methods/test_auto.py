@@ -1,0 +1,252 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import tifffile
+from scipy import ndimage
+from scipy.io import loadmat
+
+import jbhc
+from jbhc import Geometry, Grid, cli, metrics, physics
+from jbhc._methods.auto import method
+from jbhc.physics import Ellipsoid, Phantom
+
+GEOMETRY, GRID = Geometry(np.arange(240) * 1.5, 200, 0.24, 150, 300), Grid(200, 0.12)
+TUBE, LINE = physics.tube_spectrum(140, {"Al": 1}), physics.Spectrum([70.0], [1.0])
+
+
+def scanned(phantom, spectrum=TUBE, counts=1e6):
+    return physics.simulate(phantom, GEOMETRY, spectrum, open_beam_counts=counts, sub_rays=2)
+
+
+def assembly(inserts):
+    phantom = Phantom().add(Ellipsoid(0, 0, 11, 10), "pmma").add(Ellipsoid(0, -6.5, 1.6), "pmma", -0.08)
+    for shape, material in zip(
+        [Ellipsoid(-5, 0, 2.2), Ellipsoid(5, 1, 2), Ellipsoid(0, 6, 1.5)], inserts, strict=False
+    ):
+        phantom = phantom.insert(shape, material, "pmma")
+    return phantom
+
+
+def with_glare(scan):
+    """A halo that the model does not have: exponential, and applied by SciPy."""
+    kernel, signal = np.exp(-np.abs(np.arange(-150, 151)) / 14), np.exp(-scan.sinogram)
+    return scan.changed(
+        sinogram=-np.log(0.88 * signal + 0.12 * ndimage.convolve1d(signal, kernel / kernel.sum(), mode="nearest"))
+    )
+
+
+def with_scatter(scan):
+    """3% of the open beam, spread by a kernel that the model does not have."""
+    kernel, source = np.exp(-np.abs(np.arange(-200, 201)) / 30), scan.sinogram * np.exp(1 - scan.sinogram)
+    stray = 0.03 * ndimage.convolve1d(source, kernel / kernel.sum(), mode="constant")
+    return scan.changed(sinogram=-np.log(np.exp(-scan.sinogram) + stray))
+
+
+def artifact(image, phantom):
+    """What no mix of the materials' own images explains, over the grey of the first; and each material's grey."""
+    chords = np.mean([phantom.lengths(GEOMETRY.replace(axis_column=99.5 + shift)) for shift in (-0.25, 0.25)], 0)
+    *twins, smooth = ndimage.gaussian_filter([*jbhc.fbp(chords, GEOMETRY, GRID), image], 2, axes=(1, 2))
+    columns = np.array([*twins, ndimage.laplace(smooth)])[:, GRID.disc(11.5)].T
+    greys, (squares,), *_ = np.linalg.lstsq(columns, smooth[GRID.disc(11.5)])
+    return np.sqrt(squares / len(columns)) / greys[0], greys[:-1]
+
+
+def share_left(result, phantom):
+    return artifact(result.image, phantom)[0] / artifact(result.uncorrected, phantom)[0]
+
+
+@pytest.mark.parametrize("inserts", [["Al", "Al"], ["Ti", "Al", "Cu"]])
+def test_streaks_between_inserts_go_and_a_faint_patch_stays(inserts):
+    phantom = assembly(inserts)
+    result = jbhc.correct(scanned(phantom, physics.tube_spectrum(160, {"Cu": 0.2}), None))
+    assert (result.status, result.verdict) == ("converged", "corrected") and share_left(result, phantom) < 0.15
+    distance = np.hypot(GRID.x(), GRID.y() + 6.5)
+    contrast = result.image[distance < 1.2].mean() / result.image[(distance > 2) & (distance < 2.6)].mean() - 1
+    assert contrast == pytest.approx(-0.08, abs=0.015)
+    if result.details["materials"] == len(phantom.materials):
+        rising = np.argsort([material.attenuation(70.0) for material in phantom.materials])
+        predicted = result.model(phantom.lengths(GEOMETRY)[rising])
+        assert np.linalg.norm(predicted - result.scan.sinogram) < 0.04 * np.linalg.norm(predicted)
+    else:
+        assert len(set(inserts)) > 1  # a small insert need not be listed
+
+
+def sleeved():
+    rock = Phantom().add(Ellipsoid(0.5, 0, 9), "SiO2:2.3").add(Ellipsoid(3, 2, 1.2), "SiO2:2.3", -1)
+    return rock.add(Ellipsoid(0.5, 0, 10.5), "Ti").add(Ellipsoid(0.5, 0, 9), "Ti", -1)
+
+
+def pinned():
+    """The streaks between the pins are brighter than the plastic, and would fade if the fit dimmed it.
+
+    The rounds do not settle on this part, so rounding decides whether a sixth or a third of the artifact is left.
+    """
+    phantom = Phantom().add(Ellipsoid(0, 0, 11, 7, 11), "pmma")
+    for place in [complex(x, y) * np.exp(0.19j) + 0.3 for x in (-6, -2, 2, 6) for y in (-2, 2)]:
+        phantom = phantom.insert(Ellipsoid(place.real, place.imag, 0.6), "Cu", "pmma")
+    return phantom
+
+
+def close_greys():
+    phantom = Phantom().add(Ellipsoid(0, 0, 11, 10), "Al")
+    for x, y, material in [(-5, 1, "CaCO3:2.4"), (4, 4, "SiO2:2.4"), (3, -5, "CaCO3:2.4")]:
+        phantom = phantom.insert(Ellipsoid(x, y, 3.2, 2.6), material, "Al")
+    return phantom
+
+
+def foiled():
+    """The foil is half a pixel thick. Its aliasing is a quarter of the artifact, and no correction removes that."""
+    phantom = Phantom().add(Ellipsoid(0, 0, 11, 9), "pmma")
+    return phantom.add(Ellipsoid(1, 0, 7.06, 5.06), "Cu").add(Ellipsoid(1, 0, 7, 5), "Cu", -1)
+
+
+def separate():
+    return Phantom().add(Ellipsoid(-5, 2, 5, 4), "Al").add(Ellipsoid(6, 3, 3), "Fe").add(Ellipsoid(2, -6, 4), "pmma")
+
+
+@pytest.mark.parametrize("kind", [sleeved, pinned, close_greys, foiled, separate], ids=lambda kind: kind.__name__)
+def test_no_material_is_lost_whatever_the_part(kind):
+    phantom = kind()
+    result = jbhc.correct(scanned(phantom, counts=None))
+    assert result.verdict != "unchanged" and share_left(result, phantom) < (0.5 if kind in (foiled, pinned) else 0.25)
+    assert result.verdict == "partly corrected" or share_left(result, phantom) < 0.25 or kind is foiled
+    attenuation = np.array([material.attenuation(np.array([25.0, 140.0])) for material in phantom.materials])
+    ratios, greys = attenuation / attenuation[0], artifact(result.image, phantom)[1]
+    assert np.all(greys / greys[0] > 0.8 * ratios.min(1)) and np.all(greys / greys[0] < 1.2 * ratios.max(1))
+
+
+def test_scatter_is_fitted_beside_the_hardening_of_several_materials():
+    phantom = assembly(["Al", "Ti"])
+    result = jbhc.correct(with_scatter(scanned(phantom)))
+    assert result.details["scatter_percent"] == pytest.approx(3, abs=1.5) and share_left(result, phantom) < 0.25
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return jbhc.correct(scanned(physics.casting(10, "Al")))
+
+
+@pytest.mark.parametrize("stray", [with_glare, with_scatter])
+def test_stray_signal_is_found_where_it_is_and_can_be_applied_again(stray, plain, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    phantom = physics.casting(10, "Al")
+    clean, body = scanned(phantom), phantom.fractions(GRID)[0] > 0.99
+    veiled = jbhc.correct(stray(clean))
+    assert plain.details["model"] == "one material" and abs(metrics.cupping(veiled.image, body)) < 1
+    name, percent = ("glare", 12) if stray is with_glare else ("scatter", 3)
+    assert veiled.details[f"{name}_percent"] == pytest.approx(percent, rel=0.5)
+    sharpness = [np.abs(np.diff(result.image)).max() / np.median(result.image[body]) for result in (plain, veiled)]
+    assert sharpness[1] < 1.1 * sharpness[0]
+    jbhc.save(veiled, "first")
+    jbhc.save(stray(clean), "scan.npz")
+    assert cli.main(["apply", "first", "scan.npz", "-o", "again"]) == 0
+    np.testing.assert_allclose(tifffile.imread("again/image.tif"), veiled.image, atol=1e-4)
+    assert veiled.details["model"] in (tmp_path / "first/report.html").read_text()
+    assert "Verdict" not in capsys.readouterr().out  # only `auto` has judged its result
+
+
+def graded():
+    phantom = physics.casting(10, "Al")
+    for radius in np.linspace(0.6, 3.2, 8):
+        phantom = phantom.add(Ellipsoid(-3.6, 0, radius), "Al", -0.02)
+    return phantom
+
+
+@pytest.mark.parametrize("kind", ["monochromatic", "graded", "two materials", "already corrected"])
+def test_a_scan_without_hardening_comes_back_unchanged(kind):
+    phantom = {"graded": graded(), "two materials": assembly(["Al", "Al"])}.get(kind, physics.casting(10, "Al"))
+    scan = scanned(phantom, TUBE if kind == "already corrected" else LINE)
+    if kind == "already corrected":
+        scan = scan.changed(sinogram=jbhc.correct(scan, "known-spectrum", spectrum=TUBE, material="Al").corrected)
+    result = jbhc.correct(scan)
+    assert result.verdict == "unchanged"
+    np.testing.assert_array_equal(result.image, result.uncorrected)
+
+
+def test_a_graded_core_survives_real_hardening():
+    scan = scanned(graded())
+    blind, known = jbhc.correct(scan), jbhc.correct(scan, "known-spectrum", spectrum=TUBE, material="Al")
+    core, body = np.hypot(GRID.x() + 3.6, GRID.y()) < 1.5, graded().fractions(GRID)[0] > 0.999
+    dips = [1 - result.image[core].mean() / result.image[body].mean() for result in (blind, known)]
+    assert dips[0] == pytest.approx(dips[1], rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("phantom", "counts", "views", "words"),
+    [
+        (Phantom().add(Ellipsoid(0, 0, 10), "Al"), 1e6, 240, "assumed and not measured"),
+        (physics.casting(10, "Fe"), 1500, 240, "starved"),
+        (physics.casting(10, "Al"), 1e6, 15, "mac-tv"),
+    ],
+    ids=["symmetric", "starved", "few views"],
+)
+def test_it_says_when_it_cannot_be_trusted(phantom, counts, views, words, monkeypatch):
+    monkeypatch.setattr("jbhc._methods.auto.search._MOST_ROUNDS", 3)
+    geometry = GEOMETRY.replace(angles_deg=np.arange(views) * 360 / views)
+    result = jbhc.correct(physics.simulate(phantom, geometry, TUBE, open_beam_counts=counts, sub_rays=1))
+    assert words in " ".join(result.warnings) and result.details["noise_amplification"] > 0.9
+
+
+def test_a_hint_of_one_material_that_is_wrong_is_reported():
+    result = jbhc.correct(scanned(assembly(["Fe", "Al"])), materials=1)
+    assert result.verdict == "partly corrected" and "lighter material" in " ".join(result.warnings)
+
+
+def test_any_larger_hint_gives_the_very_same_image():
+    scan = scanned(assembly(["Fe", "Al"]))
+    first, second = (jbhc.correct(scan, materials=materials) for materials in (3, 50))
+    assert first.verdict == "corrected"
+    np.testing.assert_array_equal(first.image, second.image)
+
+
+@pytest.mark.parametrize(("spoilt", "model"), [([None], "one material"), ([None, 1], "no correction")])
+def test_a_fit_that_does_harm_is_not_applied(spoilt, model, monkeypatch):
+    def search(job, materials, real=method.search):
+        finding = real(job, materials or 2)
+        if materials not in spoilt:
+            return finding
+        return replace(finding, correction=finding.correction._replace(sinogram=np.sqrt(np.abs(job.measured))))
+
+    monkeypatch.setattr(method, "search", search)
+    monkeypatch.setattr("jbhc._methods.auto.search._MOST_ROUNDS", 2)
+    result = jbhc.correct(scanned(physics.casting(10, "Al")))
+    assert result.details["model"] == model and ("fit" in result.warnings[0])
+    assert (result.verdict == "unchanged") == np.array_equal(result.image, result.uncorrected) == (1 in spoilt)
+
+
+def test_the_verdict_is_on_the_last_line_in_the_record_and_first_in_the_report(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    jbhc.save(scanned(assembly(["Al", "Ti"])), "scan.npz")
+    assert cli.main(["correct", "scan.npz", "-o", "out"]) == 0
+    record = json.loads((tmp_path / "out/result.json").read_text())
+    assert record["verdict"] == "corrected" and capsys.readouterr().out.endswith("Verdict: corrected\n")
+    assert record["model"]["kind"] == "PhotoCompton" and record["curve"] is None
+    page = (tmp_path / "out/report.html").read_text()
+    assert page.index("Verdict: corrected") < min(page.index("<table"), page.index("<img"))
+
+
+def test_a_measured_scan_with_glare(data):
+    sinogram = loadmat(data / "iowa-state/casting.2.225.mat")["data"].T
+    result = jbhc.correct(
+        jbhc.Scan(sinogram, Geometry(-np.arange(360), sinogram.shape[1], 0.2, 869.6, 1739.2)), size=400
+    )
+    assert result.verdict != "unchanged"
+    assert abs(result.figures["after"]["cupping"]) < 5 < 15 < result.figures["before"]["cupping"]
+
+
+def test_compare_writes_one_page_and_lists_a_method_that_refuses(casting, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    jbhc.save(casting[0], "scan.npz")
+    command = ["compare", "scan.npz", "-o", "out", "--methods"]
+    assert cli.main([*command, "fbp,magic"]) == 2 and cli.main([*command, "fbp", "--order", "3"]) == 2
+    assert (
+        cli.main([*command, "fbp,lifton,known-spectrum", "--spectrum", "gamma", "--material", "Fe", "--order", "99"])
+        == 0
+    )
+    record = json.loads((tmp_path / "out/comparison.json").read_text())
+    cupping = [method["figures"]["cupping"] for method in record["methods"].values()]
+    assert cupping[0] > 15 > 2 > abs(cupping[1]) and list(record["refused"]) == ["lifton"]
+    assert "lifton was not run" in capsys.readouterr().err and tifffile.imread("out/fbp.tif").shape == (128, 128)
+    assert (tmp_path / "out/report.html").read_text().count("<img") == 3

@@ -1,0 +1,90 @@
+"""The evidence on a correction, for corrections whose worth is known because they are made from the truth."""
+
+import numpy as np
+import pytest
+
+import jbhc
+from jbhc import Geometry, Grid, physics, report
+from jbhc._methods._evidence import verdict
+from jbhc._methods._evidence.flat_regions import Space
+from jbhc._methods._evidence.weighing import weigh
+from jbhc._methods.base import Job
+from jbhc.physics import Ellipsoid, Phantom
+
+GEOMETRY, GRID = Geometry(np.arange(240) * 0.75, 160, 0.15), Grid(160, 0.15)
+TUBE = physics.tube_spectrum(100, {"Al": 1})
+
+
+def plastic_with_pins():
+    phantom = Phantom().add(Ellipsoid(0, 0, 11, 9), "pmma").add(Ellipsoid(0, -5, 1.5), "pmma", -1)
+    for x, y in [(-5, 0), (5, 1), (0, 5)]:
+        phantom = phantom.insert(Ellipsoid(x, y, 1.4), "Fe", "pmma")
+    return phantom
+
+
+@pytest.fixture(scope="module")
+def job():
+    return Job(physics.simulate(plastic_with_pins(), GEOMETRY, TUBE, open_beam_counts=1e7, sub_rays=1), GRID)
+
+
+def linear(job, plastic=1.0):
+    """The projections with no hardening, and with the plastic's grey times a factor."""
+    lengths = plastic_with_pins().lengths(GEOMETRY)
+    greys = np.linalg.lstsq(lengths.reshape(2, -1).T, job.measured.ravel())[0]
+    return np.tensordot(greys * [plastic, 1], lengths, 1).astype(np.float32)
+
+
+@pytest.mark.parametrize(
+    ("share", "expected"), [(1, "corrected"), (0.5, "partly corrected"), (0, "unchanged"), (-1, "unchanged")]
+)
+def test_the_verdict_follows_the_share_of_the_artifact_that_was_removed(job, share, expected):
+    evidence = weigh(job, job.measured + share * (linear(job) - job.measured), Space.of(job))
+    assert verdict.verdict_of(evidence) == expected
+    assert evidence.share_left == pytest.approx(1 - share, abs=0.2) or share < 0
+
+
+def test_a_flat_image_is_no_better_if_matter_has_gone(job):
+    evidence = weigh(job, linear(job, plastic=-1), Space.of(job))
+    assert verdict.verdict_of(evidence) == "unchanged" and "erases matter" in verdict.reason_for(evidence)
+
+
+def test_the_views_disagreement_measures_the_hardening(job):
+    evidence = weigh(job, linear(job), Space.of(job))
+    assert evidence.support == pytest.approx(1, abs=0.15) and verdict.doubts_about(evidence) == []
+
+
+@pytest.mark.parametrize("method", ["krumm", "ebhc", "mbir-bhc"])
+def test_other_blind_methods_get_the_same_check_as_a_warning(method, monkeypatch):
+    monkeypatch.setattr("jbhc._methods._evidence.weighing._LITTLE_LEFT", 0)
+    geometry = Geometry(np.arange(90) * 2, 64, 0.375)
+    scan = physics.simulate(plastic_with_pins(), geometry, TUBE, open_beam_counts=1e7)
+    result = jbhc.correct(scan, method, **({"max_iterations": 3} if method == "mbir-bhc" else {}))
+    assert result.verdict is None and result.warnings[-1].endswith("Try auto.")
+
+
+def test_a_streak_that_krumm_paints_as_a_material_is_reported():
+    phantom = Phantom().add(Ellipsoid(0, 0, 9.5, 8.5), "pmma")
+    for x, y, material in [(-5, -0.5, "Cu"), (5, 0.5, "Cu"), (-1, 5, "Al"), (1, -5, "Al")]:
+        phantom = phantom.insert(Ellipsoid(x, y, 1.8), material, "pmma")
+    geometry, tube = Geometry(np.arange(160) * 1.125, 160, 21 / 160), physics.tube_spectrum(180, {"Cu": 0.25})
+    result = jbhc.correct(physics.simulate(phantom, geometry, tube, open_beam_counts=1e6), "krumm")
+    assert result.image[78:82, 65:95].mean() < 0.5 * result.image[40:44, 100:110].mean()
+    assert "painted in" in result.warnings[-1]
+
+
+def test_the_check_is_silent_on_a_good_correction_and_not_on_a_bad_one(job):
+    good, bad = (job.scan.changed(sinogram=rays) for rays in (linear(job), 2 * job.measured - linear(job)))
+    assert verdict.second_opinion(job, good) == []
+    assert "no better than plain FBP" in verdict.second_opinion(job, bad)[0]
+
+
+def test_the_report_measures_and_shows_a_light_host_beside_dense_pins(job):
+    result = jbhc.correct(job.scan, "krumm")
+    plastic, iron = plastic_with_pins().fractions(GRID) > 0.5
+    host, _ = result.regions
+    assert np.mean(plastic[host]) > 0.95 and host.sum() > 0.7 * plastic.sum()
+    figure = report.before_and_after(result)
+    first = figure.axes[1].images[0]
+    assert 0.3 < np.ma.median(first.norm(first.get_array())[plastic]) < 0.7
+    assert np.median(result.image[iron]) > first.norm.vmax
+    assert any("dense material" in text.get_text() for text in figure.texts)

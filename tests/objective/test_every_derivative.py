@@ -1,0 +1,195 @@
+"""Derivative checks over every model, operator and term that the package ships, found by walking it."""
+
+import importlib
+import inspect
+import pkgutil
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jbhc
+from jbhc import Geometry, Grid, Objective, Unknowns, check_derivatives, models, objective
+from jbhc._methods.auto import terms as auto_terms
+from jbhc._methods.auto.model import HALOS, BandModel, Parameters
+from jbhc._radon.filtering import ViewFilter
+from jbhc._radon.operator import Operator
+from jbhc._radon.points import PointInverse
+from jbhc.objective import NonSmooth, check_prox, check_transpose, dense_hessian
+from jbhc.solvers.coordinate_descent import ray_derivatives
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+for module in pkgutil.walk_packages(jbhc.__path__, "jbhc."):
+    if not module.name.endswith("__main__"):
+        importlib.import_module(module.name)
+
+
+def shipped(base):
+    found = {child for direct in base.__subclasses__() for child in (direct, *shipped(direct))}
+    return sorted((kind for kind in found if kind.__module__.startswith("jbhc.")), key=lambda kind: kind.__name__)
+
+
+def concrete(kinds):
+    return [kind for kind in kinds if not inspect.isabstract(kind)]
+
+
+RNG = np.random.default_rng(0)
+IMAGE, MEASURED = RNG.normal(0.5, 0.5, (10, 9)), RNG.uniform(0.1, 2, (10, 9))
+ONE, TWO = RNG.uniform(-0.05, 3, 7), RNG.uniform(0.05, 3, (2, 7))
+SPECTRAL = models.MassAttenuation([0.2, 0.5, 0.3], [0.5, 1.0, 2.0])
+PHOTO_COMPTON = models.PhotoCompton([0.4, 0.6], [1.1, 0.9], [2.0, 0.4], [0.5, 1.2], [0.2, 0.7])
+
+MODELS = {
+    "Linear": lambda: (models.Linear(), ONE),
+    "MassAttenuation": lambda: (SPECTRAL, ONE),
+    "HatSpectrum": lambda: (models.HatSpectrum(SPECTRAL.spectrum, SPECTRAL.grid), ONE),
+    "PhotonEnergy": lambda: (models.PhotonEnergy([0.4, 0.6], [[1.0, 0.4], [3.0, 0.7]]), TWO),
+    "TwoMaterialPolynomial": lambda: (
+        models.TwoMaterialPolynomial(RNG.normal(size=7), models.free_powers(3, False)),
+        TWO,
+    ),
+    "SharedSpectrum": lambda: (
+        models.SharedSpectrum([0.4, 0.6], [0.5, 2.0], [1.0, 2.0], [0.3, 0.8], [0.02, 0.01]),
+        TWO,
+    ),
+    "Glare": lambda: (models.Glare([0.1, 0.05], [1.0, 3.0]), TWO),
+    "Scatter": lambda: (models.Scatter([0.03, 0.01], [1.0, 3.0]), TWO),
+    "PhotoCompton": lambda: (PHOTO_COMPTON, TWO),
+    "RadialBasis": lambda: (models.RadialBasis([3.0, 3.0], RNG.random((4, 2)), RNG.random(4), [1.0, 2.0], 0.1), TWO),
+}
+TERMS = {
+    "LeastSquares": (MEASURED,),
+    "WeightedLeastSquares": (MEASURED, MEASURED),
+    "Poisson": (MEASURED, 50.0),
+    "NegativityPenalty": (2.0,),
+    "NonNegative": (),
+    "KnownOutline": (MEASURED > 1,),
+    "ScaleAnchor": (2.0, 1.5),
+    "LogBarrier": (0.3, 1.1),
+    "QGGMRF": (2.0, 0.2),
+    "LabelPrior": (2.0,),
+    "ThresholdCoupling": (0.4, 0.6),
+    "SmoothTotalVariation": (2.0, 0.1, 0.5),
+    "Huber": (2.0, 0.7),
+    "TotalVariation": (0.2, 400),
+    "WaveletL1": (0.2, objective.Wavelet("db2", 2)),
+    "WaveletSparsity": (20.0, objective.Wavelet("haar", 2)),
+}
+GEOMETRIES = {
+    "parallel": Geometry([0, 50, 100], 9, 1.0),
+    "fan": Geometry([0, 100, 230], 9, 1.5, 20, 30),
+    "stack": Geometry([0, 50, 100], 9, 1.0, rows=4),
+    "cone": Geometry([0, 100, 230], 9, 1.5, 20, 30, rows=4),
+}
+
+
+def auto_example(kind):
+    """One of `auto`'s terms, whose unknowns are the line integrals of three bands and a model with everything on."""
+    rng, geometry = np.random.default_rng(0), GEOMETRIES["fan"]
+    free = jax.tree.map(lambda zero: rng.normal(0.1, 0.2, zero.shape), Parameters.usual(3))
+    halos, measured = rng.random((HALOS, *geometry.shape)), rng.uniform(0.5, 2, geometry.shape)
+    model = BandModel(free, np.array([0.2, 0.5, 0.3]), np.int32(1), np.array(1.5), halos, *np.ones(3, bool))
+    if kind is auto_terms.Flatness:
+        inverse = PointInverse.at(ViewFilter(geometry, "ramp"), *rng.uniform(-2, 2, (3, 5)))
+        pairs = np.array([0, 1, 2, 3]), np.array([1, 2, 4, 5]), rng.uniform(0.5, 2, 4), np.array([0.5, 0.5, 0.5, 0.25])
+        term = kind(measured, 1 + measured, inverse, rng.random((3, 5)), rng.random(5), *pairs)
+    elif kind is auto_terms.BandBalance:
+        term = kind(measured, rng.normal(size=(3, *geometry.shape)))
+    else:
+        term = kind(np.array(2.0), rng.random(2), rng.random(2))
+    return term, jax.device_put(Unknowns(rng.uniform(0.05, 1, (3, *geometry.shape)), model))
+
+
+def name(kind):
+    return kind.__name__
+
+
+@pytest.mark.parametrize("kind", [k for k in shipped(eqx.Module) if k.__module__.startswith("jbhc.models")], ids=name)
+def test_model(kind):
+    report = check_derivatives(lambda pair: jnp.sum(jnp.sin(pair[0](pair[1]))), MODELS[kind.__name__]())
+    assert report.ok, report
+
+
+@pytest.mark.parametrize("kind", [kind for kind in concrete(shipped(jbhc.Term)) if kind.__name__[0] != "_"], ids=name)
+def test_term(kind):
+    if kind.__module__ == auto_terms.__name__:  # what these hold is data, and some of it is tables
+        term, unknowns = auto_example(kind)
+        report = check_derivatives(Objective(models.Linear(), [term]), unknowns)
+    else:
+        labelled = kind in (objective.LabelPrior, objective.ThresholdCoupling)
+        term, unknowns = kind(*TERMS[kind.__name__]), Unknowns(IMAGE, SPECTRAL, MEASURED > 1 if labelled else None)
+        report = check_derivatives(lambda pair: Objective(models.Linear(), [pair[0]])(pair[1]), (term, unknowns))
+    assert report.ok, report
+    if isinstance(term, NonSmooth):
+        report = check_prox(term, unknowns, 0.8)
+        assert report.ok, report
+    if isinstance(term, objective.Squares):
+        total = Objective(models.Linear(), [term])
+        assert total(unknowns) == pytest.approx(float(np.sum(total.residual(unknowns) ** 2)) / 2, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "beam"),
+    [
+        (kind, beam)
+        for kind in concrete(shipped(Operator))
+        for beam in GEOMETRIES
+        if kind is not jbhc.ShardedRadon or beam == "parallel"
+    ],
+    ids=lambda value: getattr(value, "__name__", value),
+)
+def test_operator(kind, beam):
+    operator = kind(jbhc.Radon(GEOMETRIES[beam], 6)) if kind is jbhc.ShardedRadon else kind(GEOMETRIES[beam], 6)
+    image = np.random.default_rng(0).random(operator.grid.shape)
+    for report in check_transpose(operator, image), check_derivatives(lambda x: jnp.sin(operator(x)).sum(), image):
+        assert report.ok, report
+
+
+@pytest.mark.parametrize("beam", ["fan", "cone"])
+def test_direct_operator_with_respect_to_geometry(beam):
+    geometry = GEOMETRIES[beam].replace(angles_deg=[3, 100, 230], axis_column=4.3, mid_row=1.2 * (beam == "cone"))
+    grid = Grid(6, 1.1, 4 if beam == "cone" else None)
+    image = np.random.default_rng(0).random(grid.shape)
+    report = check_derivatives(lambda geometry: jnp.sin(jbhc.DirectRadon(geometry, grid)(image)).sum(), geometry)
+    assert report.ok and "x.axis_column" in str(report), report
+
+
+def test_solving_for_line_integrals():
+    report = check_derivatives(lambda pair: pair[0].line_integrals(*pair[1:]).sum(), (PHOTO_COMPTON, TWO, 0.3, TWO / 9))
+    assert report.ok, report
+
+
+def test_gus_hessians(x64):
+    """The spectrum's, printed after (17), and the image's form Phi^T W Phi + nu diag(alpha < 0)."""
+    radon, rng = jbhc.Radon(GEOMETRIES["parallel"], 5), np.random.default_rng(1)
+    image, z = rng.normal(0.2, 0.2, (5, 5)), rng.uniform(0, 2, (3, 9))
+    spectrum, grid = np.array([0.2, 0.5, 0.3]), np.array([0.5, 1.0, 2.0])
+    total = Objective(radon, [objective.LeastSquares(z), objective.NegativityPenalty(3.0)])
+    phi = np.asarray(radon(np.eye(25).reshape(25, 5, 5))).reshape(25, -1).T
+    a = np.exp(-np.outer(phi @ image.ravel(), grid))
+    signal = a @ spectrum
+    excess = -np.log(signal) - z.ravel()
+    by_spectrum = dense_hessian(
+        lambda i: total(Unknowns(image, models.MassAttenuation(i, grid))), jnp.asarray(spectrum)
+    )
+    np.testing.assert_allclose(by_spectrum, a.T @ np.diag((1 + excess) / signal**2) @ a, rtol=1e-9)
+
+    mean, square = a @ (spectrum * grid) / signal, a @ (spectrum * grid**2) / signal
+    w = mean**2 + excess * (mean**2 - square)
+    by_image = dense_hessian(lambda x: total(Unknowns(x, models.MassAttenuation(spectrum, grid))), jnp.asarray(image))
+    np.testing.assert_allclose(by_image, phi.T @ np.diag(w) @ phi + 3 * np.diag(image.ravel() < 0), atol=1e-9)
+
+
+def test_jins_44_45_and_48(x64):
+    (low, high), y, w, (g11, g02) = TWO, ONE + 1, ONE**2, (0.3, -0.2)
+    model = models.TwoMaterialPolynomial([g11, g02], ((1, 1), (0, 2)))
+    d, q = ray_derivatives(objective.WeightedLeastSquares(y, w), model, jnp.asarray(TWO.T))
+    left = y - (low + high + g11 * low * high + g02 * high**2)
+    slope, bend = np.c_[1 + g11 * high, 1 + g11 * low + 2 * g02 * high], np.array([[0, g11], [g11, 2 * g02]])
+    np.testing.assert_allclose(d, -(w * left)[:, None] * slope)
+    np.testing.assert_allclose(q, w[:, None, None] * (slope[:, :, None] * slope[:, None] - left[:, None, None] * bend))
+    r = (0.7 / 0.2) ** 0.8
+    assert jax.grad(objective.QGGMRF(1.0, 0.2).potential)(0.7**2) == pytest.approx((1 + 0.6 * r) / (1 + r) ** 2)
