@@ -1,5 +1,25 @@
 """Blind beam-hardening correction for X-ray CT, differentiable, in JAX.
 
+Data flows one way: file -> `Scan` -> prepared scan -> method -> `Result` -> files and report. A package imports only
+from those above it in this list. What is public has no underscore, and is named in an `__all__`.
+
+    _util          Errors, array shapes, limits and progress
+    _core          What was measured and how: `Geometry`, `Grid`, `Scan`
+    _radon         Projection and back-projection: `Radon`, `fbp`
+    models         Forward models, from path lengths to log attenuation
+    physics        Materials, spectra, phantoms and simulated scans
+    objective      Terms, their sum, and checks of their derivatives
+    solvers        Steps, and the loop that runs them: `solve`
+    _segmentation  The materials in an image
+    prepare        What is done to a scan before a method sees it
+    metrics        Cupping, non-uniformity, streaks and errors
+    io             Reading, with one file a format: `load`
+    _methods       The corrections, with one file or folder each
+    _pipeline      Prepare, run a method, assess: `correct`, `Result`
+    report         Pictures, and the page
+    _export        Writing a result of any size: `save`
+    cli            The `jbhc` command
+
 Names are imported when first used, so that the command starts without loading JAX.
 """
 
@@ -75,8 +95,10 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'jbhc' has no attribute {name!r}")
-    home = next((module for module, names in _HOMES.items() if name in names), None)
-    return getattr(import_module(f"jbhc.{home}"), name) if home else import_module(f"jbhc.{name}")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"jbhc.{module}"), name)
+    return import_module(f"jbhc.{name}")
 
 
 def __dir__() -> list[str]:

@@ -1,10 +1,11 @@
-"""What every method is given."""
+"""What every method is given, a `Job`, and what it returns, an `Outcome`."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Int
 
@@ -21,6 +22,8 @@ from jbhc.models import Glare, Linear, Scatter
 from jbhc.models.glare import less_stray
 from jbhc.prepare.reduction import reduced, survey
 
+_SPARE_SLICES = 4  # beyond the outermost rays, for the reach of the projector's interpolation
+
 
 @dataclass(frozen=True)
 class Job:
@@ -28,6 +31,10 @@ class Job:
 
     `measured`, `radon` and `plain` are of the whole scan. A method that should run on volumes larger than memory
     uses `survey` and `scan.sample` in their place, and returns its corrected projections as `Frames`.
+
+    Attributes:
+        window, progress, checkpoint: As in `correct`.
+        operators: Those that this job and the jobs derived from it have planned, so that none is planned twice.
     """
 
     scan: Scan
@@ -35,6 +42,7 @@ class Job:
     window: str = "ramp"
     progress: bool = False
     checkpoint: Path | None = None
+    operators: list[Radon] = field(default_factory=list, repr=False, compare=False)
 
     @property
     def measured(self) -> HostSinogram:
@@ -42,7 +50,12 @@ class Job:
 
     @cached_property
     def radon(self) -> Radon:
-        return Radon(self.scan.geometry, self.grid)
+        for operator in self.operators:
+            if operator.grid == self.grid and eqx.tree_equal(operator.geometry, self.scan.geometry):
+                return operator
+        operator = Radon(self.scan.geometry, self.grid)
+        self.operators.append(operator)
+        return operator
 
     @cached_property
     def plain(self) -> HostImage:
@@ -50,6 +63,7 @@ class Job:
         return self.reconstruct(self.measured)
 
     def reconstruct(self, sinogram: SinogramLike) -> HostImage:
+        """The FBP of other projections in this geometry, or of each in a stack of them."""
         if sinogram.ndim > len(self.scan.geometry.shape):
             return np.array([self.reconstruct(one) for one in sinogram])
         return reconstruct(self.scan.changed(sinogram=sinogram), self.grid, self.window)
@@ -63,41 +77,51 @@ class Job:
         scan = survey(self.scan)
         if scan is self.scan:
             return self
-        return replace(self, scan=scan, grid=_crossed(grid_for(scan.geometry), scan.geometry))
+        return replace(self, scan=scan, grid=_with_crossed_slices(grid_for(scan.geometry), scan.geometry))
+
+    def reduced(self, columns: int, views: int, finest_pixel: float = 0.0) -> "Job":
+        """A job of at most so many columns and views, whose grid holds the whole field of view."""
+        scan = reduced(self.scan, columns, views)
+        pixel_size = max(scan.geometry.axis_pitch, finest_pixel)
+        size = int(np.ceil(2 * scan.geometry.field_radius / pixel_size))
+        grid = _with_crossed_slices(grid_for(scan.geometry, size, pixel_size), scan.geometry)
+        return replace(self, scan=scan, grid=grid, window="shepp-logan")
 
     def without_stray(self, glare: Glare | None, scatter: Scatter | None) -> Scan:
-        """The scan less glare and scatter, whose widths are in its own detector's cells."""
+        """The scan less veiling glare and scatter, whose widths are in its own detector's cells.
+
+        Stray signal is smooth, so it is worked out on the survey and interpolated.
+        """
         models = [model for model in (glare, scatter) if model]
         if not models:
             return self.scan
-        coarse, fine = self.survey.scan.geometry, self.scan.geometry
-        factor = coarse.detector_pitch / fine.detector_pitch
-        stray = np.sum([model.binned(factor).stray(self.survey.measured) for model in models], 0)
-        removal = partial(less_stray, glare.share if glare else 0.0)
-        return self.scan.changed(sinogram=Mapped(self.scan.frames, removal, (resampled(stray, coarse, fine),))).held()
-
-    def reduced(self, columns: int, views: int, finest_pixel: float = 0.0) -> "Job":
-        """A smaller job whose grid holds the whole field of view, whatever this one's shows."""
-        scan = reduced(self.scan, columns, views)
-        pixel = max(scan.geometry.axis_pitch, finest_pixel)
-        grid = grid_for(scan.geometry, int(np.ceil(2 * scan.geometry.field_radius / pixel)), pixel)
-        return replace(self, scan=scan, grid=_crossed(grid, scan.geometry), window="shepp-logan")
+        coarse = self.survey.scan.geometry
+        fine = self.scan.geometry
+        binning = coarse.detector_pitch / fine.detector_pitch
+        coarse_stray = np.sum([model.binned(binning).stray(self.survey.measured) for model in models], 0)
+        stray = resampled(coarse_stray, coarse, fine)
+        remove = partial(less_stray, glare.share if glare else 0.0)
+        return self.scan.changed(sinogram=Mapped(self.scan.frames, remove, (stray,))).held()
 
 
-def _crossed(grid: Grid, geometry: Geometry) -> Grid:
-    """With just the slices that rays cross. In a cone those go beyond the detector's own height."""
+def _with_crossed_slices(grid: Grid, geometry: Geometry) -> Grid:
+    """The grid with just the slices that rays cross. In a cone those go beyond the detector's own height."""
     if grid.slices is None:
         return grid
-    depth = grid.radius * geometry.convergence
-    grid = replace(grid, slices=grid.slices + 2 * int(grid.slices * depth / 2 + 2))
-    heights, margin = np.outer(geometry.row_positions()[[0, -1]], [1 - depth, 1 + depth]), 4 * grid.pixel_size
-    crossed = np.flatnonzero((grid.z() > heights.min() - margin) & (grid.z() < heights.max() + margin))
-    return grid.cut(slice(int(crossed[0]), int(crossed[-1]) + 1))
+    # A ray at height z on the axis runs from z (1 - spread) to z (1 + spread) within the grid.
+    spread = grid.radius * geometry.convergence
+    added_at_each_end = int(grid.slices * spread / 2 + 2)
+    tall = replace(grid, slices=grid.slices + 2 * added_at_each_end)
+
+    heights = np.outer(geometry.row_positions()[[0, -1]], [1 - spread, 1 + spread])
+    margin = _SPARE_SLICES * grid.pixel_size
+    crossed = np.flatnonzero((tall.z() > heights.min() - margin) & (tall.z() < heights.max() + margin))
+    return tall.cut(slice(int(crossed[0]), int(crossed[-1]) + 1))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Findings:
-    """What a method reports, besides its projections and image.
+    """What a method reports, besides its projections and image. `Outcome` and `Result` share these fields.
 
     Attributes:
         model: The fitted forward model, from paths to measured log attenuation; None if there is none.
@@ -108,7 +132,7 @@ class Findings:
         verdict: From `auto`, and else None: "corrected" if little of the artifact is left, "partly corrected" if the
             image is better than plain FBP and a warning says what remains, or "unchanged" if it is plain FBP.
         warnings: Sentences on why the result might not be trusted.
-        details: Figures and choices particular to the method.
+        details: Measurements and choices particular to the method.
         history: Each objective term's value by iteration.
         samples: Points (line integral, measured) to which the curve was fitted.
     """

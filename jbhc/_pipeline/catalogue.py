@@ -1,98 +1,155 @@
-"""The methods by name: their options, and what each needs."""
+"""One record a method: its name, its options, what it needs and how much memory it takes.
 
-import inspect
-import math
+A new method is a file in `_methods/` and a record here. This module does not import JAX, so `--help` is quick.
+"""
+
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass
+from importlib import import_module
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from jbhc._core.grid import Grid
-from jbhc._core.scan import SMALL, Scan
-from jbhc._methods._shared.customisation import Customisation
-from jbhc._methods.auto.method import auto
-from jbhc._methods.base import Outcome
-from jbhc._methods.ebhc import ebhc
-from jbhc._methods.fbp import fbp
-from jbhc._methods.known_spectrum import known_spectrum
-from jbhc._methods.krumm import krumm
-from jbhc._methods.lifton import lifton
-from jbhc._methods.mac import mac
-from jbhc._methods.mac_iht import mac_iht
-from jbhc._methods.mac_tv import mac_tv
-from jbhc._methods.mac_wavelet import mac_wavelet
-from jbhc._methods.mbir import mbir
-from jbhc._methods.mbir_bhc import mbir_bhc
+from jbhc._pipeline import options
+from jbhc._pipeline.options import CUSTOMISATION, Option
 from jbhc._util.errors import InputError
-from jbhc._util.limits import GIB
-from jbhc.prepare.preparation import Preparation
-from jbhc.prepare.reduction import SURVEY_VOXELS
 
-METHODS: dict[str, Callable[..., Outcome]] = {
-    "auto": auto,
-    "fbp": fbp,
-    "mac": mac,
-    "mac-tv": mac_tv,
-    "mac-wavelet": mac_wavelet,
-    "mac-iht": mac_iht,
-    "known-spectrum": known_spectrum,
-    "mbir": mbir,
-    "mbir-bhc": mbir_bhc,
-    "ebhc": ebhc,
-    "krumm": krumm,
-    "lifton": lifton,
-}
-# These project their own image, so it must hold every slice, whichever are asked for.
-SOLVE_FOR_IMAGE = {mac, mac_tv, mac_wavelet, mac_iht, mbir, mbir_bhc}
-ONE_MATERIAL = {mac, mac_tv, mac_wavelet, mac_iht, known_spectrum}
-UNCHECKED = {krumm, ebhc, mbir_bhc}  # blind, and with no check of their own
-NEED_WHOLE_VOLUME = {*SOLVE_FOR_IMAGE, ebhc}
-_MAKERS = {
-    "spectrum": "jbhc.io.read_spectrum, jbhc.physics.tube_spectrum or jbhc.physics.gamma_spectrum",
-    "wedge": "jbhc.io.read_wedges or jbhc.physics.Wedge",
-}
-_IDLE_BYTES, _COMPILED_BYTES = 0.35 * GIB, 0.3 * GIB
-_ITERATIVE_COPIES = 60  # of the image and the sinogram
-_SEGMENTING_COPIES = {"auto": 24, "krumm": 14, "ebhc": 48}
+if TYPE_CHECKING:
+    from jbhc._methods.base import Outcome
 
 
-def default_options(method: str) -> dict[str, Any]:
-    """Every option of a method; one with no default is `inspect.Parameter.empty`."""
-    if method not in METHODS:
-        raise InputError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
-    _, *parameters = inspect.signature(METHODS[method]).parameters.values()
-    options = {parameter.name: parameter.default for parameter in parameters if parameter.name != "custom"}
-    return options | vars(Customisation()) if len(options) < len(parameters) else options
+@dataclass(frozen=True)
+class Method:
+    """What the pipeline and the command know of a method.
+
+    Attributes:
+        name: As the user gives it. With underscores for hyphens, it names the method's file and its function.
+        summary: Its line in `--help`.
+        own_options: The keyword arguments of its function.
+        model_based: It solves for the image, with all of the scan in memory, and takes a `Customisation`.
+        projects_its_image: It needs every slice of a volume, whichever are asked for. Any model-based method does.
+        one_material: It takes the part to be of one material, so the image is searched for others.
+        needs_second_opinion: It is blind and cannot judge its own result, so `auto`'s check is run on that.
+        survey_copies: Its peak memory as measured, in copies of the survey (the scan, or a volume's reduced form).
+    """
+
+    name: str
+    summary: str
+    own_options: tuple[Option, ...] = ()
+    model_based: bool = False
+    projects_its_image: bool = False
+    one_material: bool = False
+    needs_second_opinion: bool = False
+    survey_copies: int = 0
+
+    @property
+    def options(self) -> tuple[Option, ...]:
+        return (*self.own_options, *CUSTOMISATION) if self.model_based else self.own_options
+
+    @property
+    def needs_whole_volume(self) -> bool:
+        return self.model_based or self.projects_its_image
+
+    @property
+    def function(self) -> Callable[..., "Outcome"]:
+        """Imported when it is first needed."""
+        identifier = self.name.replace("-", "_")
+        return getattr(import_module(f"jbhc._methods.{identifier}"), identifier)
 
 
-def all_options(method: str, given: dict[str, Any]) -> dict[str, Any]:
-    """The given options and the defaults of the rest."""
-    options = default_options(method)
-    if unknown := [name for name in given if name not in options]:
-        takes = f"it takes {', '.join(options)}" if options else "it takes none"
-        hint = f" Give preparation=Preparation({unknown[0]}=...)." if unknown[0] in vars(Preparation()) else ""
-        raise InputError(f"The method {method} has no option {' or '.join(unknown)}; {takes}.{hint}")
-    options |= given
-    if missing := [name for name, value in options.items() if value is inspect.Parameter.empty]:
-        raise InputError(f"The method {method} needs the option {' and '.join(missing)}.")
-    for name, value in options.items():
-        if name in _MAKERS and isinstance(value, str | Path):
-            raise InputError(f"{name} is the text {str(value)!r}; in Python make it with {_MAKERS[name]}.")
-        if (name.endswith("strength") or name in ("tolerance", "negativity")) and not 0 <= (value or 0) < np.inf:
-            raise InputError(f"{name} is {value}; give a finite number that is not negative.")
-    return options
+_SPECTRUM_GRID = (options.BINS, options.BASIS, options.REFINEMENTS)
+
+_RECORDS = (
+    Method(
+        "auto",
+        "blind, for any materials, with scatter; or leaves the scan alone (the default)",
+        (options.MATERIALS,),
+        survey_copies=24,
+    ),
+    Method("fbp", "no correction"),
+    Method(
+        "mac",
+        "blind and iterative, for one material (Gu and Dogandzic)",
+        (*_SPECTRUM_GRID, options.NEGATIVITY),
+        model_based=True,
+        one_material=True,
+    ),
+    Method(
+        "mac-tv",
+        "mac with total variation, for few views or a narrow range of angles",
+        (options.STRENGTH, options.DATA, *_SPECTRUM_GRID),
+        model_based=True,
+        one_material=True,
+    ),
+    Method(
+        "mac-wavelet",
+        "mac with an l1 penalty on wavelets",
+        (options.STRENGTH, options.WAVELET, options.DATA, *_SPECTRUM_GRID),
+        model_based=True,
+        one_material=True,
+    ),
+    Method(
+        "mac-iht",
+        "mac with iterative hard thresholding of wavelets",
+        (options.STRENGTH, options.WAVELET, options.DATA, *_SPECTRUM_GRID),
+        model_based=True,
+        one_material=True,
+    ),
+    Method(
+        "known-spectrum",
+        "for one material, with --spectrum and --material",
+        (options.SPECTRUM, options.MATERIAL),
+        one_material=True,
+    ),
+    Method(
+        "mbir",
+        "model-based reconstruction with no correction",
+        (options.STRENGTH, options.ELECTRONIC_NOISE),
+        model_based=True,
+    ),
+    Method(
+        "mbir-bhc",
+        "blind and model-based, for a light and a dense material (Jin, Bouman and Sauer)",
+        (
+            options.ORDER,
+            options.PRECORRECTED,
+            options.SPECTRUM,
+            options.THRESHOLD,
+            options.STRENGTH,
+            options.LABEL_STRENGTH,
+            options.COUPLING_STRENGTH,
+            options.ELECTRONIC_NOISE,
+            options.SOLVER,
+        ),
+        model_based=True,
+        needs_second_opinion=True,
+    ),
+    Method(
+        "ebhc",
+        "blind and quick, for a light and a dense material (Kyriakou and others)",
+        (options.THRESHOLD,),
+        projects_its_image=True,
+        needs_second_opinion=True,
+        survey_copies=48,
+    ),
+    Method(
+        "krumm",
+        "blind, by segmentation, for any number of materials (Krumm, Kasperl and Franz)",
+        (options.MATERIALS, options.DOWNSAMPLE, options.MAX_ITERATIONS, options.TOLERANCE),
+        needs_second_opinion=True,
+        survey_copies=14,
+    ),
+    Method(
+        "lifton",
+        "one polynomial for several materials, from --wedge (Lifton)",
+        (options.WEDGE, options.SPECTRUM, options.MATERIAL, options.ORDER),
+    ),
+)
+METHODS = {method.name: method for method in _RECORDS}
+
+# It has a command of its own, which reads its arguments from an earlier result.
+APPLY = Method("apply", "the curve of an earlier result")
 
 
-def fit_bytes(method: str, scan: Scan, whole: Grid) -> float:
-    """About the most that the process holds while a method runs, from measurements of each kind."""
-    rays, voxels = scan.rays, math.prod(whole.shape)
-    if METHODS.get(method) in SOLVE_FOR_IMAGE:
-        return _IDLE_BYTES + _COMPILED_BYTES + 4 * _ITERATIVE_COPIES * (rays + voxels)
-    held = _IDLE_BYTES + 4 * 6 * min(rays, SMALL)
-    if method not in _SEGMENTING_COPIES:
-        return held
-    surveyed = (
-        rays + voxels if whole.slices is None else min(scan.geometry.rows * scan.geometry.columns**2, SURVEY_VOXELS)
-    )
-    return held + _COMPILED_BYTES + 4 * _SEGMENTING_COPIES[method] * surveyed
+def method_named(name: str) -> Method:
+    if name not in METHODS:
+        raise InputError(f"There is no method {name!r}; choose from {', '.join(METHODS)}.")
+    return METHODS[name]

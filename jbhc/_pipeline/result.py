@@ -18,10 +18,13 @@ from jbhc._util.limits import check_fits
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Result(Findings):
-    """A method's `Findings` and image, with what they came from and how they compare.
+    """A corrected image, with what it came from and how it compares with plain FBP. `jbhc.correct` makes it.
 
-    For a volume, `image`, `uncorrected` and `corrected` are worked out when first used. `jbhc.save` writes them
-    part by part, without holding them.
+    Read `status`, `verdict` and `warnings` before the image. They are inherited, as are `model`, `curve`, `glare`,
+    `scatter`, `labels`, `details`, `history` and `samples`.
+
+    For a volume, `image`, `uncorrected` and `corrected` are worked out when first used, and raise `InputError` if they
+    do not fit in memory. `jbhc.save` writes them part by part, without holding them.
 
     Attributes:
         method: Its name.
@@ -29,10 +32,11 @@ class Result(Findings):
         scan: The scan as the method saw it, prepared.
         corrected_scan: That scan with the corrected projections.
         grid: The image's grid.
-        shown_slice: The slice of a volume that the figures and pictures are of.
-        planes: "before" and "after" -> that slice.
-        figures: "before" and "after" -> cupping, unevenness, streaks and inconsistency, in per cent.
-        residuals: "before" and "after" -> one plane's projections less the projections of their image.
+        shown_slice: The slice of a volume that the metrics and pictures are of.
+        planes: "before" and "after" -> that slice, (y, x) in 1/mm.
+        figures: "before" and "after" -> the metrics "cupping", "unevenness" (non-uniformity), "streaks" and
+            "inconsistency", in per cent.
+        residuals: "before" and "after" -> one plane's projections less the projections of their image, (view, column).
         solved_image: The image, from a method that solves for it; None where it is an FBP.
     """
 
@@ -48,8 +52,25 @@ class Result(Findings):
     solved_image: HostImage | None
 
     @cached_property
+    def image(self) -> HostImage:
+        """The corrected image, (y, x) or (slice, y, x), in 1/mm."""
+        if self.solved_image is not None:
+            return self.solved_image
+        return self._reconstructed(self.corrected_scan, "after")
+
+    @cached_property
+    def uncorrected(self) -> HostImage:
+        """The plain FBP, of the same shape and unit."""
+        return self._reconstructed(self.scan, "before")
+
+    @property
+    def corrected(self) -> HostSinogram:
+        """The corrected projections, (view, column) or (view, row, column), as log attenuation."""
+        return self.corrected_scan.sinogram
+
+    @cached_property
     def regions(self) -> tuple[HostMask, HostMask]:
-        """Where in `planes` the figures are measured: the host, and all matter."""
+        """Where in `planes` the metrics are measured: the host, and all matter."""
         return metrics.regions(self.planes["after"])
 
     def _reconstructed(self, scan: Scan, stage: str) -> HostImage:
@@ -57,21 +78,6 @@ class Result(Findings):
             return self.planes[stage]
         check_fits("The image", self.grid.shape, "write it with jbhc.save, or ask for some slices")
         return reconstruct(scan, self.grid, self.options["window"])
-
-    @cached_property
-    def image(self) -> HostImage:
-        """In 1/mm."""
-        return self._reconstructed(self.corrected_scan, "after") if self.solved_image is None else self.solved_image
-
-    @cached_property
-    def uncorrected(self) -> HostImage:
-        """The plain FBP."""
-        return self._reconstructed(self.scan, "before")
-
-    @property
-    def corrected(self) -> HostSinogram:
-        """The corrected projections."""
-        return self.corrected_scan.sinogram
 
     def __repr__(self) -> str:
         verdict = f", {self.verdict!r}" if self.verdict else ""

@@ -1,29 +1,19 @@
-"""The command's arguments."""
+"""The command's arguments. Nothing here imports JAX.
+
+A flag whose `dest` is "group.key" reaches the command as `key` in a dictionary named `group`.
+"""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from jbhc._pipeline.catalogue import METHODS
+from jbhc._pipeline.options import Option
 from jbhc._util.version import __version__
 
-METHODS = {
-    "auto": "blind, for any materials, with scatter; or leaves the scan alone (the default)",
-    "fbp": "no correction",
-    "mac": "blind and iterative, for one material (Gu and Dogandzic)",
-    "mac-tv": "mac with total variation, for few views or a narrow range of angles",
-    "mac-wavelet": "mac with an l1 penalty on wavelets",
-    "mac-iht": "mac with iterative hard thresholding of wavelets",
-    "known-spectrum": "for one material, with --spectrum and --material",
-    "mbir": "model-based reconstruction with no correction",
-    "mbir-bhc": "blind and model-based, for a light and a dense material (Jin, Bouman and Sauer)",
-    "ebhc": "blind and quick, for a light and a dense material (Kyriakou and others)",
-    "krumm": "blind, by segmentation, for any number of materials (Krumm, Kasperl and Franz)",
-    "lifton": "one polynomial for several materials, from --wedge (Lifton)",
-}
 
-
-def _run(text: str) -> slice:
+def _range(text: str) -> slice:
     try:
         first, stop = (int(end) if end else None for end in text.split(":"))
     except ValueError:
@@ -31,19 +21,20 @@ def _run(text: str) -> slice:
     return slice(first, stop)
 
 
+def _names(text: str) -> list[str]:
+    names = [name.strip() for name in text.split(",")]
+    return [name for name in names if name not in ("", "none")]
+
+
 def _add_output(parser: argparse.ArgumentParser, default: str | None = None) -> None:
-    where = f"the folder to write (default: {default})" if default else "the folder to write"
-    parser.add_argument("-o", "--output", type=Path, metavar="OUT", default=default, required=not default, help=where)
+    text = f"the folder to write (default: {default})" if default else "the folder to write"
+    parser.add_argument("-o", "--output", type=Path, metavar="OUT", default=default, required=not default, help=text)
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result in OUT")
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip() not in ("", "none")]
-
-
 def _add_scan(parser: argparse.ArgumentParser) -> None:
-    """Each option's `dest` is "reading." and then a keyword of `load`."""
+    """The group "reading": keywords of `load`."""
     parser.add_argument(
         "scan",
         type=Path,
@@ -52,8 +43,11 @@ def _add_scan(parser: argparse.ArgumentParser) -> None:
     )
     group = parser.add_argument_group("what the scan's file does not say", argument_default=argparse.SUPPRESS)
 
-    def add(flag: str, key: str, metavar: str, text: str, kind: type = float) -> None:
-        group.add_argument(flag, dest=f"reading.{key}", type=kind, metavar=metavar, help=text)
+    def add(flags: str, key: str, placeholder: str, text: str, parse: Callable[[str], Any] = float) -> None:
+        group.add_argument(*flags.split(), dest=f"reading.{key}", type=parse, metavar=placeholder, help=text)
+
+    def add_off_switch(flags: str, key: str, text: str) -> None:
+        group.add_argument(*flags.split(), dest=f"reading.{key}", action="store_false", help=text)
 
     add("--geometry", "geometry_file", "TOML", "a file of these (default: SCAN's name with .toml, if there)", Path)
     add("--detector-pitch", "detector_pitch_mm", "MM", "the size of a pixel, at the detector")
@@ -63,28 +57,32 @@ def _add_scan(parser: argparse.ArgumentParser) -> None:
     add("--angular-range", "angular_range_deg", "DEG", "or the step times the number of views, as in 360")
     add("--angles", "angles_deg", "FILE", "or a text file of one angle in degrees a line", Path)
     add("--first-angle", "first_angle_deg", "DEG", "turns the image (default: 0)")
-    add("--axis-column", "axis_column", "X", "where the rotation axis projects, from 0 (default: found)")
+    add(
+        "--centre-of-rotation --center-of-rotation --axis-column",
+        "axis_column",
+        "X",
+        "the column onto which the axis projects, from 0 (default: found)",
+    )
     add("--mid-row", "mid_row", "Y", "where the plane of the source's orbit meets the detector, from 0")
-    add("--roll", "roll_deg", "DEG", "by how much the axis leans towards higher columns at the top")
+    add("--detector-tilt --roll", "roll_deg", "DEG", "by how much the axis leans towards higher columns at the top")
     add("--quantity", "quantity", "NAME", "attenuation, transmission or counts (default: by their look)", str)
     add("--flat", "flat", "FILE", "flat frames, as a file or a folder; or the counts in air", str)
     add("--dark", "dark", "FILE", "dark frames, or a number, likewise", str)
     add("--axes", "axes", "ORDER", "of the array, as in column,view (default: view,row,column)", str)
     add("--variable", "variable", "NAME", "the array to read from a .mat or HDF5 file", str)
-    for name, text in [("axis", "the rotation axis"), ("sense", "the sense of rotation")]:
-        flag, key = f"--no-find-{name}", f"reading.find_{name}"
-        group.add_argument(flag, dest=key, action="store_false", help=f"do not take {text} from the data")
+    add_off_switch("--no-find-centre-of-rotation --no-find-axis", "find_axis", "do not take it from the data")
+    add_off_switch("--no-find-rotation-direction --no-find-sense", "find_sense", "do not take it from the data")
 
 
 def _add_preparation(parser: argparse.ArgumentParser) -> None:
-    """Each option's `dest` is "preparation." and then a field of `Preparation`."""
+    """The group "preparation": fields of `Preparation`."""
     group = parser.add_argument_group("preparation", argument_default=argparse.SUPPRESS)
     group.add_argument("--bin", dest="preparation.bin", type=int, metavar="N", help="average N x N pixels")
     for name in ("rows", "columns"):
         text = f"keep the detector's {name} A to B - 1, counted before binning"
-        group.add_argument(f"--{name}", dest=f"preparation.{name}", type=_run, metavar="A:B", help=text)
+        group.add_argument(f"--{name}", dest=f"preparation.{name}", type=_range, metavar="A:B", help=text)
     group.add_argument("--rings", dest="preparation.rings", action="store_true", help="suppress rings")
-    steps = {
+    off_switches = {
         "bad_pixels": "leave dead and hot pixels",
         "blank_frames": "leave frames that show no shadow",
         "air": "leave the level of air as it is",
@@ -92,13 +90,13 @@ def _add_preparation(parser: argparse.ArgumentParser) -> None:
         "closing_frame": "leave out a last view that repeats the first",
         "truncation": "do not continue the shadow of a part that is wider than the detector",
     }
-    for name, text in steps.items():
-        group.add_argument(
-            f"--no-{name.replace('_', '-')}", dest=f"preparation.{name}", action="store_false", help=text
-        )
+    for name, text in off_switches.items():
+        flag = "--no-" + name.replace("_", "-")
+        group.add_argument(flag, dest=f"preparation.{name}", action="store_false", help=text)
 
 
-def _add_job(parser: argparse.ArgumentParser) -> None:
+def _add_delivery(parser: argparse.ArgumentParser) -> None:
+    """Fields of `Delivery`."""
     group = parser.add_argument_group("further files, and large volumes")
     group.add_argument(
         "--export",
@@ -117,10 +115,11 @@ def _add_job(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_image(parser: argparse.ArgumentParser) -> None:
+    """Fields of `Request`."""
     group = parser.add_argument_group("the image")
     group.add_argument("--size", type=int, metavar="N", help="pixels a side (default: one a detector column)")
     group.add_argument("--pixel-size", type=float, metavar="MM", help="(default: the image spans the detector)")
-    group.add_argument("--slices", type=_run, metavar="A:B", help="slices A to B - 1 of a volume, from 0 at the top")
+    group.add_argument("--slices", type=_range, metavar="A:B", help="slices A to B - 1 of a volume, from 0 at the top")
     group.add_argument(
         "--window",
         default="ramp",
@@ -130,22 +129,21 @@ def _add_image(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_method_options(parser: argparse.ArgumentParser) -> None:
-    """Their names are those of the methods' keyword arguments, and they are passed on only when given."""
+    """A flag for each option in the methods' records that has help. It is passed on only when it is given."""
+    methods_by_option: dict[Option, list[str]] = {}
+    for method in METHODS.values():
+        for option in method.options:
+            if option.help:
+                methods_by_option.setdefault(option, []).append(method.name)
+
     group = parser.add_argument_group("options of some methods", argument_default=argparse.SUPPRESS)
-    group.add_argument(
-        "--spectrum", help="a table of energy_kev,weight; a tube, as in 120kV,Al=2,Cu=0.1 (mm); or gamma"
-    )
-    group.add_argument("--material", help="as in Fe, water, or C5H8O2:1.19 (g/cm^3)")
-    group.add_argument("--wedge", type=Path, metavar="CSV", help="lifton: a table of thickness_mm,attenuation")
-    group.add_argument("--materials", type=int, metavar="N", help="krumm: how many, besides air; a hint to auto")
-    group.add_argument("--downsample", type=int, metavar="N", help="krumm: fit on data so many times coarser")
-    group.add_argument("--precorrected", action="store_true", help="mbir-bhc: the data are precorrected for water")
-    group.add_argument("--order", type=int, metavar="N", help="lifton, mbir-bhc: of the polynomial (default: 2)")
-    group.add_argument("--solver", metavar="NAME", help="mbir-bhc: fast (the default), or the paper's icd")
-    group.add_argument("--threshold", type=float, metavar="MU", help="mbir-bhc, ebhc: where dense begins, in 1/mm")
-    group.add_argument("--strength", type=float, metavar="X", help="a factor on the prior chosen from the data")
-    group.add_argument("--data", metavar="NAME", help="sparse mac methods: least-squares (the default) or poisson")
-    group.add_argument("--max-iterations", type=int, metavar="N", help="of an iterative method")
+    for option, methods in methods_by_option.items():
+        flag = "--" + option.name.replace("_", "-")
+        text = f"{option.help} [{', '.join(methods)}]"
+        if option.placeholder:
+            group.add_argument(flag, type=option.parse, metavar=option.placeholder, help=text)
+        else:
+            group.add_argument(flag, action="store_true", help=text)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -159,23 +157,21 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, arguments: str, summary: str, epilog: str | None = None) -> argparse.ArgumentParser:
-        layout = argparse.RawDescriptionHelpFormatter
-        usage = f"jbhc {name} {arguments} [options]"
         return commands.add_parser(
             name,
             help=summary,
-            usage=usage,
+            usage=f"jbhc {name} {arguments} [options]",
             description=summary,
             epilog=epilog,
-            formatter_class=layout,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
 
-    methods = "methods:\n" + "\n".join(f"  {name:16}{summary}" for name, summary in METHODS.items())
+    methods = "methods:\n" + "\n".join(f"  {method.name:16}{method.summary}" for method in METHODS.values())
     correct = command("correct", "SCAN -o OUT", "correct a scan; write its image, projections and report", methods)
     _add_output(correct)
     correct.add_argument("--method", choices=METHODS, default="auto", metavar="NAME", help="see below")
-    for add in (_add_image, _add_scan, _add_preparation, _add_job, _add_method_options):
+    for add in (_add_image, _add_scan, _add_preparation, _add_delivery, _add_method_options):
         add(correct)
 
     _add_output(command("demo", "[-o OUT]", "simulate a casting and correct it blind"), "jbhc-demo")
@@ -200,7 +196,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     apply.add_argument("record", type=Path, metavar="RESULT", help="the earlier result.json")
     _add_output(apply)
-    for add in (_add_image, _add_scan, _add_preparation, _add_job):
+    for add in (_add_image, _add_scan, _add_preparation, _add_delivery):
         add(apply)
 
     info = command("info", "SCAN", "show what is read from a scan, and what is assumed")
@@ -210,9 +206,12 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def parsed(argv: Sequence[str] | None) -> dict[str, Any]:
-    """By name. Those whose `dest` is "group.key" are gathered in a dictionary under the group."""
-    arguments = vars(_parser().parse_args(argv))
-    for name in [name for name in arguments if "." in name]:
-        group, key = name.split(".")
-        arguments.setdefault(group, {})[key] = arguments.pop(name)
+    """The arguments by name, with those of each group gathered in a dictionary."""
+    arguments: dict[str, Any] = {}
+    for destination, value in vars(_parser().parse_args(argv)).items():
+        if "." in destination:
+            group, key = destination.split(".")
+            arguments.setdefault(group, {})[key] = value
+        else:
+            arguments[destination] = value
     return arguments

@@ -1,7 +1,6 @@
 """Running one correction for the command: its needs first, then the work, then a summary."""
 
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -12,9 +11,10 @@ from jbhc._export.engines import engine_for
 from jbhc._export.exports import chosen_exports
 from jbhc._export.saving import Writer, check_water
 from jbhc._export.workspace import Workspace, identity_of
-from jbhc._methods.base import Outcome
-from jbhc._pipeline.catalogue import fit_bytes
-from jbhc._pipeline.correction import Request, run
+from jbhc._pipeline.catalogue import Method
+from jbhc._pipeline.correction import run
+from jbhc._pipeline.memory import fit_bytes
+from jbhc._pipeline.request import Request
 from jbhc._pipeline.result import Result
 from jbhc.io._files.refusal import about
 from jbhc.report.numbers import percent
@@ -27,7 +27,7 @@ def warn(warnings: list[str]) -> None:
 
 @dataclass(frozen=True)
 class Delivery:
-    """Where a result goes, and how."""
+    """Where a result goes, and how. Each field is the flag of the same name."""
 
     output: Path
     overwrite: bool
@@ -39,50 +39,54 @@ class Delivery:
 
     @classmethod
     def taken_from(cls, arguments: dict[str, Any]) -> "Delivery":
+        """Its own arguments are removed from the dictionary."""
         return cls(**{entry.name: arguments.pop(entry.name) for entry in fields(cls) if entry.name in arguments})
 
     def say(self, text: str) -> None:
         if not self.quiet:
             print(text, flush=True)
 
-    def _checked_needs(self, scan: Scan, name: str, request: Request, workspace: Workspace, limit: float) -> list[str]:
-        """Say what the job needs, or refuse it. Returns its exports."""
-        resized = request.preparation.resized(scan)
-        whole, slices = request.grids(resized.geometry)
-        grid = whole if slices is None else whole.cut(slices)
-        rows = needs.rows_written(resized, grid, slices is None)
-        exports = chosen_exports(self.export, resized, rows)
-        disk = needs.disk_bytes(resized, grid, rows, exports + check_water(self.hounsfield))
-        least, most = needs.check_memory(scan, resized, grid, fit_bytes(name, resized, whole), limit)
-        needs.check_disk(self.output, disk - workspace.bytes_held)
-        if grid.slices:
-            self.say(
-                f"A volume of {' x '.join(map(str, grid.shape))} needs {needs.gib(disk)} of disk and about "
-                f"{needs.gib(least)} of memory, and will use up to {needs.gib(most)}."
-            )
-        return exports
-
-    def deliver(
-        self, scan: Scan, name: str, method: Callable[..., Outcome], options: dict[str, Any], request: Request
-    ) -> None:
-        workspace, limit = Workspace(self.output), needs.memory_limit(self.max_memory)
+    def deliver(self, scan: Scan, method: Method, options: dict[str, Any], request: Request) -> None:
+        """Correct the scan and write the folder, resuming any unfinished work of the same job."""
+        workspace = Workspace(self.output)
+        memory_limit = needs.memory_limit(self.max_memory)
         workspace.check_output(self.overwrite, scan.origin.files)
         with about(Path(scan.name)):
-            exports = self._checked_needs(scan, name, request, workspace, limit)
-        identity = identity_of(
-            scan, {"method": name, **vars(request), **options, "export": exports, "hounsfield": self.hounsfield}
-        )
+            exports = self._checked_needs(scan, method, request, workspace, memory_limit)
+
+        settings = {"method": method.name, **vars(request), **options, "export": exports, "hounsfield": self.hounsfield}
+        identity = identity_of(scan, settings)
         progress = not self.quiet and (scan.geometry.rows > 1 or sys.stderr.isatty())
         with engine_for(self.scheduler) as engine, workspace.opened(identity, self.overwrite):
             if workspace["views"] or workspace.checkpoints.exists():
                 self.say(f"Carrying on from the unfinished work in {workspace.folder}.")
+            request = replace(request, progress=progress, checkpoint=workspace.checkpoints)
             with about(Path(scan.name)):
-                result = run(
-                    scan, name, method, options, replace(request, progress=progress, checkpoint=workspace.checkpoints)
-                )
-            Writer(workspace, engine, exports, self.hounsfield, limit, progress).write(result)
+                result = run(scan, method, options, request)
+            Writer(workspace, engine, exports, self.hounsfield, memory_limit, progress).write(result)
         warn(result.warnings)
         self._summarise(result)
+
+    def _checked_needs(
+        self, scan: Scan, method: Method, request: Request, workspace: Workspace, memory_limit: float
+    ) -> list[str]:
+        """Say what disk and memory the job needs, or refuse it. Returns the exports that it will write."""
+        resized = request.preparation.resized(scan)
+        extent = request.extent(resized.geometry)
+        grid = extent.grid
+        rows = needs.rows_written(resized, grid, extent.slices is None)
+        exports = chosen_exports(self.export, resized, rows)
+        disk = needs.disk_bytes(resized, grid, rows, exports + check_water(self.hounsfield))
+
+        memory_of_fit = fit_bytes(method, resized, extent.whole)
+        least_memory, most_memory = needs.check_memory(scan, resized, grid, memory_of_fit, memory_limit)
+        needs.check_disk(self.output, disk - workspace.bytes_held)
+        if grid.slices:
+            self.say(
+                f"A volume of {' x '.join(map(str, grid.shape))} needs {needs.gib(disk)} of disk and about "
+                f"{needs.gib(least_memory)} of memory, and will use up to {needs.gib(most_memory)}."
+            )
+        return exports
 
     def _summarise(self, result: Result) -> None:
         self.say(f"{result.scan.name}: {result.method}, {result.status}")

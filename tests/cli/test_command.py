@@ -9,7 +9,6 @@ from conftest import run
 from scipy.io import savemat
 
 import jbhc
-from jbhc import arguments
 from jbhc._pipeline.catalogue import METHODS
 
 
@@ -169,6 +168,6 @@ def test_demo_runs_from_anywhere(tmp_path, monkeypatch):
 
 
 def test_help_names_every_method_without_loading_jax():
-    assert set(arguments.METHODS) == set(METHODS)
-    program = "import sys, jbhc.cli\ntry: jbhc.cli.main(['--help'])\nfinally: assert 'jax' not in sys.modules"
-    subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
+    program = "import sys, jbhc.cli\ntry: jbhc.cli.main(sys.argv[1:])\nfinally: assert 'jax' not in sys.modules"
+    shown = subprocess.run([sys.executable, "-c", program, "correct", "--help"], check=True, capture_output=True)
+    assert set(METHODS) <= set(shown.stdout.decode().split())

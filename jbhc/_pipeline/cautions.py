@@ -1,0 +1,79 @@
+"""The warnings of a result: the scan's, the method's, and those that only the finished image shows."""
+
+import numpy as np
+
+from jbhc._core.scan import Scan
+from jbhc._methods._evidence.verdict import second_opinion
+from jbhc._methods.base import Job, Outcome
+from jbhc._pipeline.assessment import RESIDUAL_COLUMNS, Assessment
+from jbhc._pipeline.catalogue import Method
+from jbhc._segmentation.levels import material_levels
+from jbhc.prepare.plausibility import angle_warnings
+
+_WRONG_GEOMETRY = 10.0  # per cent of inconsistency; the hardening of steel in plastic gives about 4
+_COLUMNS_PER_VIEW = 4  # with fewer views than this, FBP's own streaks make the views seem to disagree
+_OTHER_MATERIAL = 1.5  # a ratio of grey levels, chosen to be more than cupping spreads one material over
+
+_UNFINISHED = {
+    "max_iterations": "The fit had not converged when it reached its limit of iterations.",
+    "stalled": "The fit stalled before it converged: its steps no longer lower the objective.",
+    "diverged": "The fit diverged; the result is its last finite state and should not be trusted.",
+    "stopped": "The fit was stopped by the callback before it converged.",
+}
+
+
+def all_warnings(method: Method, job: Job, outcome: Outcome, corrected: Scan, assessment: Assessment) -> list[str]:
+    """Those about the scan come first, as they may be the cause of the others."""
+    scan = job.scan
+    was_changed = corrected is not scan
+    warnings = list(scan.warnings)
+    if scan.corrected_by and was_changed:
+        warnings.append(
+            f"The scan had already been corrected by {scan.corrected_by}, so it is now corrected twice. "
+            "Give it as it was measured."
+        )
+    warnings += _wrong_geometry(scan, assessment)
+    if outcome.status in _UNFINISHED:
+        warnings.append(_UNFINISHED[outcome.status])
+    warnings += outcome.warnings
+    if method.one_material:
+        warnings += _several_materials(assessment)
+    if method.needs_second_opinion and was_changed:
+        warnings += second_opinion(job, corrected)
+    return warnings
+
+
+def _wrong_geometry(scan: Scan, assessment: Assessment) -> list[str]:
+    """The warning, if any, that the views disagree by more than hardening or missing data can explain."""
+    geometry = scan.geometry
+    has_few_views = geometry.views < min(geometry.columns, RESIDUAL_COLUMNS) / _COLUMNS_PER_VIEW
+    if has_few_views or scan.steps.get("truncated") or angle_warnings(geometry):
+        return []
+    inconsistency = min(stage["inconsistency"] for stage in assessment.metrics.values())
+    if inconsistency < _WRONG_GEOMETRY:
+        return []
+    return [
+        f"The views disagree with each other by {inconsistency:.0f}%. Check the axis column, the angles and the order "
+        "of the array's axes (jbhc info shows what was assumed), and that the part did not move."
+    ]
+
+
+def _several_materials(assessment: Assessment) -> list[str]:
+    """The warning, if any, for a method that takes the part to be of one material.
+
+    The correction for a dense material can dim a light one out of sight, so both images are looked at.
+    """
+    levels_by_stage = [
+        material_levels(plane, None, corrected=stage == "after")
+        for stage, plane in assessment.planes.items()
+        if plane.max() > 0
+    ]
+    levels = max(levels_by_stage, key=len, default=np.ones(1))
+    if levels[-1] < _OTHER_MATERIAL * levels[0]:
+        return []
+    inconsistency = assessment.metrics["after"]["inconsistency"]
+    return [
+        f"This method is for one material, but the image shows {len(levels)}, one {levels[-1] / levels[0]:.1f} times "
+        f"as dense as another. It leaves a misfit of {inconsistency:.2f}% between the views. "
+        "Try auto, krumm or mbir-bhc."
+    ]

@@ -1,0 +1,80 @@
+"""The command's process and exit status. The work is in `commands`, which alone loads JAX."""
+
+import atexit
+import gc
+import os
+import platform
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+
+import platformdirs
+
+from jbhc._util.errors import InputError
+from jbhc.cli.arguments import parsed
+
+_DONE = 0
+_FAILED = 1
+_REFUSED = 2  # as for argparse's own errors
+
+_CACHE_BYTES = 2**28  # chosen to hold the code of many scans, and not be noticed on a disk
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, or else the process's own, and return its exit status."""
+    arguments = parsed(argv)
+    try:
+        command = getattr(_commands(), arguments.pop("command"))
+        command(**arguments)
+    except InputError as error:
+        _print_error(str(error), error)
+        return _REFUSED
+    except (OSError, MemoryError, FloatingPointError) as error:
+        _print_error(f"failed: {str(error) or type(error).__name__}", error)
+        return _FAILED
+    except KeyboardInterrupt as error:
+        _print_error("interrupted", error)
+        return _FAILED
+    return _DONE
+
+
+def _print_error(message: str, error: BaseException) -> None:
+    print(f"jbhc: {message}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+
+
+def _commands() -> ModuleType:
+    if "jax" in sys.modules:  # the process is another program's, so its settings are left alone
+        return import_module("jbhc.cli.commands")
+    _keep_compiled_code()
+    gc.disable()  # imports make a million objects and free none, so collecting among them is wasted, now or later
+    try:
+        return import_module("jbhc.cli.commands")
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
+
+
+def _keep_compiled_code() -> None:
+    """A second run then skips compilation. JAX reads these settings when it is imported."""
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")  # it just compiles
+    own_folder = platformdirs.user_cache_path("jbhc") / platform.node()  # the code is for this machine's processor
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(own_folder))
+    if os.environ["JAX_COMPILATION_CACHE_DIR"] == str(own_folder):
+        with suppress(OSError):
+            _prune(own_folder)
+
+
+def _prune(cache: Path) -> None:
+    """Keep the newest files. JAX's own limit stops working once a process is killed in the middle of a write."""
+    newest_first = sorted(cache.glob("*-cache"), key=lambda path: -path.stat().st_mtime)
+    total_bytes = 0
+    for path in newest_first:
+        total_bytes += path.stat().st_size
+        if total_bytes > _CACHE_BYTES:
+            path.unlink()
