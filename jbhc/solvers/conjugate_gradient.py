@@ -4,54 +4,69 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jbhc._util.arrays import Image, Scalar
-from jbhc.solvers.linesearch import backtrack
-from jbhc.solvers.point import Block, Part, Point, Problem, dot, moved
+from jbhc.solvers.block import Block, Part
+from jbhc.solvers.linesearch import LineValue, backtrack, curvature_at_start
+from jbhc.solvers.point import Point, Problem
 from jbhc.solvers.step import Step, Update
+from jbhc.solvers.trees import add_scaled, dot, negated, zeros_like
 
 
 class _State(NamedTuple):
+    """The previous iteration."""
+
     gradient: PyTree
     direction: PyTree
-    size: Scalar  # the gradient's squared norm in the preconditioner's metric; 0 forces a restart
+    squared_norm: Scalar  # g^T M g; 0 forces a restart
 
 
 class ConjugateGradient(Step):
-    """Polak-Ribiere conjugate gradients with a Newton step length: Gu and Dogandzic's (16).
+    """Polak-Ribiere conjugate gradients with a Newton step length: (16) of Gu and Dogandzic (2013).
 
-    An iteration costs one projection and one transpose. Where the curvature along the direction is
-    negative its magnitude is used, and backtracking guarantees descent.
+    With g the gradient, H the Hessian, M the preconditioner, and a prime on what the previous iteration had,
+
+        beta = max(0, (g - g')^T M g / g'^T M g')    (16b), (16c)
+        d = -M g + beta d'                           (16d), with the sign that points downhill
+        x <- x + s d,  s = -g^T d / |d^T H d|        (16a)
+
+    The paper has no M, and divides by the curvature d^T H d itself, which can be negative. Backtracking from s
+    guarantees descent. The method restarts, with beta = 0, where d would point uphill or the last search found no
+    decrease. An iteration costs one projection and one back-projection.
 
     Args:
         part: The dotted name of what to change, such as "image", or several names; all by default.
-        preconditioner: A symmetric positive linear map, applied to the image's gradient.
+        preconditioner: M, a symmetric positive linear map that is applied to the image's gradient.
     """
 
     part: Part = eqx.field(static=True, default=None)
     preconditioner: Callable[[Image], Image] | None = None
 
     def init(self, problem: Problem, point: Point) -> _State:
-        zeros = jax.tree.map(jnp.zeros_like, Block(problem, point, self.part).x)
-        return _State(zeros, zeros, dot(zeros, zeros))
+        zeros = zeros_like(Block(problem, point, self.part).x)
+        return _State(gradient=zeros, direction=zeros, squared_norm=dot(zeros, zeros))
 
     def update(self, problem: Problem, point: Point, state: _State) -> Update:
         block = Block(problem, point, self.part)
         value, gradient = block.value_and_grad()
-        scaled = block.on_image(self.preconditioner, gradient)
-        size = dot(gradient, scaled)
-        beta = (size - dot(state.gradient, scaled)) / jnp.where(state.size > 0, state.size, jnp.inf)  # (16c)
-        descends = size - beta * dot(gradient, state.direction) > 0
-        beta = jnp.where((beta > 0) & descends, beta, 0)
-        direction = moved(jax.tree.map(jnp.negative, scaled), beta, state.direction)  # (16d), pointing down
+        preconditioned = block.on_image(self.preconditioner, gradient)
+        squared_norm = dot(gradient, preconditioned)
+
+        previous_squared_norm = jnp.where(state.squared_norm > 0, state.squared_norm, jnp.inf)  # inf makes beta 0
+        beta = (squared_norm - dot(state.gradient, preconditioned)) / previous_squared_norm  # (16c)
+        points_downhill = squared_norm - beta * dot(gradient, state.direction) > 0
+        beta = jnp.where((beta > 0) & points_downhill, beta, 0)
+        direction = add_scaled(negated(preconditioned), beta, state.direction)  # (16d)
         slope = dot(gradient, direction)
 
-        def newton_length(along: Callable[[Scalar], Scalar]) -> Scalar:  # (16a)
-            curvature = block.curvature(along, value)
-            return jnp.where(curvature == 0, 1, -slope / jnp.abs(jnp.where(curvature == 0, 1, curvature)))
+        def newton_length(value_at: LineValue) -> Scalar:
+            """The s of (16a), or 1 where the objective has no curvature."""
+            curvature = curvature_at_start(value_at, value)
+            safe_curvature = jnp.where(curvature == 0, 1, curvature)
+            return jnp.where(curvature == 0, 1, -slope / jnp.abs(safe_curvature))
 
         search = backtrack(block, direction, value, slope, newton_length)
-        return Update(search.point, _State(gradient, direction, size * (search.step > 0)), search.failed)
+        new_state = _State(gradient, direction, squared_norm=jnp.where(search.length > 0, squared_norm, 0))
+        return Update(search.point, new_state, search.failed)

@@ -5,55 +5,90 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
 from jbhc._util.arrays import Flag, Scalar
-from jbhc.solvers.point import Block, Point, dot, select, total_value
+from jbhc.solvers.block import Block
+from jbhc.solvers.point import Point, total_value
+from jbhc.solvers.rounding import resolution, rounding, tight_rounding
+from jbhc.solvers.trees import norm, select
 
-_HALVINGS = 30
-_SUFFICIENT = 1e-4  # Armijo's share of the decrease that the slope promises
-_ROUNDING = 1000  # in machine epsilons, of a large sum
+# The objective as a function of the step length.
+LineValue = Callable[[Scalar], Scalar]
+
+# A chosen limit on the lengths tried, which lets a step shrink to about 1e-9 of the first.
+MOST_HALVINGS = 30
+# Armijo's share of the decrease that the slope promises. It is the usual value (Nocedal and Wright, section 3.1).
+_SUFFICIENT_DECREASE = 1e-4
 
 
 class Search(NamedTuple):
+    """Where a line search ended."""
+
     point: Point
-    step: Scalar  # 0 if no decrease was found
-    failed: Flag
+    length: Scalar  # 0 if no decrease was found
+    failed: Flag  # no decrease was found, and rounding does not explain that
 
 
-def rounding(value: Scalar) -> Scalar:
-    """A change of an objective that may be nothing but rounding."""
-    return _ROUNDING * jnp.finfo(value.dtype).eps * jnp.abs(value)
+class _Trial(NamedTuple):
+    length: Scalar
+    accepted: Flag
+    tries: Int[Array, ""]
 
 
 def backtrack(
-    block: Block,
-    direction: PyTree,
-    value: Scalar,
-    slope: Scalar,
-    first: Callable[[Callable[[Scalar], Scalar]], Scalar],
+    block: Block, direction: PyTree, value: Scalar, slope: Scalar, propose_length: Callable[[LineValue], Scalar]
 ) -> Search:
-    """Halve a step along `direction` until the objective falls enough; it never rises.
+    """Halve the step length s until Armijo's condition holds, so that the objective F never rises:
 
-    `first` gets the objective as a function of the step and proposes the first one. Finding no decrease
-    is not a failure where that step, or what it promised, is lost in rounding.
+        F(x + s d) - F(x) < 1e-4 s g^T d.
+
+    Args:
+        block: F, and the start x.
+        direction: d, in the structure of x.
+        value: F(x).
+        slope: g^T d, with g the gradient at x. It is negative for a direction that points downhill.
+        propose_length: It is given s -> F(x + s d) and returns the first s to try.
+
+    Returns:
+        The new point, or the start if no decrease was found. That is not a failure where the first step, or the
+        decrease that it promised, is lost in rounding.
     """
-    line = block.line(direction)
+    point_at = block.line(direction)
 
-    def along(step: Scalar) -> Scalar:
-        return total_value(block.problem, line(step))
+    def value_at(length: Scalar) -> Scalar:
+        return total_value(block.problem, point_at(length))
 
-    def halve(state: tuple[Scalar, Flag, Scalar]) -> tuple[Scalar, Flag, Scalar]:
-        step, _, tries = state
-        return step / 2, along(step / 2) - value < _SUFFICIENT * step / 2 * slope, tries + 1
+    def try_half(previous: _Trial) -> _Trial:
+        length = previous.length / 2
+        accepted = value_at(length) - value < _SUFFICIENT_DECREASE * length * slope
+        return _Trial(length, accepted, previous.tries + 1)
 
-    def searching(state: tuple[Scalar, Flag, Scalar]) -> Flag:
-        step, found, tries = state
-        visible = -step * slope > rounding(value) / _ROUNDING
-        return ~found & (tries < _HALVINGS) & (visible | (tries == 0))
+    def should_try_again(trial: _Trial) -> Flag:
+        decrease_could_show = -trial.length * slope > resolution(value)
+        return ~trial.accepted & (trial.tries < MOST_HALVINGS) & (decrease_could_show | (trial.tries == 0))
 
-    proposed = first(along).astype(value.dtype)
-    step, found, _ = jax.lax.while_loop(searching, halve, (2 * proposed, jnp.array(False), jnp.array(0)))
-    stride, size = proposed * jnp.sqrt(dot(direction, direction)), jnp.sqrt(dot(block.x, block.x))
-    lost = (-proposed * slope <= rounding(value)) | (stride <= rounding(size) / 30)
-    return Search(select(found, line(step), block.point), jnp.where(found, step, 0), ~found & ~lost)
+    first_length = propose_length(value_at).astype(value.dtype)
+    # Every try begins by halving, so the loop starts from twice the first length.
+    start = _Trial(2 * first_length, accepted=jnp.array(False), tries=jnp.array(0))
+    trial = jax.lax.while_loop(should_try_again, try_half, start)
+
+    move_is_rounding = first_length * norm(direction) <= tight_rounding(norm(block.x))
+    decrease_is_rounding = -first_length * slope <= rounding(value)
+    return Search(
+        point=select(trial.accepted, point_at(trial.length), block.point),
+        length=jnp.where(trial.accepted, trial.length, 0),
+        failed=~trial.accepted & ~(decrease_is_rounding | move_is_rounding),
+    )
+
+
+def curvature_at_start(value_at: LineValue, value: Scalar) -> Scalar:
+    """The second derivative of the objective along a line, at length 0 and in the precision of `value`."""
+    one = jnp.ones_like(value)
+
+    def slope_at(length: Scalar) -> Scalar:
+        _, slope = jax.jvp(value_at, (length,), (one,))
+        return slope
+
+    _, curvature = jax.jvp(slope_at, (jnp.zeros_like(value),), (one,))
+    return curvature

@@ -9,24 +9,34 @@ from jaxtyping import PyTree
 
 from jbhc._util.arrays import Scalar
 from jbhc._util.errors import InputError
-from jbhc.solvers.point import Block, Part, Point, Problem, dot, select, total_value
+from jbhc.solvers.block import Block, Part
+from jbhc.solvers.point import Point, Problem, total_value
 from jbhc.solvers.step import Step, Update
+from jbhc.solvers.trees import dot, select
+
+# A gradient has vanished once its squared norm is within this many machine epsilons of zero, relative to the greatest
+# so far. Near a minimum the decrease left goes as that squared norm, so it is then lost in rounding. The margin is
+# a chosen value.
+_VANISHED_EPSILONS = 10
 
 
 class _State(NamedTuple):
-    inner: PyTree
-    steepest: Scalar  # the greatest squared norm of a gradient so far
+    optimiser_state: PyTree
+    greatest_squared_norm: Scalar  # of the gradients so far
 
 
 class Optax(Step):
     """One update of an optax optimiser, line searches included.
 
-    Optax's line searches fail without raising. Here a failed search is not taken, and it stalls the
-    solve unless the gradient has already vanished.
+    Optax's line searches fail without raising. Here the step of a failed search is not taken, and it stalls the
+    solve unless the gradient has already vanished. An optimiser with no line search may raise the objective.
 
     Args:
         optimiser: Such as `optax.adam(1e-3)` or `optax.lbfgs()`.
         part: The dotted name of what to change, such as "image", or several names; all by default.
+
+    Raises:
+        InputError: If `optimiser` is not an optax optimiser.
     """
 
     optimiser: optax.GradientTransformation = eqx.field(static=True)
@@ -40,19 +50,27 @@ class Optax(Step):
 
     def init(self, problem: Problem, point: Point) -> _State:
         x = Block(problem, point, self.part).x
-        return _State(self.optimiser.init(x), 0 * dot(x, x))
+        return _State(self.optimiser.init(x), greatest_squared_norm=0 * dot(x, x))
 
     def update(self, problem: Problem, point: Point, state: _State) -> Update:
         block = Block(problem, point, self.part)
         value, gradient = block.value_and_grad()
-        change, inner = optax.with_extra_args_support(self.optimiser).update(
-            gradient, state.inner, block.x, value=value, grad=gradient, value_fn=block.value
+        optimiser = optax.with_extra_args_support(self.optimiser)
+        change, optimiser_state = optimiser.update(
+            gradient, state.optimiser_state, block.x, value=value, grad=gradient, value_fn=block.value
         )
-        new = block.at(optax.apply_updates(block.x, change))
-        size = dot(gradient, gradient)
-        state = _State(inner, jnp.maximum(state.steepest, size))
-        if not optax.tree_utils.tree_get_all_with_path(inner, "decrease_error"):
-            return Update(new, state)
-        descended = total_value(problem, new) < value
-        vanished = size <= 10 * jnp.finfo(size.dtype).eps * state.steepest
-        return Update(select(descended, new, point), state, ~descended & ~vanished)
+        new_point = block.at(optax.apply_updates(block.x, change))
+        squared_norm = dot(gradient, gradient)
+        new_state = _State(optimiser_state, jnp.maximum(state.greatest_squared_norm, squared_norm))
+        if not _has_line_search(optimiser_state):
+            return Update(new_point, new_state)
+
+        descended = total_value(problem, new_point) < value
+        epsilon = jnp.finfo(squared_norm.dtype).eps
+        gradient_vanished = squared_norm <= _VANISHED_EPSILONS * epsilon * new_state.greatest_squared_norm
+        return Update(select(descended, new_point, point), new_state, failed=~descended & ~gradient_vanished)
+
+
+def _has_line_search(optimiser_state: PyTree) -> bool:
+    """Optax's line searches are known by a field that they keep in their state."""
+    return bool(optax.tree_utils.tree_get_all_with_path(optimiser_state, "decrease_error"))

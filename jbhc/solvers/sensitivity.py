@@ -10,23 +10,17 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jbhc._util.errors import InputError
-from jbhc.solvers.driver import Solution, solve
-from jbhc.solvers.point import Block, Part, Problem, moved, starting_point
+from jbhc.solvers.block import Block, Part
+from jbhc.solvers.driver import solve
+from jbhc.solvers.point import Problem, starting_point
+from jbhc.solvers.solution import Solution
+from jbhc.solvers.trees import add_scaled
 
-_LEAST_CURVATURE = 1e-13  # relative, after scaling the Hessian to a unit diagonal
-
-
-def _stopped(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
-
-
-@eqx.filter_jit
-def _with_implicit_derivative(objective: Problem, unknowns: PyTree, part: Part, iterations: int) -> PyTree:
-    live, still = (Block(one, starting_point(one, unknowns), part) for one in (objective, _stopped(objective)))
-    pull = jax.grad(live.value)(live.x)
-    pull = moved(pull, -1.0, _stopped(pull))  # zero, but with the derivative of the gradient
-    shift, _ = jax.scipy.sparse.linalg.cg(jax.linearize(jax.grad(still.value), still.x)[1], pull, maxiter=iterations)
-    return eqx.combine(moved(still.x, -1.0, shift), unknowns)
+# Both are relative to the greatest eigenvalue of the Hessian, once that is scaled to a unit diagonal.
+# The least eigenvalue trusted. It is chosen to lie a few hundred times above float64's rounding.
+_EIGENVALUE_FLOOR = 1e-13
+# How negative an eigenvalue may be. It is a chosen allowance for a solve that ended just short of the minimum.
+_NEGATIVE_EIGENVALUE_TOLERANCE = 1e-3
 
 
 def solve_differentiably(
@@ -40,13 +34,51 @@ def solve_differentiably(
 ) -> Solution:
     """`solve`, with unknowns that `jax.grad` can differentiate with respect to the objective's arrays.
 
-    The derivative is implicit: it solves one system in the Hessian of `part` by conjugate gradients, and
-    stores no iterations. It is right for smooth terms and a solve that has converged. What is differentiated
-    must be a leaf of the objective, such as a term's weight, and not hidden in a closure.
+    At a minimum x the gradient g(x, w) is zero, whatever the objective's arrays w are. So, by the implicit function
+    theorem and with H the Hessian,
+
+        dx/dw = -H^-1 dg/dw.
+
+    That one system is solved by conjugate gradients, and no iterations are stored. It is right for smooth terms and
+    a solve that has converged.
+
+    Args:
+        objective: As for `solve`. What is differentiated must be a leaf of it, such as a term's weight, and not
+            hidden in a closure.
+        start: As for `solve`.
+        step: As for `solve`.
+        part: The dotted name of the unknowns that make up x, or several names; all by default.
+        inner_iterations: The most conjugate-gradient iterations for the system in H.
+        **options: Passed on to `solve`.
+
+    Returns:
+        The solution of `solve`. Only its unknowns in `part` carry a derivative.
+
+    Raises:
+        InputError: Where `solve` does; if there is no such part; or if the part holds the image and a term is not
+            smooth.
     """
-    solution = solve(_stopped(objective), _stopped(start), step, **options)
+    solution = solve(_stop_gradient(objective), _stop_gradient(start), step, **options)
     unknowns = _with_implicit_derivative(objective, solution.unknowns, part, inner_iterations)
     return eqx.tree_at(lambda solution: solution.unknowns, solution, unknowns)
+
+
+def _stop_gradient(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+@eqx.filter_jit
+def _with_implicit_derivative(objective: Problem, unknowns: PyTree, part: Part, iterations: int) -> PyTree:
+    """x - H^-1 (g - stop_gradient(g)), which has the value of x and the derivative -H^-1 dg/dw."""
+    constant_objective = _stop_gradient(objective)
+    block = Block(objective, starting_point(objective, unknowns), part)
+    constant_block = Block(constant_objective, starting_point(constant_objective, unknowns), part)
+
+    gradient = jax.grad(block.value)(block.x)
+    gradient_change = add_scaled(gradient, -1.0, _stop_gradient(gradient))
+    _, times_hessian = jax.linearize(jax.grad(constant_block.value), constant_block.x)
+    shift, _ = jax.scipy.sparse.linalg.cg(times_hessian, gradient_change, maxiter=iterations)
+    return eqx.combine(add_scaled(constant_block.x, -1.0, shift), unknowns)
 
 
 def standard_errors(
@@ -54,18 +86,54 @@ def standard_errors(
 ) -> Float[np.ndarray, "..."]:
     """Error bars on any function of the unknowns, such as the fitted curve, from the Hessian at a minimum.
 
-    They are sqrt(diag(J H^-1 J^T)), in float64, over a small `part` with the rest taken as known. The
-    objective must be a negative log-likelihood: `Poisson`, or least squares weighted by inverse variances.
+    With H the Hessian of the objective and J the Jacobian of the quantity, both in float64, they are
+
+        sqrt(diag(J H^-1 J^T)).
+
+    This is the delta method, with H^-1 as the covariance of the unknowns.
+
+    Args:
+        objective: A negative log-likelihood: `Poisson`, or least squares weighted by inverse variances.
+        unknowns: Its minimum, as from `solve`.
+        quantity: A function from the unknowns to an array of any shape.
+        part: The dotted name of the unknowns that are uncertain, or several names; all by default. The rest are
+            taken as known.
+
+    Returns:
+        The standard deviation of each element of the quantity, in its shape and units.
+
+    Raises:
+        InputError: If the unknowns are not a minimum, or the part does not exist or holds more than 2000 numbers.
+
+    Example:
+        The mean of four measurements, each with a standard deviation of 1:
+
+        >>> import jax.numpy as jnp
+        >>> from jbhc.solvers import standard_errors
+        >>> measured = jnp.array([1.0, 2.0, 3.0, 4.0])
+        >>> error = standard_errors(lambda mean: jnp.sum((measured - mean) ** 2) / 2, measured.mean(), lambda x: x)
+        >>> round(float(error), 3)
+        0.5
     """
     with jax.enable_x64(True):
-        wide = jax.tree.map(lambda leaf: jnp.asarray(leaf, float) if eqx.is_inexact_array(leaf) else leaf, unknowns)
-        block = Block(objective, starting_point(objective, wide), part)
-        x, unravel = block.few("standard_errors")
-        hessian = np.asarray(jax.jit(jax.hessian(lambda x: block.value(unravel(x))))(x))
-        jacobian = np.asarray(jax.jit(jax.jacfwd(lambda x: quantity(eqx.combine(unravel(x), wide))))(x))
+        unknowns = jax.tree.map(lambda leaf: jnp.asarray(leaf, float) if eqx.is_inexact_array(leaf) else leaf, unknowns)
+        block = Block(objective, starting_point(objective, unknowns), part)
+        x, unravel = block.as_vector("standard_errors")
+
+        def value_at(x: Float[Array, " n"]) -> Array:
+            return block.value(unravel(x))
+
+        def quantity_at(x: Float[Array, " n"]) -> Array:
+            return quantity(eqx.combine(unravel(x), unknowns))
+
+        hessian = np.asarray(jax.jit(jax.hessian(value_at))(x))
+        jacobian = np.asarray(jax.jit(jax.jacfwd(quantity_at))(x))
+
+    # Scaling to a unit diagonal takes the units of the unknowns out of the eigenvalues.
     scale = np.sqrt(np.abs(np.diag(hessian))) + np.finfo(float).tiny
-    curvatures, axes = np.linalg.eigh(hessian / scale / scale[:, None])
-    if curvatures[0] < -1e-3 * curvatures[-1]:
+    eigenvalues, eigenvectors = np.linalg.eigh(hessian / scale / scale[:, None])
+    greatest = eigenvalues.max()
+    if eigenvalues.min() < -_NEGATIVE_EIGENVALUE_TOLERANCE * greatest:
         raise InputError("The Hessian has negative curvature, so these unknowns are not a minimum; solve further.")
-    spread = axes / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE * curvatures[-1]))
-    return np.linalg.norm(jacobian / scale @ spread, axis=-1)
+    covariance_root = eigenvectors / np.sqrt(np.maximum(np.abs(eigenvalues), _EIGENVALUE_FLOOR * greatest))
+    return np.linalg.norm((jacobian / scale) @ covariance_root, axis=-1)

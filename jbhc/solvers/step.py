@@ -17,6 +17,8 @@ class Update(NamedTuple):
     """What one step gives back.
 
     Attributes:
+        point: The new point, or the old one if the step found nothing better.
+        state: What the step's next update is given.
         failed: It should have been able to lower the objective, and could not.
         settled: It has no schedule left to run through, so the solve may end.
     """
@@ -28,18 +30,74 @@ class Update(NamedTuple):
 
 
 class Step(eqx.Module):
-    """One iteration of an algorithm. `solve` owns the loop."""
+    """One iteration of an algorithm. `solve` owns the loop, and decides when to stop.
+
+    A subclass declares its settings as fields and implements `init` and `update`. Both are compiled, so they branch
+    on arrays with `jnp.where` or `jax.lax`. The point that `update` returns must hold the projection of its own
+    unknowns, which `Block.at` and `backtrack` see to.
+
+    Example:
+        >>> from jbhc.solvers import Step, solve
+        >>> from jbhc.solvers.block import Block
+        >>> from jbhc.solvers.step import Update
+        >>> from jbhc.solvers.trees import add_scaled
+        >>> class GradientDescent(Step):
+        ...     rate: float
+        ...
+        ...     def init(self, problem, point):
+        ...         return None
+        ...
+        ...     def update(self, problem, point, state):
+        ...         block = Block(problem, point, part=None)
+        ...         _, gradient = block.value_and_grad()
+        ...         return Update(block.at(add_scaled(block.x, -self.rate, gradient)), state)
+        >>> float(solve(lambda x: (x - 3) ** 2, 0.0, GradientDescent(rate=0.5)).unknowns)
+        3.0
+    """
 
     @abc.abstractmethod
     def init(self, problem: Problem, point: Point) -> PyTree:
-        """The state that `update` carries from one iteration to the next."""
+        """Check that the step suits the problem, and make its first state.
+
+        Args:
+            problem: An `Objective`, or a plain function of the unknowns.
+            point: The starting unknowns and their projection.
+
+        Returns:
+            The state that `update` carries from one iteration to the next: any pytree of arrays, or None.
+
+        Raises:
+            InputError: If the step cannot work on these terms or unknowns.
+        """
 
     @abc.abstractmethod
-    def update(self, problem: Problem, point: Point, state: Any) -> Update: ...
+    def update(self, problem: Problem, point: Point, state: Any) -> Update:
+        """Make one iteration.
+
+        Args:
+            problem: An `Objective`, or a plain function of the unknowns.
+            point: The present unknowns and their projection. Another step may have moved them since the last update.
+            state: From `init` or from the last update.
+
+        Returns:
+            The new point and the new state, each with the structure and shapes of the old.
+
+        Raises:
+            InputError: If the step cannot work on these terms or unknowns.
+        """
 
 
 class Alternate(Step):
-    """Several steps in turn, usually each on its own part. A part that none of them names is frozen."""
+    """Several steps in turn, usually each on its own part. A part that none of them names is frozen.
+
+    An iteration has failed if any of the steps has, and is settled once all of them are.
+
+    Args:
+        *steps: The steps, in the order in which they act in each iteration.
+
+    Raises:
+        InputError: If there is no step, or one is not a `Step`.
+    """
 
     steps: tuple[Step, ...]
 
@@ -48,13 +106,18 @@ class Alternate(Step):
             raise InputError("Alternate takes one or more steps; wrap an optax optimiser in Optax(optimiser, part).")
         self.steps = steps
 
-    def init(self, problem: Problem, point: Point) -> PyTree:
+    def init(self, problem: Problem, point: Point) -> tuple[PyTree, ...]:
         return tuple(step.init(problem, point) for step in self.steps)
 
-    def update(self, problem: Problem, point: Point, state: Any) -> Update:
+    def update(self, problem: Problem, point: Point, state: tuple[PyTree, ...]) -> Update:
         updates = []
-        for step, own in zip(self.steps, state, strict=True):
-            updates.append(step.update(problem, point, own))
-            point = updates[-1].point
-        _, states, failed, settled = zip(*updates, strict=True)
-        return Update(point, states, reduce(jnp.logical_or, failed), reduce(jnp.logical_and, settled))
+        for step, step_state in zip(self.steps, state, strict=True):
+            update = step.update(problem, point, step_state)
+            updates.append(update)
+            point = update.point
+        return Update(
+            point,
+            state=tuple(update.state for update in updates),
+            failed=reduce(jnp.logical_or, [update.failed for update in updates]),
+            settled=reduce(jnp.logical_and, [update.settled for update in updates]),
+        )

@@ -1,0 +1,156 @@
+"""The objective as a function of the one part of the unknowns that a step changes."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from jbhc._util.arrays import Image, Scalar
+from jbhc._util.errors import InputError
+from jbhc.objective import Barrier, NonSmooth, Objective
+from jbhc.objective.term import Paths, term_name
+from jbhc.solvers.point import Point, Problem, terms_of, total_value
+from jbhc.solvers.trees import add_scaled
+
+# A dotted name such as "model.spectrum", several of them, or None for all the unknowns.
+Part = str | tuple[str, ...] | None
+
+# A chosen limit that admits any model and refuses all but the smallest images. A dense matrix costs one derivative
+# of the objective for each unknown.
+_MOST_DENSE_UNKNOWNS = 2000
+
+
+class Block:
+    """The objective as a function of one part `x` of the unknowns, with the rest held still.
+
+    Because the projection is linear in the image, a gradient costs one back-projection, a whole line search costs
+    one projection, and a part that does not hold the image costs neither.
+
+    Attributes:
+        problem: What is minimised.
+        point: Where the step starts.
+        x: The unknowns at that point, with None in place of each leaf outside the part.
+        moves_image: Whether the part holds the image of an `Objective`, so that changing it changes the projection.
+    """
+
+    def __init__(self, problem: Problem, point: Point, part: Part) -> None:
+        self.problem = problem
+        self.point = point
+        self.x, self._frozen = eqx.partition(point.unknowns, _leaves_in_part(point.unknowns, part))
+        self.moves_image = isinstance(problem, Objective) and self.x.image is not None
+        if self.moves_image:
+            _require_smooth_terms(problem)
+
+    def at(self, x: PyTree) -> Point:
+        """The point at which the part is x."""
+        paths = self._project(x) if self.moves_image else self.point.paths
+        return self._point(x, paths)
+
+    def value(self, x: PyTree) -> Scalar:
+        return total_value(self.problem, self.at(x))
+
+    def value_and_grad(self) -> tuple[Scalar, PyTree]:
+        """The value and the gradient where the step starts.
+
+        The chain rule through the projection A is applied by hand, so that the stored paths p = A x are used:
+        gradient = dF/dx + A^T dF/dp.
+        """
+        if not self.moves_image:
+            return jax.value_and_grad(self.value)(self.x)
+
+        def value_given_paths(x: PyTree, paths: Paths) -> Scalar:
+            return total_value(self.problem, self._point(x, paths))
+
+        differentiate = jax.value_and_grad(value_given_paths, argnums=(0, 1))
+        value, (direct_gradient, path_gradient) = differentiate(self.x, self.point.paths)
+        _, back_project = jax.vjp(self._project, self.x)
+        (gradient_through_paths,) = back_project(path_gradient)
+        return value, add_scaled(direct_gradient, 1.0, gradient_through_paths)
+
+    def line(self, direction: PyTree) -> Callable[[Scalar], Point]:
+        """The function from a step length s to the point at x + s * direction."""
+        if not self.moves_image:
+            return lambda length: self.at(add_scaled(self.x, length, direction))
+        projected_direction = self._project(direction)
+
+        def point_at(length: Scalar) -> Point:
+            x = add_scaled(self.x, length, direction)
+            paths = add_scaled(self.point.paths, length, projected_direction)
+            return self._point(x, paths)
+
+        return point_at
+
+    def on_image(self, function: Callable[[Image], Image] | None, x: PyTree) -> PyTree:
+        """x with a function applied to its image, if it has one. A plain function's x is taken to be the image."""
+        if function is None:
+            return x
+        if not isinstance(self.problem, Objective):
+            return function(x)
+        if not self.moves_image:
+            return x
+        return eqx.tree_at(lambda unknowns: unknowns.image, x, replace_fn=function)
+
+    def as_vector(self, solver: str) -> tuple[Float[Array, " n"], Callable[[Array], PyTree]]:
+        """x as one vector, and the function that undoes that, for the named solver, which forms a dense matrix."""
+        x, unravel = ravel_pytree(self.x)
+        if x.size > _MOST_DENSE_UNKNOWNS:
+            raise InputError(
+                f"{solver} forms a dense matrix and was given {x.size} unknowns; name a part of at most "
+                f'{_MOST_DENSE_UNKNOWNS}, such as part="model".'
+            )
+        return x, unravel
+
+    def residual(self, x: PyTree) -> Float[Array, " residual"]:
+        """The residuals of all terms, in one vector."""
+        if not isinstance(self.problem, Objective):
+            raise InputError("A Gauss-Newton step needs an Objective of Squares terms, not a plain function.")
+        point = self.at(x)
+        return self.problem.residual(point.unknowns, point.paths)
+
+    def slacks(self, x: PyTree) -> Float[Array, " constraint"]:
+        """The slacks of all barriers, in one vector, which is empty if there are none."""
+        unknowns = eqx.combine(x, self._frozen)
+        slacks = [term.slacks(unknowns.model) for term in terms_of(self.problem) if isinstance(term, Barrier)]
+        return jnp.concatenate([jnp.zeros(0), *slacks])
+
+    def _project(self, x: PyTree) -> Paths:
+        assert isinstance(self.problem, Objective)
+        return self.problem.project(eqx.combine(x, self._frozen))
+
+    def _point(self, x: PyTree, paths: Paths | None) -> Point:
+        return Point(eqx.combine(x, self._frozen), paths, self.point.barrier_scale)
+
+
+def _leaves_in_part(unknowns: PyTree, part: Part) -> PyTree[bool]:
+    """True for the floating-point leaves at or below the dotted names in `part`."""
+    paths_and_leaves, structure = jax.tree.flatten_with_path(unknowns)
+    names = [_dotted_name(path) for path, _ in paths_and_leaves]
+    solvable = [_dotted_name(path) for path, leaf in paths_and_leaves if eqx.is_inexact_array(leaf)]
+    if part is None:
+        chosen = set(solvable)
+    else:
+        prefixes = [part] if isinstance(part, str) else part
+        chosen = {name for prefix in prefixes for name in _names_under(prefix, solvable)}
+    if not chosen:
+        raise InputError("There is nothing to solve for: the unknowns hold no floating-point arrays.")
+    return jax.tree.unflatten(structure, [name in chosen for name in names])
+
+
+def _dotted_name(path: jax.tree_util.KeyPath) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def _names_under(prefix: str, names: list[str]) -> list[str]:
+    matches = [name for name in names if f"{name}.".startswith(f"{prefix}.")]
+    if not matches:
+        raise InputError(f"The unknowns have no part {prefix!r}; they have {', '.join(names)}.")
+    return matches
+
+
+def _require_smooth_terms(problem: Problem) -> None:
+    names = [term_name(term) for term in terms_of(problem) if isinstance(term, NonSmooth)]
+    if names:
+        raise InputError(f"This step needs smooth terms, which {' and '.join(names)} is not; use ProximalGradient.")

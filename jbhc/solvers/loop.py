@@ -1,0 +1,145 @@
+"""The compiled part of a solve: one iteration with its test of convergence, and two ways to repeat it."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from jbhc._util.arrays import Flag, Scalar
+from jbhc.solvers.point import Point, Problem, starting_point, term_values
+from jbhc.solvers.solution import CONVERGED, DIVERGED, RUNNING, STALLED, Solution
+from jbhc.solvers.step import Step
+from jbhc.solvers.trees import select, while_loop
+
+# The most iterations in one compiled call. It is a chosen value, which sizes the arrays that record their values.
+LONGEST_BURST = 16
+
+# Settings come as arrays, so that changing one does not compile the loop again.
+Tolerance = Float[np.ndarray, ""]
+Count = Int[np.ndarray, ""]
+
+
+class Loop(eqx.Module):
+    """All that passes from one iteration to the next, and so all that a checkpoint needs besides the history.
+
+    Attributes:
+        point: The last point at which the objective was finite.
+        state: The step's own.
+        values: "total" and each term's value at the point.
+        recent_totals: The newest first, and infinite where there has been no iteration yet.
+        patience: Over how many iterations convergence is judged.
+        failures: How many steps in a row have failed.
+        iterations: How many were made.
+        code: The status, as its place in `STATUSES`.
+    """
+
+    point: Point
+    state: PyTree
+    values: dict[str, Scalar]
+    recent_totals: Float[Array, " recent"]
+    patience: Int[Array, ""]
+    failures: Int[Array, ""]
+    iterations: Int[Array, ""]
+    code: Int[Array, ""]
+
+
+class Burst(NamedTuple):
+    """The end of several iterations, and the values after each of them, padded to `LONGEST_BURST`."""
+
+    loop: Loop
+    values: dict[str, Float[Array, " burst"]]
+
+
+@eqx.filter_jit
+def begin(problem: Problem, step: Step, start: PyTree, patience: Count, greatest_patience: int) -> Loop:
+    """The loop before its first iteration, with room to remember `greatest_patience` iterations."""
+    point = starting_point(problem, start)
+    values = _total_and_terms(problem, point)
+    total = values["total"]
+    zero = jnp.zeros((), jnp.int32)
+    loop = Loop(
+        point=point,
+        state=step.init(problem, point),
+        values=values,
+        recent_totals=jnp.full(greatest_patience + 1, jnp.inf, total.dtype).at[0].set(total),
+        patience=jnp.asarray(patience),
+        failures=zero,
+        iterations=zero,
+        code=jnp.where(jnp.isfinite(total), RUNNING, DIVERGED).astype(jnp.int32),
+    )
+    return select(jnp.array(True), loop, loop)  # drops weak types, which would make `run_burst` compile twice
+
+
+@eqx.filter_jit
+def run_burst(problem: Problem, step: Step, loop: Loop, tolerance: Tolerance, length: Count) -> Burst:
+    """Up to `length` iterations. One call for several saves mapping the compiled code's scratch memory anew."""
+
+    def should_continue(burst: Burst) -> Flag:
+        return (burst.loop.code == RUNNING) & (burst.loop.iterations < loop.iterations + length)
+
+    def iterate(burst: Burst) -> Burst:
+        new_loop = _advance(problem, step, burst.loop, tolerance)
+        index = burst.loop.iterations - loop.iterations
+        values = {name: series.at[index].set(new_loop.values[name]) for name, series in burst.values.items()}
+        return Burst(new_loop, values)
+
+    no_values = {name: jnp.zeros(LONGEST_BURST, value.dtype) for name, value in loop.values.items()}
+    return while_loop(should_continue, iterate, Burst(loop, no_values))
+
+
+def run_traced(problem: Problem, step: Step, loop: Loop, tolerance: Tolerance, max_iterations: int) -> Solution:
+    """All the iterations as one `scan`, which `jit`, `vmap` and `jvp` can transform."""
+    arrays, constants = eqx.partition(loop, eqx.is_array)
+
+    def advance(arrays: Loop) -> Loop:
+        new_loop = _advance(problem, step, eqx.combine(arrays, constants), tolerance)
+        return eqx.filter(new_loop, eqx.is_array)
+
+    def advance_if_running(arrays: Loop, _: None) -> tuple[Loop, dict[str, Scalar]]:
+        arrays = jax.lax.cond(arrays.code == RUNNING, advance, lambda arrays: arrays, arrays)
+        return arrays, arrays.values
+
+    arrays, later_values = jax.lax.scan(advance_if_running, arrays, length=max_iterations)
+    last = eqx.combine(arrays, constants)
+    history = jax.tree.map(jnp.append, loop.values, later_values)
+    return Solution(last.point.unknowns, last.iterations, history, last.code)
+
+
+def _total_and_terms(problem: Problem, point: Point) -> dict[str, Scalar]:
+    values = term_values(problem, point)
+    return {"total": jnp.asarray(sum(values.values())), **values}
+
+
+def _advance(problem: Problem, step: Step, loop: Loop, tolerance: Tolerance) -> Loop:
+    """One iteration. If it makes the objective infinite or NaN, it is undone and the loop has diverged."""
+    update = step.update(problem, loop.point, loop.state)
+    values = _total_and_terms(problem, update.point)
+    recent_totals = jnp.append(values["total"], loop.recent_totals[:-1])
+    failures = jnp.where(update.failed, loop.failures + 1, 0)
+
+    # An objective that stands still has stalled, not converged, if the later half of the steps judged all failed.
+    finished = _has_levelled_off(recent_totals, loop.patience, tolerance) & update.settled
+    final_code = jnp.where(2 * failures >= loop.patience, STALLED, CONVERGED)
+    advanced = Loop(
+        point=update.point,
+        state=update.state,
+        values=values,
+        recent_totals=recent_totals,
+        patience=loop.patience,
+        failures=failures,
+        iterations=loop.iterations + 1,
+        code=jnp.where(finished, final_code, RUNNING),
+    )
+    diverged = eqx.tree_at(lambda loop: loop.code, loop, jnp.full_like(loop.code, DIVERGED))
+    return select(jnp.isfinite(recent_totals[0]), advanced, diverged)
+
+
+def _has_levelled_off(recent_totals: Float[Array, " recent"], patience: Int[Array, ""], tolerance: Tolerance) -> Flag:
+    """Whether max F - min F <= tolerance * patience * |newest F|, over the last `patience` iterations."""
+    newest = recent_totals[0]
+    ages = jnp.arange(len(recent_totals))
+    judged_totals = jnp.where(ages <= patience, recent_totals, newest)
+    return jnp.ptp(judged_totals) <= tolerance * patience * jnp.abs(newest)
