@@ -1,35 +1,65 @@
-"""A curve from an earlier result, on another scan."""
+"""`jbhc apply`: the curve of an earlier result, on another scan of the same part at the same settings."""
 
 import numpy as np
 
 from jbhc._core.curves import Curve
 from jbhc._core.frames import Mapped
-from jbhc._methods._shared.linearisation import sampled_beyond_range
+from jbhc._methods._shared.linearisation import extrapolation_warnings
 from jbhc._methods.base import Job, Outcome
 from jbhc._util.errors import InputError
 from jbhc.models import Glare, Scatter
 
-_UNLIKE, _IMPOSSIBLE = 1.15, 1.5  # ratios of two scans' peak attenuation
+# Ratios of the larger to the smaller of two scans' peak log attenuations. They are chosen values, which trade false
+# alarms on a part that was mounted differently against a curve applied to the wrong part.
+_SUSPECT_PEAK_RATIO = 1.15
+_REFUSED_PEAK_RATIO = 1.5
 
+_LEAST_PEAK = 1e-9  # keeps the ratio finite for a scan of air
 
-def check_same_part(peak: float, original_peak: float) -> list[str]:
-    """The same part at the same settings attenuates about as much."""
-    ratio = np.exp(abs(np.log(max(peak, 1e-9) / original_peak)))
-    fact = f"The scan's log attenuation reaches {peak:.2f}, and the first scan's {original_peak:.2f}"
-    if ratio > _IMPOSSIBLE:
-        raise InputError(f"{fact}, so it is not the same part and settings. Run `jbhc correct` on it.")
-    return [f"{fact}. Check that the part and the settings are the same."] if ratio > _UNLIKE else []
+# Noise alone carries a few rays past the end of a curve that was made on a scan's own range. So only rays beyond this
+# chosen multiple of it are reported.
+_RANGE_MARGIN = 1.05
 
 
 def apply(
     job: Job, *, curve: Curve, glare: Glare | None, scatter: Scatter | None, original_peak: float, original_pitch: float
 ) -> Outcome:
-    warnings = check_same_part(job.scan.peak, original_peak)
+    """Remove the veiling glare and scatter that an earlier result found, and then apply its curve to every ray.
+
+    Args:
+        job: The new scan and its grid.
+        curve: The earlier result's correction, from measured to corrected log attenuation.
+        glare: Its veiling glare, if any, with widths in the earlier scan's detector cells.
+        scatter: Its scatter, if any, with widths in the same cells.
+        original_peak: The earlier scan's peak log attenuation.
+        original_pitch: The earlier scan's detector pitch, in mm.
+
+    Returns:
+        The corrected projections, with a warning if the two scans differ or rays lie beyond the curve's range.
+
+    Raises:
+        InputError: If the peaks differ too much for the part and the settings to be the same.
+    """
+    warnings = _check_same_part(job.scan.peak, original_peak)
     binning = job.scan.geometry.detector_pitch / original_pitch
-    glare, scatter = glare and glare.binned(binning), scatter and scatter.binned(binning)
+    if glare:
+        glare = glare.binned(binning)
+    if scatter:
+        scatter = scatter.binned(binning)
     scan = job.without_stray(glare, scatter)
-    # Noise alone carries a few rays past the end of a curve that was made on a scan's own range.
-    warnings += sampled_beyond_range(scan, curve, margin=1.05)
+    warnings += extrapolation_warnings(scan, curve, margin=_RANGE_MARGIN)
     return Outcome(
         corrected=Mapped(scan.frames, curve), model=None, curve=curve, glare=glare, scatter=scatter, warnings=warnings
     )
+
+
+def _check_same_part(peak: float, original_peak: float) -> list[str]:
+    """Warn or refuse if the peaks differ, since the same part at the same settings attenuates about as much."""
+    log_ratio = np.log(max(peak, _LEAST_PEAK) / original_peak)
+    larger_over_smaller = np.exp(abs(log_ratio))
+    comparison = f"The scan's log attenuation reaches {peak:.2f}, and the first scan's {original_peak:.2f}"
+    if larger_over_smaller > _REFUSED_PEAK_RATIO:
+        raise InputError(f"{comparison}, so it is not the same part and settings. Run `jbhc correct` on it.")
+    if larger_over_smaller > _SUSPECT_PEAK_RATIO:
+        return [f"{comparison}. Check that the part and the settings are the same."]
+    return []

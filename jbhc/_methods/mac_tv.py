@@ -1,8 +1,17 @@
-"""`mac-tv`: `mac` with total variation, for few views or a narrow range of angles."""
+"""`mac-tv`: `mac` with total variation, for few views or a narrow range of angles.
+
+In the symbols of mac.py, it minimises
+
+    D(z, f)  +  lambda sum_pixels (sqrt(|grad alpha|^2 + s^2) - s)  +  nu/2 |max(-alpha, 0)|^2  +  t eta(I)
+
+D is the data term, with an anchor that fixes the image's scale, and s is 1% of the material's grey level. Gu and
+Dogandzic (2013) propose such a penalty in their conclusion; its form and weights are jbhc's.
+"""
 
 from jbhc._methods._shared.customisation import Customisation
-from jbhc._methods._shared.mac_family import outcome
-from jbhc._methods._shared.sparse_priors import coarse_start, setting_for, tv_estimate
+from jbhc._methods._shared.mac_family import linearised_outcome
+from jbhc._methods._shared.mac_fidelity import data_fidelity
+from jbhc._methods._shared.mac_priors import coarse_start, fit_with_total_variation
 from jbhc._methods.base import Job, Outcome
 
 
@@ -16,12 +25,22 @@ def mac_tv(
     basis: str = "lines",
     refinements: int = 0,
 ) -> Outcome:
-    """`mac` with smoothed total variation.
+    """Estimate the spectrum and a piecewise constant image together.
 
     Args:
-        strength: A factor on the prior's weight, which is set to balance the pull of the noise.
+        job: The scan and its grid.
+        custom: The user's own terms, model, operator and steps, and the limits of the solve.
+        strength: A factor on lambda, which is set to balance the gradient that noise puts on a pixel.
         data: "least-squares", weighted by each ray's noise and the model's error, or "poisson".
-        bins, basis, refinements: As for `mac`.
+        bins: J, the number of attenuations in the spectrum; at least 3.
+        basis: "lines" for discrete attenuations, or "hats" for a continuous spectrum.
+        refinements: How many times to narrow the grid of attenuations to the estimated spectrum and solve again.
+
+    Returns:
+        The image, the fitted model and the curve that inverts it, scaled as in `mac`.
     """
-    start = coarse_start(job, custom, strength, bins, basis)
-    return outcome(job, tv_estimate(job, custom, setting_for(job, data), start, strength, refinements))
+    start = coarse_start(job, custom, bins=bins, basis=basis, strength=strength)
+    solution = fit_with_total_variation(
+        job, custom, data_fidelity(job, data), start, strength=strength, refinements=refinements
+    )
+    return linearised_outcome(job, solution)

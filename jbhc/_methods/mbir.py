@@ -1,28 +1,22 @@
-"""`mbir`: the baseline of Jin, Bouman and Sauer, with no correction."""
+"""`mbir`: model-based reconstruction with no correction, which Jin, Bouman and Sauer (2015) call MBIR-mono.
 
-import jax.numpy as jnp
+Over images x >= 0, it minimises
+
+    1/2 sum_i w_i (y_i - (A x)_i)^2  +  alpha sum_{j,k} g_jk rho(x_j - x_k)        (60), (61)
+
+Ray i measures the log attenuation y_i and has the weight w_i of (35), and A is the projector. The second sum is over
+neighbouring pixels, with weights g_jk by inverse distance and the q-GGMRF potential rho of (37).
+"""
+
 import numpy as np
 
 from jbhc._methods._shared.customisation import Customisation
-from jbhc._methods._shared.statistics import image_noise, statistical_weights, stiffness
-from jbhc._methods._shared.two_materials import light_and_threshold
+from jbhc._methods._shared.mbir_family import TOLERANCE, corrected_projections, diagonally_scaled_step, neighbour_prior
+from jbhc._methods._shared.statistics import statistical_weights
+from jbhc._methods._shared.two_materials import find_two_materials
 from jbhc._methods.base import Job, Outcome
-from jbhc._util.arrays import HostSinogram
-from jbhc.objective import QGGMRF, NonNegative, Unknowns, WeightedLeastSquares
-from jbhc.solvers import BarrierNewton, ProximalGradient
-
-TOLERANCE = 3e-4
-
-
-def neighbour_prior(job: Job, weights: HostSinogram, light: float, strength: float) -> QGGMRF:
-    """As stiff as the data at the scale of a pixel, and linear above the noise or 1% of the light material."""
-    return QGGMRF(strength * stiffness(job, weights), max(image_noise(job, weights) / 2, 0.01 * light))
-
-
-def all_pixels_at_once(job: Job, weights: HostSinogram, prior: QGGMRF) -> ProximalGradient:
-    """Each pixel's step is the inverse of a diagonal bound on the Hessian, so that dark regions keep up."""
-    bound = job.radon.T(weights * job.radon(np.ones(job.grid.shape, np.float32)))
-    return ProximalGradient(1 / (jnp.maximum(bound, 0) + 4 * prior.weight))
+from jbhc.objective import NonNegative, Unknowns, WeightedLeastSquares
+from jbhc.solvers import BarrierNewton
 
 
 def mbir(
@@ -32,20 +26,35 @@ def mbir(
     strength: float = 1.0,
     electronic_noise: float = 0.0,
 ) -> Outcome:
-    """(60): model-based reconstruction with a beam that does not harden. Options are those of `mbir_bhc`."""
-    weights = statistical_weights(job.scan, electronic_noise)
-    prior = neighbour_prior(job, weights, light_and_threshold(job, None)[0], strength)
-    objective = custom.objective(job.radon, [WeightedLeastSquares(job.measured, weights), prior, NonNegative()])
-    steps = {"image": all_pixels_at_once(job, weights, prior), "model": BarrierNewton("model")}
-    solution = custom.solve(objective, Unknowns(np.maximum(job.plain, 0), custom.model), steps, TOLERANCE, job)
-    found = objective.predict(solution.unknowns)
-    corrected = (
-        job.measured if custom.model is None else np.asarray(job.measured + found.line_integrals - found.sinogram)
+    """Reconstruct with a prior that removes noise, as if the beam did not harden.
+
+    Args:
+        job: The scan and its grid.
+        custom: The user's own terms, model, operator and steps, and the limits of the solve.
+        strength: A factor on alpha, which is chosen from the data.
+        electronic_noise: The standard deviation of the detector's own noise in photons, for the weights (35).
+
+    Returns:
+        The image. The projections are the measured ones, unless the user gave a model to correct them by.
+    """
+    weights = statistical_weights(job.scan, electronic_noise)  # (35)
+    light_level = find_two_materials(job).light_level
+    prior = neighbour_prior(job, weights, light_level, strength)  # (37)
+    objective = custom.objective(job.radon, [WeightedLeastSquares(job.measured, weights), prior, NonNegative()])  # (60)
+
+    steps = {
+        "image": diagonally_scaled_step(job, weights, prior),
+        "model": BarrierNewton("model"),  # runs only if the user gave a model with something to fit
+    }
+    solution = custom.solve(
+        job, objective, Unknowns(np.maximum(job.plain, 0), custom.model), steps, tolerance=TOLERANCE
     )
+
+    prediction = objective.predict(solution.unknowns)
     return Outcome(
-        image=np.asarray(found.image),
-        corrected=corrected,
-        model=found.model,
+        image=np.asarray(prediction.image),
+        corrected=job.measured if custom.model is None else corrected_projections(job, prediction),
+        model=prediction.model,
         status=solution.status,
         history=solution.history,
     )

@@ -21,12 +21,15 @@ class Customisation:
     """Options of `correct` that every model-based method takes.
 
     Attributes:
-        terms: Added to the method's objective.
+        terms: A list of terms to add to the method's objective.
         model: In place of the method's starting model. Its floating-point leaves are fitted.
         operator: In place of the Radon operator: any linear map from the image to line integrals.
         steps: For the parts "image", "model" and "labels": a `Step` or an optax optimiser in place of the
             method's own, or None to freeze that part.
-        max_iterations, tolerance, callback: As in `solve`; each method has its own default tolerance.
+        max_iterations: The most iterations of each solve.
+        tolerance: A solve has converged when the objective moves by less than this share an iteration. Each method
+            has its own default.
+        callback: Called with an `Iteration` after each one. Returning True stops the solve.
     """
 
     terms: Sequence[TermLike] = ()
@@ -42,36 +45,66 @@ class Customisation:
             raise InputError("terms is a list, as in terms=[MyTerm(0.1)].")
 
     def objective(self, operator: Callable[[Image], Sinogram], terms: Sequence[TermLike]) -> Objective:
+        """A method's `terms` and then the user's, over the user's operator or else the method's."""
         return Objective(operator if self.operator is None else self.operator, [*terms, *self.terms])
 
     def solve(
-        self, objective: Objective, start: Unknowns, own: Mapping[str, Step], tolerance: float, job: Job
+        self, job: Job, objective: Objective, start: Unknowns, steps: Mapping[str, Step], *, tolerance: float
     ) -> Solution:
-        """Run a method's own steps, each under the name of its part, with the user's changes."""
-        steps: dict[str, Any] = dict(own)
-        if not any(map(eqx.is_inexact_array, jax.tree.leaves(start.model))):
-            steps.pop("model", None)  # it has nothing to fit
-        if any(isinstance(term, NonSmooth) for term in self.terms) and isinstance(
-            steps.get("image"), ConjugateGradient | ProximalGradient
-        ):
-            steps["image"] = ProximalGradient()
-        if unknown := set(self.steps) - set(steps):
-            raise InputError(
-                f"steps names {', '.join(sorted(unknown))}, but this method's parts are {', '.join(steps)}."
-            )
-        for name, step in self.steps.items():
-            part = getattr(steps[name], "part", name)
-            steps[name] = step if step is None or isinstance(step, Step) else Optax(step, part)
-        active = [step for step in steps.values() if step is not None]
-        if not active:
-            raise InputError("Every part is frozen, so there is nothing to solve for.")
+        """Alternate a method's steps, with the user's changes.
+
+        Args:
+            job: It says whether to show progress, and where to keep checkpoints.
+            objective: What to minimise.
+            start: Where to begin.
+            steps: The method's own, in the order in which they run, each under the name of the part that it moves.
+            tolerance: The method's default.
+
+        Raises:
+            InputError: If the user's steps name a part that the method does not have, or freeze every part.
+        """
+        suitable_steps = self._suited_to_problem(steps, start.model)
         return solve(
             objective,
             start,
-            Alternate(*active),
+            Alternate(*self._with_user_steps(suitable_steps)),
             max_iterations=self.max_iterations,
             tolerance=tolerance if self.tolerance is None else self.tolerance,
             callback=self.callback,
             progress=job.progress,
             checkpoint=job.checkpoint,
         )
+
+    def _suited_to_problem(self, method_steps: Mapping[str, Step], model: Any) -> dict[str, Step]:
+        """The method's steps, adapted to the model and to the user's terms."""
+        steps = dict(method_steps)
+        model_has_parameters = any(eqx.is_inexact_array(leaf) for leaf in jax.tree.leaves(model))
+        if not model_has_parameters:
+            steps.pop("model", None)
+
+        # Conjugate gradients cannot use a prox, and a step that is scaled pixel by pixel suits only some proxes.
+        user_needs_prox = any(isinstance(term, NonSmooth) for term in self.terms)
+        if user_needs_prox and isinstance(steps.get("image"), ConjugateGradient | ProximalGradient):
+            steps["image"] = ProximalGradient()
+        return steps
+
+    def _with_user_steps(self, method_steps: Mapping[str, Step]) -> list[Step]:
+        """The steps to run: the user's in place of the method's, and none for a frozen part."""
+        unknown_parts = set(self.steps) - set(method_steps)
+        if unknown_parts:
+            raise InputError(
+                f"steps names {', '.join(sorted(unknown_parts))}, "
+                f"but this method's parts are {', '.join(method_steps)}."
+            )
+        steps = []
+        for name, method_step in method_steps.items():
+            step = self.steps.get(name, method_step)
+            if step is None:
+                continue
+            if not isinstance(step, Step):
+                # An optax optimiser moves what the method's step would have, such as only the model's spectrum.
+                step = Optax(step, getattr(method_step, "part", name))
+            steps.append(step)
+        if not steps:
+            raise InputError("Every part is frozen, so there is nothing to solve for.")
+        return steps

@@ -1,4 +1,7 @@
-"""From a fit to corrected projections."""
+"""From a fit to corrected projections: by inverting a model, or by adding a correction to the measurements.
+
+Either way the result is brought to the matching scale, so that its grey values stay near those of the plain FBP.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,7 +17,53 @@ from jbhc._methods.base import Job
 from jbhc._util.arrays import Block, HostSinogram, Rays, RaysLike
 from jbhc.models import HatSpectrum, MassAttenuation, invert
 
-_KNOTS = 513
+# The table of an inverted model. All three are chosen values.
+_KNOTS = 513  # trades the table's size against the error of interpolating in it
+_KNOT_CROWDING = 1.5  # a power above 1 crowds the knots towards air, where a hardening curve bends most
+_LEAST_RANGE = 0.01  # of log attenuation, so that the knots stay distinct in a scan of almost nothing
+
+
+def matching_scale(corrected: HostSinogram, measured: HostSinogram) -> float:
+    """The factor s that minimises |s corrected - measured|^2."""
+    return float(np.sum(corrected * measured, dtype=float) / np.sum(corrected * corrected, dtype=float))
+
+
+class Linearised(NamedTuple):
+    """A model and its inverse, at the matching scale."""
+
+    curve: Curve  # from measured log attenuation to corrected projections
+    model: Any  # from corrected projections back to measured log attenuation
+    scale: float  # the corrected projections, over the paths that the original model took
+
+
+def linearise(model: Any, measured: HostSinogram, match: HostSinogram | None = None) -> Linearised:
+    """Invert a model of one material, as a table from air to the largest measurement.
+
+    Args:
+        model: An increasing function from paths to log attenuation.
+        measured: The log attenuation that the model explains. A sample of the rays will do.
+        match: The same rays as first measured, if `measured` has been altered since. The scale then matches these.
+    """
+    air = float(np.asarray(_evaluate(model, np.zeros(1, np.float32)))[0])
+    attenuation_range = max(float(measured.max()) - air, _LEAST_RANGE)
+    knots = air + attenuation_range * np.linspace(0, 1, _KNOTS) ** _KNOT_CROWDING
+    paths = np.asarray(invert(model, knots.astype(np.float32)), float)
+    unscaled_curve = TableCurve(knots, paths)
+    scale = matching_scale(unscaled_curve(measured), measured if match is None else match)
+    return Linearised(TableCurve(knots, paths * scale), _rescaled(model, scale), scale)
+
+
+@eqx.filter_jit
+def _evaluate(model: Any, paths: RaysLike) -> Rays:
+    """`model(paths)` compiled as one program, where a plain call would compile each operation."""
+    return model(paths)
+
+
+def _rescaled(model: Any, scale: float) -> Any:
+    """The model for paths `scale` times as long. One with a grid of attenuations absorbs that and keeps its class."""
+    if isinstance(model, MassAttenuation | HatSpectrum):
+        return type(model)(model.spectrum, np.asarray(model.grid) / scale)
+    return _Rescaled(model, scale)
 
 
 class _Rescaled(eqx.Module):
@@ -27,53 +76,30 @@ class _Rescaled(eqx.Module):
         return self.fitted(paths / self.scale)
 
 
-@eqx.filter_jit
-def predicted(model: Any, paths: RaysLike) -> Rays:
-    """Compiled as one, where a plain call would compile each operation."""
-    return model(paths)
+class CorrectedFrames(NamedTuple):
+    """scale x (measured + correction), on every ray of a scan."""
 
-
-class Linearised(NamedTuple):
-    """The given model's paths, times `scale`, are the corrected projections; `model` takes those."""
-
-    curve: Curve
-    model: Any
+    frames: Frames
     scale: float
 
 
-def matching_scale(corrected: HostSinogram, measured: HostSinogram) -> float:
-    """The factor that brings corrected projections closest to the measured ones, in least squares."""
-    return float(np.sum(corrected * measured, dtype=float) / np.sum(corrected * corrected, dtype=float))
-
-
-def _scaled_sum(scale: float, measured: Block, offset: Block) -> Block:
-    return scale * (measured + offset)
-
-
-def with_offset(job: Job, offset: HostSinogram) -> tuple[Frames, float]:
-    """The scan plus a correction found on its survey, times the matching scale; and that scale."""
+def add_correction(job: Job, correction: HostSinogram) -> CorrectedFrames:
+    """Add to the whole scan a correction that was found on the rays of its survey, at the matching scale."""
     survey = job.survey
-    scale = matching_scale(survey.measured + offset, survey.measured)
-    offsets = resampled(offset, survey.scan.geometry, job.scan.geometry)
-    return Mapped(job.scan.frames, partial(_scaled_sum, scale), (offsets,)), scale
+    scale = matching_scale(survey.measured + correction, survey.measured)
+    whole_correction = resampled(correction, survey.scan.geometry, job.scan.geometry)
+    frames = Mapped(job.scan.frames, partial(_scaled_sum, scale), (whole_correction,))
+    return CorrectedFrames(frames, scale)
 
 
-def sampled_beyond_range(scan: Scan, curve: Curve, margin: float = 1.0) -> list[str]:
-    beyond = round(np.mean(scan.sample > margin * curve.limit) * scan.rays)
-    return [
-        ("About " if scan.sample.size < scan.rays else "") + text for text in beyond_range(beyond, scan.rays, curve)
-    ]
+def _scaled_sum(scale: float, measured: Block, correction: Block) -> Block:
+    return scale * (measured + correction)
 
 
-def linearise(model: Any, measured: HostSinogram, match: HostSinogram | None = None) -> Linearised:
-    """Invert the model, and scale the result to match the measurements, or `match` if they were altered.
-
-    A sample of the rays will do.
-    """
-    air = float(np.asarray(predicted(model, np.zeros(1, np.float32)))[0])
-    knots = air + max(float(measured.max()) - air, 0.01) * np.linspace(0, 1, _KNOTS) ** 1.5
-    paths = np.asarray(invert(model, knots.astype(np.float32)), float)
-    scale = matching_scale(TableCurve(knots, paths)(measured), measured if match is None else match)
-    on_grid = isinstance(model, MassAttenuation | HatSpectrum)
-    scaled = type(model)(model.spectrum, np.asarray(model.grid) / scale) if on_grid else _Rescaled(model, scale)
-    return Linearised(TableCurve(knots, paths * scale), scaled, scale)
+def extrapolation_warnings(scan: Scan, curve: Curve, margin: float = 1.0) -> list[str]:
+    """The warning, if any, about rays beyond `margin` times the end of the curve's range, counted on a sample."""
+    share_beyond = np.mean(scan.sample > margin * curve.limit)
+    warnings = beyond_range(round(share_beyond * scan.rays), scan.rays, curve)
+    if scan.sample.size < scan.rays:
+        return [f"About {warning}" for warning in warnings]
+    return warnings

@@ -1,6 +1,9 @@
-"""What the four `mac` methods share: the start, the alternation with the spectrum, and the outcome."""
+"""What the four `mac` methods share: the starting model, the spectrum's barrier and step, the solve and the outcome.
 
-from collections.abc import Sequence
+Numbers in brackets are equations of Gu and Dogandzic (2013), and mac.py defines the symbols.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,71 +20,104 @@ from jbhc.objective import LogBarrier, ScaleAnchor, Unknowns
 from jbhc.objective.term import TermLike
 from jbhc.solvers import BarrierNewton, Solution, Step
 
-# (12) would let the noisiest air ray set the cap. Air has been brought to 1, to about this precision.
-_CAP = 1.002
-
-_EMPTY_BIN = 1e-5  # the paper starts these at 0, where the barrier is infinite
-
 _BASES = {"lines": MassAttenuation, "hats": HatSpectrum}
 
+# I_max of (11). The paper's choice (12) would let the noisiest air ray set it. Preparation has brought air to a
+# transmission of 1, to about this precision.
+_LARGEST_OPEN_BEAM = 1.002
 
-def monochromatic_start(custom: Customisation, bins: int, basis: str) -> Any:
-    """Nearly all of the beam in the bin of attenuation 1, which makes the model nearly linear."""
+# The paper starts all bins but one at 0, where the barrier is infinite. This is a chosen small share.
+_EMPTY_BIN = 1e-5
+
+# The experiment in which the paper sets nu = 1. The paper prints only the size. The views are those of the authors'
+# poster, quoted second-hand, and the unit is that of their simulation, in g/cm^2 a pixel.
+_PAPER_SIZE = 1024
+_PAPER_VIEWS = 180
+_PAPER_PIXEL_SIZE = 0.008
+
+
+def starting_model(custom: Customisation, bins: int, basis: str) -> Any:
+    """The user's model, or else the paper's start: nearly all of the beam in the bin where mu = 1 (section 3.1).
+
+    That model is nearly linear, so the FBP is the image that goes with it.
+    """
     if bins < 3 or basis not in _BASES:
         raise InputError(f"A spectrum has 3 bins or more, and its basis is {' or '.join(_BASES)}.")
-    grid = geometric_grid(bins).astype(np.float32)
-    spectrum = np.where(grid == 1, 1 - bins * _EMPTY_BIN, _EMPTY_BIN).astype(np.float32)
-    return _BASES[basis](spectrum, grid) if custom.model is None else custom.model
+    if custom.model is not None:
+        return custom.model
+    attenuations = geometric_grid(bins).astype(np.float32)
+    spectrum = np.where(attenuations == 1, 1 - bins * _EMPTY_BIN, _EMPTY_BIN).astype(np.float32)
+    return _BASES[basis](spectrum, attenuations)
 
 
 def negativity_weight(geometry: Geometry, grid: Grid) -> float:
     """The paper's nu = 1, carried from its own scale to any other.
 
-    It had 180 views of 1024 pixels and a unit of 0.008 a pixel. The data term's stiffness grows with
-    views x size x pixel_size^2, and the penalty keeps its ratio to that.
+    The data term's stiffness grows with views x size x pixel_size^2, and the penalty keeps its ratio to that.
     """
-    return geometry.views * grid.size * grid.pixel_size**2 / (180 * 1024 * 0.008**2)
+    stiffness = geometry.views * grid.size * grid.pixel_size**2
+    paper_stiffness = _PAPER_VIEWS * _PAPER_SIZE * _PAPER_PIXEL_SIZE**2
+    return stiffness / paper_stiffness
 
 
-def anchor(job: Job, weight: float = 1.0) -> ScaleAnchor:
-    """Holds the curve at the typical measurement, as firmly as would that many more rays of this weight."""
-    shadow = np.maximum(job.measured, 0)
-    return ScaleAnchor(weight * shadow.size, float(np.sum(shadow**2) / shadow.sum()))
+def scale_anchor(job: Job, ray_weight: float = 1.0) -> ScaleAnchor:
+    """A term that fixes the scale which (9) leaves free, by holding model(p) = p at a typical measurement p.
+
+    It holds as firmly as would the scan's number of rays again, each of weight `ray_weight`. The typical measurement
+    is a mean weighted by the measurements themselves, so that rays through air do not count.
+    """
+    attenuation = np.maximum(job.measured, 0)
+    typical_attenuation = float(np.sum(attenuation**2) / attenuation.sum())
+    return ScaleAnchor(weight=ray_weight * attenuation.size, path=typical_attenuation)
 
 
-def estimate(
+def spectrum_barrier(model: Any, first_weight: float) -> list[TermLike]:
+    """t eta(I) of (15), with t starting at `first_weight`. A user's model that has no spectrum gets no term."""
+    if not hasattr(model, "spectrum"):
+        return []
+    return [LogBarrier(weight=first_weight, cap=_LARGEST_OPEN_BEAM)]
+
+
+def spectrum_step(model: Any) -> Step:
+    """The Newton step (17b) on the spectrum, which also lowers t. A user's model that has none is fitted whole."""
+    return BarrierNewton("model.spectrum" if hasattr(model, "spectrum") else "model")
+
+
+def solve_and_refine(
     job: Job,
     custom: Customisation,
     terms: Sequence[TermLike],
     start: Unknowns,
-    image_step: Step,
+    steps: Mapping[str, Step],
+    *,
     tolerance: float,
-    refinements: int = 0,
-    barrier: float = 1.0,
+    refinements: int,
 ) -> Solution:
-    """Alternate a step on the image with (17), the barrier Newton step on the spectrum."""
-    spectral = hasattr(start.model, "spectrum")
+    """Minimise the sum of `terms` by alternating `steps`, and again after each refinement of the grid of mu.
+
+    A refinement narrows the grid to the estimated spectrum, as the paper's conclusion proposes.
+    """
     if refinements and type(start.model) not in _BASES.values():
         raise InputError("Only a MassAttenuation or HatSpectrum model has a grid to refine.")
     radon = Radon(job.scan.geometry, job.grid, mask=True)
-    objective = custom.objective(radon, [*terms, LogBarrier(barrier, _CAP)] if spectral else terms)
-    steps = {"image": image_step, "model": BarrierNewton("model.spectrum" if spectral else "model")}
-    solution = custom.solve(objective, start, steps, tolerance, job)
+    objective = custom.objective(radon, terms)
+    solution = custom.solve(job, objective, start, steps, tolerance=tolerance)
     for _ in range(refinements):
-        finer = refine(solution.unknowns.model, float(objective.project(solution.unknowns).max()))
-        solution = solution.followed_by(
-            custom.solve(objective, Unknowns(solution.unknowns.image, finer), steps, tolerance, job)
-        )
+        longest_path = float(objective.project(solution.unknowns).max())
+        refined_model = refine(solution.unknowns.model, longest_path)
+        restart = Unknowns(solution.unknowns.image, refined_model)
+        solution = solution.followed_by(custom.solve(job, objective, restart, steps, tolerance=tolerance))
     return solution
 
 
-def outcome(job: Job, solution: Solution, **details: Any) -> Outcome:
-    curve, model, scale = linearise(solution.unknowns.model, job.measured)
+def linearised_outcome(job: Job, solution: Solution, **details: Any) -> Outcome:
+    """The solved image, and the projections that inverting the fitted model gives, both at the matching scale."""
+    linearised = linearise(solution.unknowns.model, job.measured)
     return Outcome(
-        image=np.asarray(solution.unknowns.image) * job.grid.disc() * scale,
-        corrected=curve(job.measured),
-        model=model,
-        curve=curve,
+        image=np.asarray(solution.unknowns.image) * job.grid.disc() * linearised.scale,
+        corrected=linearised.curve(job.measured),
+        model=linearised.model,
+        curve=linearised.curve,
         status=solution.status,
         details=details,
         history=solution.history,

@@ -9,12 +9,13 @@ from jbhc._core.geometry import Geometry
 from jbhc._util.arrays import Block, HostSinogram, HostVector, Indices
 
 
-def _between(values: Block, position: HostVector, axis: int) -> Block:
-    position = np.clip(position, 0, values.shape[axis] - 1)
-    below = position.astype(int)
-    share = (position - below).astype(np.float32).reshape(-1, *[1] * (2 - axis))
-    low = values.take(below, axis)
-    return low + share * (values.take(np.minimum(below + 1, values.shape[axis] - 1), axis) - low)
+def resampled(values: HostSinogram, coarse: Geometry, fine: Geometry) -> Frames:
+    """`values` on the rays of `coarse`, interpolated linearly in angle, row and column to those of `fine`.
+
+    The frames are computed as they are read, so they need not fit in memory.
+    """
+    block = np.asarray(values, np.float32).reshape(coarse.views, coarse.rows, coarse.columns)
+    return InMemory(block) if coarse is fine else _Resampled(block, coarse, fine)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,19 +29,37 @@ class _Resampled(Frames):
         return self.fine.views, self.fine.rows, self.fine.columns
 
     def read(self, views: Indices, rows: Indices) -> Block:
-        coarse, fine = self.coarse, self.fine
-        order = np.argsort(coarse.angles_deg % 360, kind="stable")
-        known = coarse.angles_deg[order] % 360
-        order, known = np.r_[order[-1], order, order[0]], np.r_[known[-1] - 360, known, known[0] + 360]
-        place = np.interp(fine.angles_deg[views] % 360, known, np.arange(len(known)))
-        before = np.minimum(place.astype(int), len(known) - 2)
-        low, high = self.values[order[before]], self.values[order[before + 1]]
-        block = low + (place - before).astype(np.float32)[:, None, None] * (high - low)
-        block = _between(block, coarse.mid_row - fine.row_positions()[rows] / coarse.axis_pitch, 1)
-        return _between(block, coarse.axis_column + fine.column_positions() / coarse.axis_pitch, 2)
+        row_positions = self.coarse.mid_row - self.fine.row_positions()[rows] / self.coarse.axis_pitch
+        column_positions = self.coarse.axis_column + self.fine.column_positions() / self.coarse.axis_pitch
+        block = _at_angles(self.values, self.coarse.angles_deg, self.fine.angles_deg[views])
+        block = _at_positions(block, row_positions, axis=1)
+        return _at_positions(block, column_positions, axis=2)
 
 
-def resampled(values: HostSinogram, coarse: Geometry, fine: Geometry) -> Frames:
-    """Linear interpolation in angle, row and column."""
-    block = np.asarray(values, np.float32).reshape(coarse.views, coarse.rows, coarse.columns)
-    return InMemory(block) if coarse is fine else _Resampled(block, coarse, fine)
+def _at_angles(values: Block, known_deg: HostVector, wanted_deg: HostVector) -> Block:
+    """Interpolate between the views on either side of each wanted angle. The known angles may be in any order."""
+    order = np.argsort(known_deg % 360, kind="stable")
+    sorted_deg = known_deg[order] % 360
+
+    # Close the circle, by repeating the last view a turn earlier and the first a turn later.
+    circle_views = np.r_[order[-1], order, order[0]]
+    circle_deg = np.r_[sorted_deg[-1] - 360, sorted_deg, sorted_deg[0] + 360]
+
+    positions = np.interp(wanted_deg % 360, circle_deg, np.arange(len(circle_deg)))
+    before = np.minimum(positions.astype(int), len(circle_deg) - 2)
+    fraction = (positions - before).astype(np.float32)[:, None, None]
+    values_before = values[circle_views[before]]
+    values_after = values[circle_views[before + 1]]
+    return values_before + fraction * (values_after - values_before)
+
+
+def _at_positions(values: Block, positions: HostVector, axis: int) -> Block:
+    """Interpolate at fractional indices along one axis. Beyond either end, the end's value holds."""
+    last = values.shape[axis] - 1
+    positions = np.clip(positions, 0, last)
+    before = positions.astype(int)
+    after = np.minimum(before + 1, last)
+    later_axes = values.ndim - 1 - axis
+    fraction = (positions - before).astype(np.float32).reshape(-1, *[1] * later_axes)
+    values_before = values.take(before, axis)
+    return values_before + fraction * (values.take(after, axis) - values_before)
