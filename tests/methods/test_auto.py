@@ -204,10 +204,10 @@ def test_any_larger_hint_gives_the_very_same_image():
 @pytest.mark.parametrize(("spoilt", "model"), [([None], "one material"), ([None, 1], "no correction")])
 def test_a_fit_that_does_harm_is_not_applied(spoilt, model, monkeypatch):
     def search(job, materials, real=method.search):
-        finding = real(job, materials or 2)
+        estimate = real(job, materials or 2)
         if materials not in spoilt:
-            return finding
-        return replace(finding, correction=finding.correction._replace(sinogram=np.sqrt(np.abs(job.measured))))
+            return estimate
+        return replace(estimate, correction=estimate.correction._replace(sinogram=np.sqrt(np.abs(job.measured))))
 
     monkeypatch.setattr(method, "search", search)
     monkeypatch.setattr("jbhc._methods.auto.search._MOST_ROUNDS", 2)

@@ -1,1 +1,8 @@
-"""Whether a correction did any good, with no truth at hand."""
+"""Whether an image is flat, and whether a correction did any good, with no truth at hand.
+
+resolution    The reduced scans on which that is worked out
+flat_regions  An image, cut at its edges
+pairs         Points in those regions that should have one grey value
+weighing      Measurements before and after a correction: the `Evidence`
+verdict       What it means to the user
+"""

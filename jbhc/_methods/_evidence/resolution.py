@@ -1,25 +1,42 @@
 """The reduced scans on which blind corrections are fitted and judged. Their sizes bound the time and the memory."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from jbhc._methods.base import Job
 from jbhc._radon.coverage import coverage
 
-# The most columns and views, for a plane and for a volume.
-_COARSE = (200, 180), (50, 80)
-_WORKING = (512, 750), (100, 160)
-_FINE = (1024, 1500), (256, 400)
+
+class _Size(NamedTuple):
+    columns: int
+    views: int
+
+
+class _Limits(NamedTuple):
+    """The most that a reduced scan has. They are chosen so that a plane and a volume take times of one order."""
+
+    plane: _Size
+    volume: _Size
+
+    def of(self, job: Job) -> _Size:
+        return self.volume if job.scan.geometry.rows > 1 else self.plane
+
+
+_COARSE = _Limits(plane=_Size(200, 180), volume=_Size(50, 80))
+_WORKING = _Limits(plane=_Size(512, 750), volume=_Size(100, 160))
+_FINE = _Limits(plane=_Size(1024, 1500), volume=_Size(256, 400))
 
 # Projecting an FBP again amplifies the aliasing of its views, unless there is a direction for about every two columns.
-_COLUMNS_A_DIRECTION, _LEAST_COLUMNS = 2.1, 64
+_COLUMNS_PER_DIRECTION = 2.1
+_LEAST_COLUMNS = 64  # however few the views; with fewer, little of a part is flat
 
 
-def _reduced(job: Job, sizes: tuple[tuple[int, int], tuple[int, int]]) -> Job:
+def _reduced(job: Job, limits: _Limits) -> Job:
     geometry = job.survey.scan.geometry
-    columns, views = sizes[job.scan.geometry.rows > 1]
-    directions = min(geometry.views, views) * 180 / coverage(geometry.angles_deg, 360).span
-    columns = min(columns, max(_LEAST_COLUMNS, int(_COLUMNS_A_DIRECTION * directions)))
-    return replace(job.survey.reduced(columns, views), window="ramp")
+    most = limits.of(job)
+    directions = min(geometry.views, most.views) * 180 / coverage(geometry.angles_deg, 360).span
+    resolved_columns = max(_LEAST_COLUMNS, int(_COLUMNS_PER_DIRECTION * directions))
+    return replace(job.survey.reduced(min(most.columns, resolved_columns), most.views), window="ramp")
 
 
 def working_job(job: Job) -> Job:
@@ -34,4 +51,4 @@ def fine_job(job: Job) -> Job:
 
 def coarse_job(working: Job) -> Job:
     """Small enough for a Jacobian."""
-    return working.reduced(*_COARSE[working.scan.geometry.rows > 1])
+    return working.reduced(*_COARSE.of(working))

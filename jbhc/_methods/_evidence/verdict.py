@@ -2,8 +2,9 @@
 
 from jbhc._core.scan import Scan
 from jbhc._methods._evidence.flat_regions import Space
+from jbhc._methods._evidence.invented_edges import invented_edges
 from jbhc._methods._evidence.resolution import working_job
-from jbhc._methods._evidence.weighing import Evidence, invented_edges, weigh
+from jbhc._methods._evidence.weighing import Evidence, weigh
 from jbhc._methods.base import Job
 
 CORRECTED, PARTLY_CORRECTED, UNCHANGED = "corrected", "partly corrected", "unchanged"

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from jbhc._methods._evidence.flat_regions import Pairs, Points, Regions, Space, draw_pairs, draw_points, find_regions
+from jbhc._methods._evidence.flat_regions import Regions, Space, find_regions
+from jbhc._methods._evidence.pairs import draw_pairs, draw_points
 from jbhc._methods._shared.linearisation import matching_scale
 from jbhc._methods._shared.statistics import statistical_weights
 from jbhc._methods.base import Job
@@ -23,9 +24,7 @@ _SIGNIFICANT = 0.25  # of the non-uniformity that is left; fitting noise removes
 # Simulated parts with under 10% of their artifact left are put at up to 16%, and those with 30% mostly at 22 to 30%.
 _LITTLE_LEFT = 0.2
 _LEAST_MATTER = 0.02  # of the part's flat area, that must vanish to be reported
-_LEAST_PORES = 20  # pixels
-_FAINTEST_EDGE = 0.25  # of its corrected contrast; even behind thick steel, plain FBP shows a real edge at about 0.4
-_EDGE_WINDOW = 1.5  # pixels; it spans both lobes of an edge's Laplacian
+_LEAST_PORES = 20  # pixels; fewer may be noise
 
 
 class Evidence(NamedTuple):
@@ -50,8 +49,9 @@ class Evidence(NamedTuple):
     @property
     def share_left(self) -> float:
         """Of the non-uniformity above the noise."""
-        before, after = (max(value**2 - self.noise**2, 0) for value in (self.before, self.after))
-        return float(np.sqrt(after / before)) if before else 1.0
+        variance_before = max(self.before**2 - self.noise**2, 0)
+        variance_after = max(self.after**2 - self.noise**2, 0)
+        return float(np.sqrt(variance_after / variance_before)) if variance_before else 1.0
 
     @property
     def was_flat(self) -> bool:
@@ -64,7 +64,7 @@ class Evidence(NamedTuple):
 
     @property
     def is_contradicted(self) -> bool:
-        """The views agree better as they were measured."""
+        """The views agree better as they were measured, even with the benefit of twice the doubt."""
         return self.support + 2 * self.doubt < 0.5
 
     @property
@@ -81,22 +81,26 @@ class Evidence(NamedTuple):
         return self.share_left < _LITTLE_LEFT or self.after**2 - self.noise**2 < (_WORTH_REMOVING / 2) ** 2
 
 
-def _inconsistency(job: Job, sinogram: HostSinogram, image: HostImage) -> HostSinogram:
-    """The smooth part of a sinogram that is not the projection of its own image."""
-    residual = (sinogram - np.asarray(job.radon(image)))[np.argsort(job.scan.geometry.angles_deg % 360)]
-    if residual.ndim == 3:  # only near the mid-plane is FDK exact enough
-        distance = np.abs(job.scan.geometry.row_positions())
-        residual = residual[:, distance <= np.quantile(distance, 0.25)].mean(1)
-    return ndimage.gaussian_filter(residual, (len(residual) / 90, residual.shape[1] / 30))
+def weigh(job: Job, corrected: HostSinogram, space: Space) -> Evidence:
+    """The evidence for the corrected projections of a small job."""
+    corrected = corrected * np.float32(matching_scale(corrected, job.measured))
+    image = job.reconstruct(corrected)
+    regions = find_regions(image, space.seen)
+
+    gauge = _Gauge(regions, space)
+    before, after = _non_uniformities(gauge.differences(job.plain), gauge.differences(image))
+    noise = float(np.sqrt(np.mean(gauge.differences(_image_of_noise(job)) ** 2)))
+
+    support, doubt = _support_and_doubt(
+        before=_inconsistency(job, job.measured, job.plain),
+        after=_inconsistency(job, corrected, image),
+        change=float(np.std(corrected - job.measured)),
+    )
+    vanished = _vanished(find_regions(job.plain, space.seen), regions, space)
+    return Evidence(before, after, noise, support, doubt, vanished)
 
 
-def _support(before: HostSinogram, after: HostSinogram, change: float) -> tuple[float, float]:
-    """And its doubt; from the two inconsistencies, and the root mean square of the change to the projections."""
-    removed = before - after
-    size = float(np.sqrt(np.mean(removed**2))) + 1e-30
-    support = max(float(np.mean(removed * before)) / size**2, 0.0)
-    unexplained = float(np.sqrt(np.mean((before - support * removed) ** 2)))
-    return support, (unexplained / 2 + _OPERATOR_ERROR * change) / size
+# Is the image flatter?
 
 
 class _Gauge:
@@ -104,9 +108,10 @@ class _Gauge:
 
     def __init__(self, regions: Regions, space: Space) -> None:
         rng = np.random.default_rng(_SEED)
-        self._regions, self._outside = regions, space.outside
-        self._points: Points = draw_points(regions, space, rng)
-        self._pairs: Pairs = draw_pairs(self._points, regions.typical, 0.0, rng)
+        self._regions = regions
+        self._outside = space.outside
+        self._points = draw_points(regions, space, rng)
+        self._pairs = draw_pairs(self._points, regions.typical, likeness=0.0, rng=rng)
         self._blur = max(1.0, _NOISE_BLUR * regions.smooth.shape[-1])
         self._outside_weights = self._smoothed(1, space.outside) + 1e-6
 
@@ -115,68 +120,91 @@ class _Gauge:
 
     def differences(self, image: HostImage) -> HostVector:
         """Over the typical grey, and divided by the root of 2. Each region is smoothed without mixing in others."""
-        points, pairs = self._points, self._pairs
-        in_region = self._regions.greys_of(image, points.pixels, self._blur, _FIRST_BLUR)
+        pixels = self._points.pixels
+        in_region = self._regions.greys_of(image, pixels, self._blur, _FIRST_BLUR)
         outside = self._smoothed(image, self._outside) / self._outside_weights
-        empty = np.where(self._outside.ravel()[points.pixels], outside, np.minimum(self._smoothed(image), 0))
-        greys = np.append(np.where(points.empty, empty, in_region), 0)
+        negative_part = np.minimum(self._smoothed(image), 0)
+        where_empty = np.where(self._outside.ravel()[pixels], outside, negative_part)
+        greys = np.append(np.where(self._points.empty, where_empty, in_region), 0)
+
+        pairs = self._pairs
         differences = np.abs(greys[pairs.first] - greys[pairs.second])[pairs.used] / (np.sqrt(2) * pairs.typical)
         return differences if differences.size else np.zeros(1)
 
 
-def _clipped_square(differences: HostVector) -> float:
+def _non_uniformities(before: HostVector, after: HostVector) -> tuple[float, float]:
+    """Before and after, from the differences of the pairs.
+
+    The largest differences that remain may be real, and if so were there before too. They are taken off both.
+    """
+    left = _clipped_mean_square(after)
+    if _clipped_mean_square(before) > left:
+        removed = np.mean(before**2) - np.mean(after**2)
+    else:  # only those largest differences shrank
+        removed = _clipped_mean_square(before) - left
+    return float(np.sqrt(max(left + removed, 0))), float(np.sqrt(left))
+
+
+def _clipped_mean_square(differences: HostVector) -> float:
     return float(np.mean(np.minimum(differences, np.quantile(differences, 1 - _REAL_SHARE)) ** 2))
 
 
-def _non_uniformities(before: HostVector, after: HostVector, noise: HostVector) -> list[float]:
-    """The largest differences that remain may be real, and if so were there before too. They are taken off both."""
-    left = _clipped_square(after)
-    removed = np.mean(before**2) - np.mean(after**2)
-    if _clipped_square(before) <= left:  # only those largest differences shrank
-        removed = _clipped_square(before) - left
-    return np.sqrt([max(left + removed, 0), left, np.mean(noise**2)]).tolist()
+def _image_of_noise(job: Job) -> HostImage:
+    """The FBP of one draw of the scan's photon noise, and nothing else."""
+    white = np.random.default_rng(_SEED).standard_normal(job.measured.shape, np.float32)
+    return job.reconstruct(white / np.sqrt(statistical_weights(job.scan) + 1))
+
+
+# Do the views call for it?
+
+
+def _inconsistency(job: Job, sinogram: HostSinogram, image: HostImage) -> HostSinogram:
+    """The smooth part of a sinogram that is not the projection of its own image."""
+    geometry = job.scan.geometry
+    residual = sinogram - np.asarray(job.radon(image))
+    residual = residual[np.argsort(geometry.angles_deg % 360)]
+    if residual.ndim == 3:  # only near the mid-plane is FDK exact enough
+        distance = np.abs(geometry.row_positions())
+        residual = residual[:, distance <= np.quantile(distance, 0.25)].mean(1)
+    views, columns = residual.shape
+    return ndimage.gaussian_filter(residual, (views / 90, columns / 30))  # wider than noise and aliasing
+
+
+def _support_and_doubt(before: HostSinogram, after: HostSinogram, change: float) -> tuple[float, float]:
+    """The share s of the correction that leaves the least inconsistency, |before - s (before - after)|.
+
+    `change` is the root mean square of the change to the projections.
+    """
+    removed = before - after
+    size = float(np.sqrt(np.mean(removed**2))) + 1e-30
+    support = max(float(np.mean(removed * before)) / size**2, 0.0)
+    unexplained = float(np.sqrt(np.mean((before - support * removed) ** 2)))
+    return support, (unexplained / 2 + _OPERATOR_ERROR * change) / size
+
+
+# Is all the matter still there?
 
 
 def _vanished(before: Regions, after: Regions, space: Space) -> float:
-    """Hardening fills cavities with grey, so a region that only turns to 0 may have been air. But if it turns negative,
-    or the pores in it do, it was matter."""
-    sizes, old = np.bincount(before.labels.ravel()), before.means()
-    new = before._replace(smooth=after.smooth).means()
+    """The share of the grey regions' area that was matter and is gone.
+
+    Hardening fills cavities with grey, so a region that only turns to 0 may have been air. But if it turns negative,
+    or the pores in it do, it was matter.
+    """
+    sizes = np.bincount(before.labels.ravel())
+    old_greys = before.means()
+    new_greys = before._replace(smooth=after.smooth).means()
     noise = float(np.quantile(before.threshold[space.seen], 0.1))
-    is_grey = (old > noise) & (np.arange(len(old)) > 0)
-    is_lost = is_grey & (new < -np.maximum(old / 2, 3 * noise))
-    is_emptied = is_grey & (new < old / 10) & (sizes > _LEAST_MATTER * sizes[is_grey].sum())
+
+    is_grey = old_greys > noise
+    is_grey[0] = False  # the label of the edges
+    grey_area = sizes[is_grey].sum()
+    is_lost = is_grey & (new_greys < -np.maximum(old_greys / 2, 3 * noise))
+    is_emptied = is_grey & (new_greys < old_greys / 10) & (sizes > _LEAST_MATTER * grey_area)
     for label in np.flatnonzero(is_emptied):
-        (box,) = ndimage.find_objects(np.int8(1) * (before.labels == label))
+        (box,) = ndimage.find_objects((before.labels == label).astype(np.int8))
         region = before.labels[box] == label
         pores = ndimage.binary_fill_holes(region) & ~region & (before.smooth[box] > -noise)
-        is_lost[label] |= np.sum(pores & (after.smooth[box] < -max(old[label] / 4, 3 * noise))) > _LEAST_PORES
-    return float(sizes[is_lost].sum() / max(sizes[is_grey].sum(), 1))
-
-
-def weigh(job: Job, corrected: HostSinogram, space: Space) -> Evidence:
-    """The evidence for the corrected projections of a small job."""
-    corrected = corrected * np.float32(matching_scale(corrected, job.measured))
-    before, after = job.plain, job.reconstruct(corrected)
-    regions = find_regions(after, space.seen)
-    photon_noise = np.random.default_rng(_SEED).standard_normal(corrected.shape, np.float32)
-    noise = job.reconstruct(photon_noise / np.sqrt(statistical_weights(job.scan) + 1))
-    uneven_before, uneven_after, of_noise = _non_uniformities(
-        *map(_Gauge(regions, space).differences, (before, after, noise))
-    )
-    inconsistencies = _inconsistency(job, job.measured, before), _inconsistency(job, corrected, after)
-    support, doubt = _support(*inconsistencies, float(np.std(corrected - job.measured)))
-    vanished = _vanished(find_regions(before, space.seen), regions, space)
-    return Evidence(uneven_before, uneven_after, of_noise, support, doubt, vanished)
-
-
-def invented_edges(job: Job, corrected: HostSinogram, space: Space) -> float:
-    """The share of the corrected image's edges that plain FBP does not have.
-
-    A method that segments can paint a streak as a flat piece of another material, which passes every test of flatness.
-    """
-    image = job.reconstruct(corrected * np.float32(matching_scale(corrected, job.measured)))
-    before, after = (ndimage.gaussian_laplace(one, _FIRST_BLUR) for one in (job.plain, image))
-    energy, shared = (ndimage.gaussian_filter(after * other, _EDGE_WINDOW) for other in (after, before))
-    is_edge = (find_regions(image, space.seen).labels == 0) & space.seen
-    return float(np.sum(is_edge & (shared < _FAINTEST_EDGE * energy)) / max(is_edge.sum(), 1))
+        turned_negative = after.smooth[box] < -max(old_greys[label] / 4, 3 * noise)
+        is_lost[label] |= np.sum(pores & turned_negative) > _LEAST_PORES
+    return float(sizes[is_lost].sum() / max(grey_area, 1))

@@ -12,18 +12,31 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import ndimage
 
-from jbhc._methods._evidence.flat_regions import Points, Regions
+from jbhc._methods._evidence.flat_regions import Regions
+from jbhc._methods._evidence.pairs import Points
 from jbhc._util.arrays import HostImage, HostMask, HostVector
 
-BANDS = 8
+# These are chosen values, tried on simulated parts of many kinds.
+BANDS = 8  # each costs a projection a round
 _MOST_PEAKS = BANDS - 2  # the rest are for what is too thin to have flat regions
-_LEAST_PEAK = 0.01  # of the flat regions' sum of greys
-_KERNEL_WIDTHS = (0.012, 0.3)  # the least and the most, in log grey; the first tells greys 3% apart
-_DIP, _APART = 0.7, 0.4  # two peaks need a dip to this share between them, or else this distance in log grey
 
-_EDGE_REACH, _EDGE_BLUR = 3, 0.6  # pixels; within the reach, a pixel on an edge finds both of its materials
+# Peaks in the density of log grey.
+_GREY_RANGE = (200, 1.3)  # factors below and above the brightest grey, between which peaks are sought
+_GREY_CELLS = 600  # so that a cell is narrower than the narrowest kernel
+_KERNEL_WIDTHS = (0.012, 0.3)  # the least and the most; the first tells greys 3% apart
+_LEAST_PEAK = 0.01  # of the flat regions' sum of greys
+_DIP = 0.7  # two peaks need a dip to this share between them,
+_APART = 0.4  # or else this distance
+
+# The other bands.
+_DARKEST_BAND = 6  # a factor below the darkest peak
+_BRIGHTEST_SPECK = 0.9998  # the quantile of the image that stands for it
+_DENSE_PREFERENCE = 1.5  # dense specks harden more than light ones, so gaps above the main peak count for more
+
+_EDGE_BLUR = 0.6  # pixels; it keeps noise from ending a climb
+_EDGE_REACH = 3  # pixels; within it, a pixel on an edge finds both of its materials
 _SHARPENING = 0.17  # pixels^2; half the variance by which FBP and projection, each interpolating, blur an edge
-_TABLE_CELLS = 2048
+_TABLE_CELLS = 2048  # of log grey, in which a pixel's bands are looked up
 
 
 class Levels(NamedTuple):
@@ -34,58 +47,71 @@ class Levels(NamedTuple):
 
 
 def _peaks(points: Points, spreads: HostVector, brightest: float) -> list[float]:
-    """The log greys at which flat matter gathers, the heaviest first, by a kernel density estimate."""
-    axis = np.linspace(np.log(brightest / 200), np.log(1.3 * brightest), 600)
-    is_matter = (points.greys > np.maximum(3 * spreads, np.exp(axis[0]))) & ~points.empty
+    """The log greys at which flat matter gathers, the heaviest first."""
+    below, above = _GREY_RANGE
+    log_greys = np.linspace(np.log(brightest / below), np.log(above * brightest), _GREY_CELLS)
+    is_matter = (points.greys > np.maximum(3 * spreads, np.exp(log_greys[0]))) & ~points.empty
     if not is_matter.any():
         return []
-    greys = points.greys[is_matter]
-    cells = np.minimum(np.searchsorted(axis, np.log(greys)), len(axis) - 1)
-    filled = np.unique(cells)
-    masses = np.bincount(cells, greys * points.areas[is_matter])[filled]
-    widths = np.bincount(cells, np.clip(spreads[is_matter] / greys, *_KERNEL_WIDTHS))[filled]
-    widths /= np.bincount(cells)[filled]
-    density = np.exp(-(((axis[:, None] - axis[filled]) / widths) ** 2) / 2) @ (masses / widths)
+    density = _density(log_greys, points.greys[is_matter], points.areas[is_matter], spreads[is_matter])
 
     padded = np.pad(density, 1)
     tops = np.flatnonzero((density > padded[:-2]) & (density >= padded[2:]))
     troughs = [left + int(density[left:right].argmin()) for left, right in pairwise(tops)]
     shares = np.add.reduceat(density, np.r_[0, troughs].astype(int)) / density.sum()
-    dips = np.r_[0, density[troughs], 0]
-    found: list[float] = []
-    for peak in np.argsort(-shares):
-        stands_out = max(dips[peak], dips[peak + 1]) < _DIP * density[tops[peak]]
-        stands_apart = all(abs(axis[tops[peak]] - other) > _APART for other in found)
-        if not found or (shares[peak] > _LEAST_PEAK and (stands_out or stands_apart)):
-            found.append(axis[tops[peak]])
-    return found[:_MOST_PEAKS]
+    dips = np.r_[0, density[troughs], 0]  # top k lies between dips k and k + 1
+
+    peaks: list[float] = []
+    for index in np.argsort(-shares):
+        top = tops[index]
+        stands_out = max(dips[index], dips[index + 1]) < _DIP * density[top]
+        stands_apart = all(abs(log_greys[top] - other) > _APART for other in peaks)
+        if not peaks or (shares[index] > _LEAST_PEAK and (stands_out or stands_apart)):
+            peaks.append(log_greys[top])
+    return peaks[:_MOST_PEAKS]
+
+
+def _density(axis: HostVector, greys: HostVector, areas: HostVector, spreads: HostVector) -> HostVector:
+    """A kernel density estimate of the matter along an axis of log grey. Each kernel is as wide as the noise there."""
+    cells = np.minimum(np.searchsorted(axis, np.log(greys)), len(axis) - 1)
+    filled = np.unique(cells)
+    masses = np.bincount(cells, greys * areas)[filled]
+    widths = np.bincount(cells, np.clip(spreads / greys, *_KERNEL_WIDTHS))[filled] / np.bincount(cells)[filled]
+    kernels = np.exp(-(((axis[:, None] - axis[filled]) / widths) ** 2) / 2)
+    return kernels @ (masses / widths)
 
 
 def _find_levels(smooth: HostImage, regions: Regions, points: Points, spreads: HostVector) -> Levels:
     """A band at each peak, and the rest in the widest gaps, from well below the peaks up to the brightest speck."""
     peaks = _peaks(points, spreads, regions.brightest) or [np.log(regions.typical)]
-    darkest = min(np.log(regions.typical), *peaks) - np.log(6)
-    trials = np.linspace(darkest, np.log(max(np.quantile(smooth, 0.9998), regions.brightest)), 100)
-    preference = np.where(trials > peaks[0], 1.5, 1)  # dense specks harden more than light ones
-    found = list(peaks)
-    while len(found) < BANDS:
-        gaps = np.abs(trials[:, None] - found).min(1)
-        found.append(trials[(gaps * preference).argmax()])
-    return Levels(np.exp(np.sort(found)), np.exp(np.sort(peaks)))
+    darkest = min(np.log(regions.typical), *peaks) - np.log(_DARKEST_BAND)
+    brightest = np.log(max(np.quantile(smooth, _BRIGHTEST_SPECK), regions.brightest))
+    candidates = np.linspace(darkest, brightest, 100)
+    preference = np.where(candidates > peaks[0], _DENSE_PREFERENCE, 1)
+    centres = list(peaks)
+    while len(centres) < BANDS:
+        gaps = np.abs(candidates[:, None] - centres).min(1)
+        centres.append(candidates[(gaps * preference).argmax()])
+    return Levels(greys=np.exp(np.sort(centres)), peaks=np.exp(np.sort(peaks)))
 
 
 def _climbed(image: HostImage) -> HostImage:
     """The grey that each pixel reaches by some steps of steepest ascent. Unlike a maximum filter, it jumps no gaps."""
-    best, uphill = image.copy(), np.arange(image.size, dtype=np.int32).reshape(image.shape)
+    # The first step finds each pixel's brightest neighbour and its grey, one axis at a time and in place.
+    reached = image.copy()
+    uphill = np.arange(image.size, dtype=np.int32).reshape(image.shape)
     for axis in range(image.ndim):
-        greys, pixels = best.swapaxes(0, axis), uphill.swapaxes(0, axis)
-        old_greys, old_pixels = greys.copy("K"), pixels.copy("K")
+        greys = reached.swapaxes(0, axis)
+        pixels = uphill.swapaxes(0, axis)
+        old_greys = greys.copy("K")
+        old_pixels = pixels.copy("K")
         for here, beside in ((np.s_[1:], np.s_[:-1]), (np.s_[:-1], np.s_[1:])):
             np.copyto(pixels[here], old_pixels[beside], where=old_greys[beside] > greys[here])
             np.maximum(greys[here], old_greys[beside], out=greys[here])
+
     for _ in range(_EDGE_REACH - 1):
-        best = best.take(uphill)
-    return best
+        reached = reached.take(uphill)
+    return reached
 
 
 class _Component(NamedTuple):
@@ -118,8 +144,10 @@ class Bands:
             cells = (log_greys - np.float32(axis[0])) / np.float32(cell_width)
             return _Component(amounts * field, cells.round().astype(np.int16))
 
-        darkest, brightest = -_climbed(-smooth), _climbed(smooth)
-        on_edge = np.clip((brightest - darkest) / (3 * regions.threshold) - 1, 0, 1)
+        darkest = -_climbed(-smooth)
+        brightest = _climbed(smooth)
+        on_edge = np.clip((brightest - darkest) / (3 * regions.threshold) - 1, 0, 1)  # from 3 to 6 thresholds
+
         # Only edges are sharpened. Noise that was would grow from one round to the next.
         sharp = image - _SHARPENING * ndimage.laplace(image)
         bright_share = (sharp - darkest) / np.maximum(brightest - darkest, 1e-20)
@@ -128,6 +156,7 @@ class Bands:
             component(on_edge * bright_share * brightest, brightest),
             component((1 - on_edge) * smooth, regions.smooth),
         )
+
         # A band is level for a quarter of the way to the next, so that a change of density keeps its material.
         position = np.interp(axis, np.log(levels.greys), np.arange(BANDS))
         memberships = np.clip(1.5 - 2 * np.abs(position - np.arange(BANDS)[:, None]), 0, 1)

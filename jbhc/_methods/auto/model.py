@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import ndimage
 
-from jbhc._util.arrays import Flag, HostSinogram, Rays, Scalar, Sinogram
+from jbhc._util.arrays import Flag, HostSinogram, HostVector, Rays, Scalar, Sinogram
 from jbhc.models import Glare, PhotoCompton, Scatter
 
 BandPaths = Float[Array, "band view *row column"]
@@ -20,20 +20,36 @@ BandPaths = Float[Array, "band view *row column"]
 _ENERGIES = np.geomspace(0.11, 0.88, 8)
 _CUT_OFF = 0.17  # the energy at which a usual filter passes 1 / e
 _SHAPES = np.cos(np.pi * np.outer([1, 2, 3], (np.arange(len(_ENERGIES)) + 0.5) / len(_ENERGIES)))
-_PHOTOELECTRIC_POWER, _COMPTON_POWER = -2.8, -0.3  # of the energy, from 30 to 200 keV
 
-_GLARE_WIDTHS = np.array([0.015, 0.05, 0.2])  # of the detector's width
+# The powers of the energy that the two effects follow, from 30 to 200 keV.
+_PHOTOELECTRIC_POWER = -2.8
+_COMPTON_POWER = -0.3
+
+# As shares of the detector's width. They are chosen about a factor of three apart, so that sums of them come near any
+# smooth halo.
+_GLARE_WIDTHS = np.array([0.015, 0.05, 0.2])
 _SCATTER_WIDTHS = np.array([0.04, 0.12, 0.3])
 HALOS = len(_GLARE_WIDTHS) + len(_SCATTER_WIDTHS)
+_NEGLIGIBLE_STRAY = 1e-4  # of the signal
 
 # What a unit of each parameter is worth: about how far real scanners differ from the usual one.
-_LOG_CUT_OFF, _LOG_LINE, _LOG_POWER, _PRECORRECTION, _STRAY = 0.4, 0.4, 0.2, 0.1, 0.03
+_LOG_CUT_OFF = 0.4
+_LOG_LINE = 0.4
+_LOG_POWER = 0.2
+_PRECORRECTION = 0.1
+_STRAY = 0.03
+
+_NEWTON_STEPS = 6  # for the depth of the reference beam, which need not be exact
 
 
 class Parameters(eqx.Module):
     """The unknowns. The first five are 0 for a usual tube and a clean detector.
 
     Attributes:
+        filtration: The log of the filter's cut-off energy.
+        spectrum_shape: The amplitudes of smooth waves in the log of the spectrum.
+        compton_power: The log of the power of the energy that Compton scattering follows.
+        precorrection: How far the scanner's software has already bent the data.
         stray: The square root of each halo's amount, which keeps that from being negative.
         strengths: By how much each band's true grey exceeds its present one, as a share.
         hardening: The logit of each band's photoelectric share.
@@ -63,6 +79,7 @@ class Precorrected(eqx.Module):
         return primary + self.coefficient * primary**2
 
     def unbent(self, measured: Rays) -> Rays:
+        """The root of y + k y^2 = measured, in the form that also holds at k = 0."""
         return 2 * measured / (1 + jnp.sqrt(jnp.maximum(1 + 4 * self.coefficient * measured, 0.01)))
 
     def __call__(self, paths: Float[Array, "material *ray"]) -> Rays:
@@ -73,21 +90,28 @@ def _reference_beam(spectrum: Array, attenuation: Array, log_attenuation: Scalar
     """The spectrum behind as much of a material as gives this log attenuation."""
 
     def transmitted(depth: Scalar) -> Float[Array, " line"]:
+        """Relative to the hardest line, so that it cannot underflow."""
         return spectrum * jnp.exp(-depth * (attenuation - attenuation[-1]))
 
-    def newton_step(_: int, depth: Scalar) -> Scalar:
-        def reading(depth: Scalar) -> Scalar:
-            return depth * attenuation[-1] - jnp.log(transmitted(depth).sum())
+    def reading(depth: Scalar) -> Scalar:
+        return depth * attenuation[-1] - jnp.log(transmitted(depth).sum())
 
+    def newton_step(_: int, depth: Scalar) -> Scalar:
         value, slope = jax.jvp(reading, (depth,), (jnp.ones_like(depth),))
         return depth + (log_attenuation - value) / slope
 
-    beam = transmitted(jax.lax.fori_loop(0, 6, newton_step, jnp.zeros((), spectrum.dtype)))
+    depth = jax.lax.fori_loop(0, _NEWTON_STEPS, newton_step, jnp.zeros((), spectrum.dtype))
+    beam = transmitted(depth)
     return beam / beam.sum()
 
 
 class BandModel(eqx.Module):
     """Measured log attenuation, from the line integrals of each band of an image.
+
+        y = -ln((1 - G) exp(-P) + sum_h a_h halo_h)
+
+    P is the `primary` log attenuation, a_h the amount of each halo, and G the sum of those that are veiling glare,
+    which takes from the primary what it spreads.
 
     Attributes:
         free: What is fitted.
@@ -128,17 +152,22 @@ class BandModel(eqx.Module):
         energies = jnp.asarray(_ENERGIES, free.filtration.dtype)
         cut_off = _CUT_OFF * jnp.exp(_LOG_CUT_OFF * free.filtration)
         log_spectrum = jnp.log(energies * (1 - energies)) - (cut_off / energies) ** 3
-        spectrum = jax.nn.softmax(log_spectrum + _LOG_LINE * free.spectrum_shape @ _SHAPES.astype(energies.dtype))
+        log_factor = _LOG_LINE * free.spectrum_shape @ _SHAPES.astype(energies.dtype)
+        spectrum = jax.nn.softmax(log_spectrum + log_factor)
+
+        # Each of the two effects is scaled to attenuate the reference beam by 1. That beam lies behind the part's mean
+        # mixture of them, which depends on the scaling, so that is repeated. Any beam near it will do.
         powers = jnp.array([_COMPTON_POWER * jnp.exp(_LOG_POWER * free.compton_power), _PHOTOELECTRIC_POWER])
         hardening = jax.nn.sigmoid(self.hardening_logits())
         mixture = jnp.array([1 - self.masses @ hardening, self.masses @ hardening])
 
-        def normalised(_: int, effects: Float[Array, "2 line"]) -> Float[Array, "2 line"]:
-            return effects / (effects @ _reference_beam(spectrum, mixture @ effects, self.reference))[:, None]
+        def scaled(_: int, effects: Float[Array, "2 line"]) -> Float[Array, "2 line"]:
+            beam = _reference_beam(spectrum, mixture @ effects, self.reference)
+            return effects / (effects @ beam)[:, None]
 
-        # The mixture's attenuation depends on the normalisation, so that is repeated. Any beam near it will do.
-        effects = jax.lax.fori_loop(0, 2, normalised, (energies / energies[len(energies) // 2]) ** powers[:, None])
-        model = PhotoCompton(spectrum, effects[0], effects[1], 1 + free.strengths, hardening)
+        unscaled_effects = (energies / energies[len(energies) // 2]) ** powers[:, None]
+        compton, photoelectric = jax.lax.fori_loop(0, 2, scaled, unscaled_effects)
+        model = PhotoCompton(spectrum, compton, photoelectric, 1 + free.strengths, hardening)
         return Precorrected(model, self.precorrected * _PRECORRECTION * free.precorrection / self.reference)
 
     def __call__(self, paths: BandPaths) -> Sinogram:
@@ -149,18 +178,24 @@ class BandModel(eqx.Module):
         return primary - jnp.log(direct + stray_over_primary)
 
     def stray_models(self, width: float) -> tuple[Glare | None, Scatter | None]:
-        """For a detector that is so many cells wide. One that amounts to under 0.01% of the signal is None."""
+        """For a detector that is so many cells wide. One that is negligible is None."""
         amounts = bool(self.has_stray) * _STRAY * np.asarray(self.free.stray) ** 2
-        glare, scatter = np.split(amounts, [len(_GLARE_WIDTHS)])
-        return (
-            Glare(glare, (_GLARE_WIDTHS * width).astype(np.float32)) if glare.sum() > 1e-4 else None,
-            Scatter(scatter, (_SCATTER_WIDTHS * width).astype(np.float32)) if scatter.sum() > 1e-4 else None,
-        )
+        glare_amounts, scatter_amounts = np.split(amounts, [len(_GLARE_WIDTHS)])
+        glare = scatter = None
+        if glare_amounts.sum() > _NEGLIGIBLE_STRAY:
+            glare = Glare(glare_amounts, (_GLARE_WIDTHS * width).astype(np.float32))
+        if scatter_amounts.sum() > _NEGLIGIBLE_STRAY:
+            scatter = Scatter(scatter_amounts, (_SCATTER_WIDTHS * width).astype(np.float32))
+        return glare, scatter
 
 
 def halos_of(measured: HostSinogram, width: float) -> Float[np.ndarray, "halo view *row column"]:
-    """`BandModel.halos`, for a detector that is so many of these cells wide."""
-    sources = (np.exp(-measured), _GLARE_WIDTHS), (measured * np.exp(1 - measured), _SCATTER_WIDTHS)
-    axes = range(1, measured.ndim)
-    halos = [ndimage.gaussian_filter(source, part * width, axes=axes) for source, parts in sources for part in parts]
-    return np.maximum(halos, 0)
+    """`BandModel.halos`, for a detector that is so many of these cells wide. `Glare` and `Scatter` give the sources."""
+
+    def blurs(source: HostSinogram, shares_of_width: HostVector) -> list[HostSinogram]:
+        detector_axes = range(1, source.ndim)
+        return [ndimage.gaussian_filter(source, share * width, axes=detector_axes) for share in shares_of_width]
+
+    glare = blurs(np.exp(-measured), _GLARE_WIDTHS)
+    scatter = blurs(measured * np.exp(1 - measured), _SCATTER_WIDTHS)
+    return np.maximum(glare + scatter, 0)

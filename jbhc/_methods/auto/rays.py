@@ -15,6 +15,7 @@ from jbhc._util.arrays import HostRays, HostSinogram, Rays
 
 _RAYS_AT_ONCE = 2**15  # always as many, so that the solve is compiled once
 _GUIDE_WINDOW = 1.5  # cells; the least over which a slope can be fitted
+_LEAST_DETAIL = 1e-3  # of the thickest ray; where there is much less, the slope is taken as 0
 
 
 @eqx.filter_jit
@@ -34,19 +35,23 @@ class RaySolver:
     scale: float = 1.0
 
     def __call__(self, measured: HostRays, hardening: HostRays, excess: HostRays) -> HostRays:
-        inputs = np.zeros((3, measured.size + -measured.size % _RAYS_AT_ONCE), np.float32)
-        for line, values in zip(inputs, (measured, hardening, excess), strict=True):
+        batch_count = -(-measured.size // _RAYS_AT_ONCE)
+        padded = np.zeros((3, batch_count * _RAYS_AT_ONCE), np.float32)
+        for line, values in zip(padded, (measured, hardening, excess), strict=True):
             line[: measured.size] = np.ravel(values)
-        batches = [_solved(self.primary, *batch) for batch in np.split(inputs, inputs.shape[1] // _RAYS_AT_ONCE, 1)]
-        return np.concatenate(batches)[: measured.size].reshape(measured.shape) * np.float32(self.scale)
+        solved = np.concatenate([_solved(self.primary, *batch) for batch in np.split(padded, batch_count, axis=1)])
+        return solved[: measured.size].reshape(measured.shape) * np.float32(self.scale)
 
 
 class Correction(NamedTuple):
     """The corrected rays of a reduced scan, and what they were solved with.
 
     Attributes:
+        geometry: That scan's.
+        primary: The model without stray signal.
         hardening: The photoelectric share of the main material, or of a ray's own matter where that is lighter.
         excess: By how much each ray's photoelectric line integral exceeds that share of its whole one.
+        sinogram: The solved line integrals.
     """
 
     geometry: Geometry
@@ -62,17 +67,20 @@ class Correction(NamedTuple):
         excess = slope x corrected + rest, and the slope and the rest are interpolated: a guided filter (He, Sun and
         Tang 2013). The slope adds to the hardening, so fine detail takes on the material of the coarse detail there.
         """
-        slope = self._excess_slope() if geometry.columns > self.geometry.columns else np.zeros_like(self.excess)
-        coarse = self.hardening + slope, self.excess - slope * self.sinogram
-        fine = tuple(resampled(values, self.geometry, geometry) for values in coarse)
-        return Mapped(measured, RaySolver(self.primary, scale), fine)
+        is_finer = geometry.columns > self.geometry.columns
+        slope = self._excess_slope() if is_finer else np.zeros_like(self.excess)
+        hardening = resampled(self.hardening + slope, self.geometry, geometry)
+        excess = resampled(self.excess - slope * self.sinogram, self.geometry, geometry)
+        return Mapped(measured, RaySolver(self.primary, scale), (hardening, excess))
 
     def _excess_slope(self) -> HostSinogram:
+        """By least squares in a small window, and no further than makes a share that some band has."""
+
         def local_mean(values: HostSinogram) -> HostSinogram:
             return ndimage.gaussian_filter(values, _GUIDE_WINDOW, axes=range(1, values.ndim))
 
         detail = self.sinogram - local_mean(self.sinogram)
         covariance = local_mean(detail * (self.excess - local_mean(self.excess)))
-        variance = local_mean(detail**2) + (1e-3 * self.sinogram.max()) ** 2  # where there is no detail the slope is 0
+        variance = local_mean(detail**2) + (_LEAST_DETAIL * self.sinogram.max()) ** 2
         shares = np.asarray(self.primary.model.hardening)
         return np.clip(covariance / variance, shares.min() - self.hardening, shares.max() - self.hardening)

@@ -3,23 +3,21 @@
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Int
 from scipy import ndimage
 
-from jbhc._util.arrays import HostSinogram, HostVector
+from jbhc._methods._shared.statistics import MEDIAN_OF_ABSOLUTE_NORMAL
+from jbhc._util.arrays import HostSinogram, HostVector, Indices
 
 _ALLOWED_NOISE = 0.004  # of the thickest rays' corrected value; less than this makes no visible streaks
 _OCTAVES = 4  # of detail, up to 8 columns wide; wider noise is too weak in FBP to matter
-_CLASSES, _LEAST_RAYS = 12, 50  # of attenuation, in which noise is measured
-
-
-def _noise(sinogram: HostSinogram, classes: HostSinogram, chosen: HostVector) -> HostVector:
-    """The standard deviation in each chosen class of rays, from second differences two columns apart."""
-    bends = np.abs(sinogram[..., 4:] - 2 * sinogram[..., 2:-2] + sinogram[..., :-4])
-    return np.array([np.median(bends[classes == index]) for index in chosen]) / 0.6745 / np.sqrt(6) + 1e-20
+_CLASSES = 12  # of attenuation, in which noise is measured; enough to follow its rise
+_LEAST_RAYS = 50  # in a class, for its median to mean something
+_THICKEST = 0.999  # the quantile that stands for the thickest ray, and ignores a few wild ones
 
 
 @dataclass(frozen=True, eq=False)
-class Quietening:
+class StarvationFilter:
     """Smooths each detector row only where all rays are starved, as adaptive filters do (Hsieh 1998).
 
     Attributes:
@@ -31,29 +29,46 @@ class Quietening:
     kept: HostVector
 
     @classmethod
-    def needed_by(cls, measured: HostSinogram, corrected: HostSinogram) -> "Quietening | None":
+    def needed_by(cls, measured: HostSinogram, corrected: HostSinogram) -> "StarvationFilter | None":
         """From a sample of rows, before and after correction. None if no rays are noisy enough to need it."""
         smooth = ndimage.uniform_filter1d(measured, 5)[..., 2:-2]
-        class_width = np.quantile(smooth, 0.999) / _CLASSES
+        class_width = np.quantile(smooth, _THICKEST) / _CLASSES
         classes = np.clip(smooth / class_width, 0, _CLASSES - 1).astype(int)
-        chosen = np.flatnonzero(np.bincount(classes.ravel()) > _LEAST_RAYS)
-        if not chosen.size:
+        filled = np.flatnonzero(np.bincount(classes.ravel()) > _LEAST_RAYS)
+        if not filled.size:
             return None
-        attenuations = (chosen + 0.5) * class_width
+        attenuations = (filled + 0.5) * class_width
+
         # Fine structure looks like noise too. So noise is held to Poisson's law from the class that shows the least.
-        roughness, poisson = _noise(measured, classes, chosen), np.exp(attenuations / 2)
-        gain = _noise(corrected, classes, chosen) / roughness
-        amplified = gain * poisson * (roughness / poisson).min()
-        amplified = np.minimum.accumulate(amplified[::-1])[::-1]
-        allowed = max(amplified[0], _ALLOWED_NOISE * np.quantile(corrected, 0.999))
-        return cls(attenuations, np.minimum(allowed / amplified, 1)) if amplified[-1] > allowed else None
+        roughness = _roughness(measured, classes, filled)
+        gain = _roughness(corrected, classes, filled) / roughness
+        poisson = np.exp(attenuations / 2)
+        noise = gain * poisson * (roughness / poisson).min()
+        noise = np.minimum.accumulate(noise[::-1])[::-1]  # it cannot fall as rays get thicker
+
+        allowed = max(noise[0], _ALLOWED_NOISE * np.quantile(corrected, _THICKEST))
+        if noise[-1] <= allowed:
+            return None
+        return cls(attenuations, kept=np.minimum(allowed / noise, 1))
 
     def __call__(self, measured: HostSinogram) -> HostSinogram:
-        level, finer, quiet = ndimage.uniform_filter1d(measured, 3), measured, measured.copy()
+        attenuation = ndimage.uniform_filter1d(measured, 3)
+        filtered = measured.copy()
+        finer = measured
         for width in 2 ** np.arange(_OCTAVES):
             coarser = ndimage.gaussian_filter1d(measured, float(width))
-            least_starved = ndimage.minimum_filter1d(level, 2 * width + 1)  # so that the shadow's edges stay sharp
+            least_starved = ndimage.minimum_filter1d(attenuation, 2 * width + 1)  # so the shadow's edges stay sharp
             kept = np.minimum(width * np.interp(least_starved, self.attenuations, self.kept), 1)
-            quiet -= (1 - kept) * (finer - coarser)
+            filtered -= (1 - kept) * (finer - coarser)
             finer = coarser
-        return quiet
+        return filtered
+
+
+def _roughness(sinogram: HostSinogram, classes: Int[np.ndarray, "view *row column"], wanted: Indices) -> HostVector:
+    """The standard deviation in each wanted class of rays, from second differences two columns apart.
+
+    A second difference of white noise has 1 + 4 + 1 times its variance.
+    """
+    bends = np.abs(sinogram[..., 4:] - 2 * sinogram[..., 2:-2] + sinogram[..., :-4])
+    medians = np.array([np.median(bends[classes == index]) for index in wanted])
+    return medians / MEDIAN_OF_ABSOLUTE_NORMAL / np.sqrt(6) + 1e-20

@@ -10,6 +10,8 @@ from jbhc.objective import Prediction, Squares
 
 _TRACE = 0.01  # of the points' mean grey; a point with less than this has no matter to dim
 _MOST_DIMMING = 0.1  # it keeps a trial step from dividing by 0
+
+# Standard deviations of the prior.
 _STRENGTH_DEVIATION = 0.3  # beside `BandBalance`, this holds only the strengths of nearly empty bands
 _MEAN_LOGIT_DEVIATION = 1.5  # a part's photoelectric share is between 5 and 95%
 
@@ -105,10 +107,10 @@ class UsualPhysics(Squares):
     step_weights: Float[Array, " step"]
 
     def residual(self, prediction: Prediction) -> Float[Array, " parameter"]:
-        model, free = prediction.model, prediction.model.free
+        model = prediction.model
+        free = model.free
         scanner = jnp.r_[free.filtration, free.spectrum_shape, free.compton_power, free.precorrection, free.stray]
-        part = jnp.r_[
-            free.strengths / _STRENGTH_DEVIATION, model.masses @ model.hardening_logits() / _MEAN_LOGIT_DEVIATION
-        ]
+        mean_logit = model.masses @ model.hardening_logits()
+        part = jnp.r_[free.strengths / _STRENGTH_DEVIATION, mean_logit / _MEAN_LOGIT_DEVIATION]
         walk = self.step_weights * (jnp.diff(free.hardening) - self.expected_steps)
         return jnp.r_[self.weight * scanner, self.weight * part, walk]
