@@ -62,12 +62,13 @@ def test_other_blind_methods_get_the_same_check_as_a_warning(method, monkeypatch
     assert result.verdict is None and result.warnings[-1].endswith("Try auto.")
 
 
-def test_a_streak_that_krumm_paints_as_a_material_is_reported():
+@pytest.mark.parametrize("seed", range(3))
+def test_a_streak_that_krumm_paints_as_a_material_is_reported(seed):
     phantom = Phantom().add(Ellipsoid(0, 0, 9.5, 8.5), "pmma")
     for x, y, material in [(-5, -0.5, "Cu"), (5, 0.5, "Cu"), (-1, 5, "Al"), (1, -5, "Al")]:
         phantom = phantom.insert(Ellipsoid(x, y, 1.8), material, "pmma")
     geometry, tube = Geometry(np.arange(160) * 1.125, 160, 21 / 160), physics.tube_spectrum(180, {"Cu": 0.25})
-    result = jbhc.correct(physics.simulate(phantom, geometry, tube, open_beam_counts=1e6), "krumm")
+    result = jbhc.correct(physics.simulate(phantom, geometry, tube, open_beam_counts=1e6, seed=seed), "krumm")
     assert result.image[78:82, 65:95].mean() < 0.5 * result.image[40:44, 100:110].mean()
     assert "painted in" in result.warnings[-1]
 

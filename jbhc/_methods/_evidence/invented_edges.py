@@ -14,6 +14,7 @@ from jbhc._util.arrays import HostSinogram
 _BLUR = 1.0  # pixels; the least for a Laplacian that is not all noise
 _WINDOW = 1.5  # pixels; it spans both lobes of an edge's Laplacian
 _FAINTEST_EDGE = 0.25  # of its corrected contrast; even behind thick steel, plain FBP shows a real edge at about 0.4
+_SOLID = 3  # pixels a side; a painted edge is a band wider than this, and noise and aliasing leave specks
 
 
 def invented_edges(job: Job, corrected: HostSinogram, space: Space) -> float:
@@ -28,4 +29,5 @@ def invented_edges(job: Job, corrected: HostSinogram, space: Space) -> float:
 
     is_edge = (find_regions(image, space.seen).labels == 0) & space.seen
     is_invented = is_edge & (overlap < _FAINTEST_EDGE * energy)
+    is_invented = ndimage.binary_opening(is_invented, np.ones((1,) * (image.ndim - 2) + (_SOLID, _SOLID)))
     return float(is_invented.sum() / max(is_edge.sum(), 1))

@@ -7,8 +7,15 @@ from jbhc._methods._evidence.resolution import working_job
 from jbhc._methods._evidence.weighing import Evidence, weigh
 from jbhc._methods.base import Job
 
-CORRECTED, PARTLY_CORRECTED, UNCHANGED = "corrected", "partly corrected", "unchanged"
-_MOST_INVENTED = 0.035  # of the edges; good corrections mostly have none, and up to 3% on a fine lattice
+CORRECTED = "corrected"
+PARTLY_CORRECTED = "partly corrected"
+UNCHANGED = "unchanged"
+
+# Of the edges. One streak painted between two pins gives 2 to 8%, by the draw of the noise, and most good corrections
+# give none.
+_MOST_INVENTED = 0.01
+_SYMMETRIC = 1.0  # a doubt as large as the whole correction
+_WELL_SUPPORTED = 0.8  # of the correction; chosen to leave room for what the model lacks
 
 
 def verdict_of(evidence: Evidence) -> str:
@@ -40,12 +47,12 @@ def what_remains(evidence: Evidence) -> str:
 
 def doubts_about(evidence: Evidence) -> list[str]:
     """The warning, if any, that real changes of density may have been flattened."""
-    if evidence.doubt > 1:
+    if evidence.doubt > _SYMMETRIC:
         return [
             "The part is too symmetric for its views to confirm the hardening, so its flatness was assumed and not "
             "measured. A real, gradual change of density from rim to core would have been removed as well."
         ]
-    if evidence.support < 0.8 - 2 * evidence.doubt:
+    if evidence.support < _WELL_SUPPORTED - 2 * evidence.doubt:
         return [
             f"The views show {evidence.support:.0%} of the hardening that would make the part flat. Real changes of "
             "density may have been taken for hardening, so do not trust gradual ones."
@@ -57,12 +64,14 @@ def second_opinion(job: Job, corrected: Scan) -> list[str]:
     """The warning, if any, for a blind method that cannot judge its own correction."""
     if job.scan.steps.get("truncated"):  # the bright rim would be taken for an artifact that is left
         return []
-    before, after = working_job(job), working_job(Job(corrected, job.grid))
+    before = working_job(job)
+    after = working_job(Job(corrected, job.grid))
     space = Space.of(before)
     evidence = weigh(before, after.measured, space)
     if not evidence.is_better:
         return [f"This result is no better than plain FBP. {reason_for(evidence)} Try auto."]
-    if (invented := invented_edges(before, after.measured, space)) > _MOST_INVENTED:
+    invented = invented_edges(before, after.measured, space)
+    if invented > _MOST_INVENTED:
         return [
             f"{invented:.0%} of this image's edges are not in plain FBP. Streaks may have been taken for a material "
             "and painted in. Try auto."
