@@ -1,4 +1,24 @@
-"""Steps between a scan as it was read and a scan that a method can use."""
+"""What is done to a scan between reading it and handing it to a method.
+
+`prepared` takes the steps that are listed in `preparation.STEPS`. Start reading there.
+
+preparation          The list of steps, and `prepared`
+options              `Preparation`, which says which steps to take
+steps, repair        The steps that change a scan
+plausibility         The steps that only check it
+air, defects, rings  What the steps find, as functions of a sinogram
+cleaning             Frames that are repaired as they are read
+reduction            Cropping, binning and thinning
+
+`jbhc.load` uses the rest, before those steps:
+
+flat_field           From counts to log attenuation
+alignment            Sets a scan's centre of rotation, rotation direction and detector tilt
+axis                 Finds the first two, by `opposite_rays` or else by `half_turn`
+
+A new step is one function in `steps.py` and one line in `STEPS`. If it can be switched off, it also has a field in
+`Preparation`.
+"""
 
 from jbhc._radon.coverage import ray_weights
 from jbhc._radon.truncation import pad_truncated, padded_geometry
@@ -7,7 +27,8 @@ from jbhc.prepare.alignment import unrolled
 from jbhc.prepare.axis import find_axis, find_sense
 from jbhc.prepare.defects import find_blank_frames, find_defects, repair_rays
 from jbhc.prepare.flat_field import flat_field
-from jbhc.prepare.preparation import Preparation, prepared
+from jbhc.prepare.options import Preparation
+from jbhc.prepare.preparation import prepared
 from jbhc.prepare.reduction import binned, cropped
 from jbhc.prepare.rings import suppress_rings
 

@@ -1,4 +1,4 @@
-"""One look at every view of a scan, and the frames that are clean of what it found."""
+"""Frames that are repaired as they are read, and the two passes over a scan that find what to repair."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,9 +12,19 @@ from jbhc._util.arrays import Block, Frame, HostVector, Indices
 from jbhc.prepare.air import Sides
 from jbhc.prepare.defects import repair_rays, shadow_contrast
 
-_INSPECTED_RAYS, _LEAST_ROWS = 2**26, 8
+# How much each pass reads. More would miss less, and take longer on a large scan.
 _RANGE_VIEWS = 48
-_FARTHEST_STAND_IN = 32  # views
+_INSPECTED_RAYS = 2**26
+_LEAST_INSPECTED_ROWS = 8
+# The most views that are read, on each side, in search of one that has a missing row.
+_MOST_STAND_IN_VIEWS = 32
+
+
+class _StandIn(NamedTuple):
+    """Some detector rows, each from the nearest view that has it."""
+
+    values: Frame
+    weights: HostVector  # for each row, 1 / the distance in views; 0 if none was found
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +32,11 @@ class Cleaned(Derived):
     """Finite frames with air at zero.
 
     Attributes:
-        air: Subtracted from each view.
-        defects: Pixels that are interpolated.
-        live_rows: The row that stands in for each; itself unless it is dead.
+        air: The log attenuation to subtract from each view, (view,).
+        defects: The pixels that are interpolated along their row, (row, column).
+        live_rows: The row that stands in for each, (row,); itself unless it is dead.
         blank: Views that are interpolated from those next to them in `order`, as is any row with no good ray.
+        order: The views, by rising angle.
     """
 
     air: HostVector
@@ -37,59 +48,79 @@ class Cleaned(Derived):
     @classmethod
     def of(cls, scan: Scan) -> "Cleaned":
         """With nothing yet known to be wrong."""
-        (views, rows, columns), order = scan.frames.shape, np.argsort(scan.geometry.angles_deg, kind="stable")
-        return cls(scan.frames, np.zeros(views), np.zeros((rows, columns), bool), np.arange(rows), order[:0], order)
+        views, rows, columns = scan.frames.shape
+        return cls(
+            source=scan.frames,
+            air=np.zeros(views),
+            defects=np.zeros((rows, columns), bool),
+            live_rows=np.arange(rows),
+            blank=np.zeros(0, int),
+            order=np.argsort(scan.geometry.angles_deg, kind="stable"),
+        )
 
-    def _repaired(self, views: Indices, rows: Indices) -> Block:
+    def read(self, views: Indices, rows: Indices) -> Block:
+        rows = self.live_rows[rows]
+        block = self._repaired_along_rows(views, rows)
+        is_missing = np.isnan(block[:, :, 0])
+        for index in np.flatnonzero(is_missing.any(1)):
+            missing = is_missing[index]
+            block[index, missing] = self._between_views(views[index], rows[missing])
+        return block
+
+    def _repaired_along_rows(self, views: Indices, rows: Indices) -> Block:
+        """A row with no good ray, and so every row of a blank frame, is left all NaN."""
         block = self.source.read(views, rows) - self.air[views, None, None].astype(np.float32)
         block[:, self.defects[rows]] = np.nan
         block[np.isin(views, self.blank)] = np.nan
         return repair_rays(block)
 
-    def _nearest(self, view: int, rows: Indices, step: int) -> tuple[Frame, HostVector]:
-        """These rows in the nearest views on one side that have them, and the inverse of how far those are."""
-        found, nearness = np.zeros((len(rows), self.shape[2]), np.float32), np.zeros(len(rows), np.float32)
-        onwards = self.order[int(np.flatnonzero(self.order == view)[0]) :: step][1:]
-        for distance in np.flatnonzero(~np.isin(onwards, self.blank))[:_FARTHEST_STAND_IN]:
-            if not (wanted := np.flatnonzero(nearness == 0)).size:
+    def _between_views(self, view: int, rows: Indices) -> Frame:
+        """These rows of a view, interpolated linearly between the nearest views that have them; 0 if none does."""
+        before = self._stand_in(view, rows, direction=-1)
+        after = self._stand_in(view, rows, direction=1)
+        weighted_sum = before.weights[:, None] * before.values + after.weights[:, None] * after.values
+        return weighted_sum / np.maximum(before.weights + after.weights, 1e-9)[:, None]
+
+    def _stand_in(self, view: int, rows: Indices, direction: int) -> _StandIn:
+        """From the views at lower angles if `direction` is -1, and from those at higher angles if it is 1."""
+        values = np.zeros((len(rows), self.shape[2]), np.float32)
+        weights = np.zeros(len(rows), np.float32)
+        place = int(np.flatnonzero(self.order == view)[0])
+        onward_views = self.order[place::direction][1:]
+        for index in np.flatnonzero(~np.isin(onward_views, self.blank))[:_MOST_STAND_IN_VIEWS]:
+            wanted = np.flatnonzero(weights == 0)
+            if not wanted.size:
                 break
-            lines = self._repaired(onwards[distance : distance + 1], rows[wanted])[0]
-            good = ~np.isnan(lines[:, 0])
-            found[wanted[good]], nearness[wanted[good]] = lines[good], 1 / (distance + 1)
-        return found, nearness
-
-    def read(self, views: Indices, rows: Indices) -> Block:
-        rows = self.live_rows[rows]
-        block = self._repaired(views, rows)
-        for at in np.flatnonzero(np.isnan(block[:, :, 0]).any(1)):
-            empty = np.isnan(block[at, :, 0])
-            (before, near), (after, far) = (self._nearest(views[at], rows[empty], step) for step in (-1, 1))
-            block[at, empty] = (near[:, None] * before + far[:, None] * after) / np.maximum(near + far, 1e-9)[:, None]
-        return block
-
-
-@dataclass(frozen=True, eq=False)
-class Offset(Derived):
-    """Less the same frame in every view."""
-
-    offsets: Frame
-
-    def read(self, views: Indices, rows: Indices) -> Block:
-        return self.source.read(views, rows) - self.offsets[rows]
+            lines = self._repaired_along_rows(onward_views[index : index + 1], rows[wanted])[0]
+            is_good = ~np.isnan(lines[:, 0])
+            values[wanted[is_good]] = lines[is_good]
+            weights[wanted[is_good]] = 1 / (index + 1)
+        return _StandIn(values, weights)
 
 
 def pixel_ranges(scan: Scan) -> tuple[Frame, Frame]:
-    """Each pixel's least and greatest value in some of the views; NaN in a row that is dead in all."""
-    views = np.argsort(scan.geometry.angles_deg % 360, kind="stable")
-    least, most = np.full((2, *scan.frames.shape[1:]), np.nan, np.float32)
-    for _, block in scan.frames.blocks(views[spread(len(views), _RANGE_VIEWS)]):
+    """Each pixel's least and greatest value in some evenly spread views; NaN in a row that is dead in all."""
+    by_angle = np.argsort(scan.geometry.angles_deg % 360, kind="stable")
+    views = by_angle[spread(len(by_angle), _RANGE_VIEWS)]
+    least = np.full(scan.frames.shape[1:], np.nan, np.float32)
+    most = least.copy()
+    for _, block in scan.frames.blocks(views):
         block = repair_rays(block)
-        least, most = np.fmin(least, np.fmin.reduce(block)), np.fmax(most, np.fmax.reduce(block))
+        least = np.fmin(least, np.fmin.reduce(block))
+        most = np.fmax(most, np.fmax.reduce(block))
     return least, most
 
 
 class Inspection(NamedTuple):
-    """The counts are of each view's rays, scaled up from the rows looked at unless those are `all_rows`."""
+    """What one pass over every view shows.
+
+    Attributes:
+        sides: The detector's sides, in the rows that were read.
+        contrast: Each view's `shadow_contrast`, (view,).
+        unmeasured: How many rays of each view are NaN or at or below dark, (view,).
+        saturated: How many are saturated, (view,).
+        all_rows: Whether every row was read. If not, the two counts are scaled up from those that were.
+    """
 
     sides: Sides
     contrast: HostVector
@@ -98,17 +129,62 @@ class Inspection(NamedTuple):
     all_rows: bool
 
 
-def inspect(scan: Scan, cleaned: Cleaned) -> Inspection:
-    """Of a large scan, only some evenly spread rows are read."""
-    views, height, columns = scan.frames.shape
-    rows, parts = spread(height, max(_LEAST_ROWS, _INSPECTED_RAYS // (views * columns))), []
+def inspect(cleaned: Cleaned) -> Inspection:
+    """Read every view of `cleaned.source`, passing over its known defects and dead rows.
+
+    Of a large scan, only some evenly spread rows are read.
+    """
+    views, row_count, columns = cleaned.shape
+    rows = spread(row_count, max(_LEAST_INSPECTED_ROWS, _INSPECTED_RAYS // (views * columns)))
     live = np.flatnonzero(cleaned.live_rows[rows] == rows)
-    for _, block in scan.frames.blocks(rows=rows):
-        saturated = np.isneginf(block).sum((1, 2))
-        unmeasured = (~np.isfinite(block)).sum((1, 2)) - saturated
+
+    sides, contrast, unmeasured, saturated = [], [], [], []
+    for _, block in cleaned.source.blocks(rows=rows):
+        saturated_rays = np.isneginf(block).sum((1, 2))
+        not_finite_rays = (~np.isfinite(block)).sum((1, 2))
+        saturated.append(saturated_rays)
+        unmeasured.append(not_finite_rays - saturated_rays)
+
         block[:, cleaned.defects[rows]] = np.nan
-        block = np.nan_to_num(repair_rays(block[:, live] if live.size else block), copy=False)
-        parts.append((*Sides.of(block), shadow_contrast(block), unmeasured, saturated))
-    strips, tops, contrast, unmeasured, saturated = map(np.concatenate, zip(*parts, strict=True))
-    scale = height / len(rows)
-    return Inspection(Sides(strips, tops), contrast, unmeasured * scale, saturated * scale, len(rows) == height)
+        if live.size:
+            block = block[:, live]
+        block = np.nan_to_num(repair_rays(block), copy=False)
+        sides.append(Sides.of(block))
+        contrast.append(shadow_contrast(block))
+
+    scale = row_count / len(rows)
+    return Inspection(
+        sides=Sides.joined(sides),
+        contrast=np.concatenate(contrast),
+        unmeasured=np.concatenate(unmeasured) * scale,
+        saturated=np.concatenate(saturated) * scale,
+        all_rows=len(rows) == row_count,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Inspected(Derived):
+    """Cleaned frames that remember their sides, so that air can be measured without another pass over the views.
+
+    Attributes:
+        sides: Of the views that are not blank.
+    """
+
+    source: Cleaned
+    sides: Sides
+
+    @classmethod
+    def of(cls, scan: Scan) -> "Inspected":
+        """The scan's own frames if they come straight from the repair. Any others have to be read."""
+        if isinstance(scan.frames, cls):
+            return scan.frames
+        cleaned = Cleaned.of(scan)
+        return cls(cleaned, inspect(cleaned).sides)
+
+    @classmethod
+    def removed_from(cls, scan: Scan) -> Scan:
+        """The scan without the sides, which would otherwise be sent with its frames to every worker."""
+        return scan.changed(sinogram=scan.frames.source) if isinstance(scan.frames, cls) else scan
+
+    def read(self, views: Indices, rows: Indices) -> Block:
+        return self.source.read(views, rows)

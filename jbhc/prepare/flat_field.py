@@ -7,39 +7,76 @@ import numpy as np
 from jbhc._core.frames import Derived
 from jbhc._util.arrays import Block, Frame, HostRays, Indices
 
+# Successive second differences change sign 73% of the time in white noise, and seldom in a simulation without noise.
+_NOISY_SIGN_CHANGES = 0.6
+# Counts have piled up if this share of them has the top value, and so many times more than lie within 1 below it.
+# Both are chosen to be far beyond what the upper tail of noise gives.
+_LEAST_PILED_SHARE = 0.01
+_LEAST_PILED_RATIO = 3
+
 
 def flat_field(
     counts: HostRays, flat: HostRays | float, dark: HostRays | float = 0.0, saturation: float = np.inf
 ) -> HostRays:
-    """-ln((counts - dark) / (flat - dark)), in float32 whatever the type of the counts.
+    """Turn counts into log attenuation, -ln((counts - dark) / (flat - dark)).
 
-    A ray that was not measured is marked, for `repair_rays`: infinity at or below dark, minus infinity at or
-    above `saturation`, and NaN where the flat is not above the dark.
+    Args:
+        counts: What the detector read, of any shape and numeric type.
+        flat: What it reads with nothing in the beam. It broadcasts against `counts`.
+        dark: What it reads with the beam off. It broadcasts too.
+        saturation: The count at which the detector reads no higher.
+
+    Returns:
+        Log attenuation in float32. A ray that was not measured is marked, for `repair_rays`: infinity at or below
+        dark, minus infinity at or above `saturation`, and NaN where the flat is not above the dark.
+
+    Example:
+        >>> import numpy as np
+        >>> from jbhc.prepare import flat_field
+        >>> counts = np.array([1100, 600, 90, 65535], np.uint16)
+        >>> attenuation = flat_field(counts, flat=1100, dark=100, saturation=65535)
+        >>> [round(value, 2) for value in attenuation.tolist()]
+        [0.0, 0.69, inf, -inf]
     """
-    counts, dark = np.asarray(counts, np.float32), np.asarray(dark, np.float32)
-    span = np.asarray(flat, np.float32) - dark
+    counts = np.asarray(counts, np.float32)
+    dark = np.asarray(dark, np.float32)
+    open_beam = np.asarray(flat, np.float32) - dark
     with np.errstate(all="ignore"):
-        attenuation = np.log(span / np.maximum(counts - dark, 0))
-    return np.where(span > 0, np.where(counts >= saturation, -np.inf, attenuation), np.nan).astype(np.float32)
+        attenuation = np.log(open_beam / np.maximum(counts - dark, 0))
+    attenuation = np.where(counts >= saturation, -np.inf, attenuation)
+    return np.where(open_beam > 0, attenuation, np.nan).astype(np.float32)
 
 
 def clipping_level(counts: HostRays) -> float:
-    """The value at which noisy counts pile up because the detector reads no higher; infinity if there is none."""
+    """The value at which noisy counts pile up because the detector reads no higher; infinity if there is none.
+
+    Without noise, air piles up at one value too, and is not clipped.
+    """
     top = np.fmax.reduce(counts, axis=None)
-    below = np.where(counts < top, counts, np.nan)
-    bends = np.diff(below, 2)
-    turns = bends[..., 1:] * bends[..., :-1]
-    noisy = np.sum(turns < 0) > 0.6 * np.sum(np.isfinite(turns))  # 73% for noise, and few for a simulation without
-    piled = np.sum(counts == top) > max(0.01 * counts.size, 3 * np.sum(below >= top - 1))
-    return float(top) if piled and noisy else np.inf
+    below_top = np.where(counts < top, counts, np.nan)
+
+    second_differences = np.diff(below_top, 2)
+    products = second_differences[..., 1:] * second_differences[..., :-1]
+    is_noisy = np.sum(products < 0) > _NOISY_SIGN_CHANGES * np.sum(np.isfinite(products))
+
+    at_top = np.sum(counts == top)
+    just_below_top = np.sum(below_top >= top - 1)
+    is_piled = at_top > max(_LEAST_PILED_SHARE * counts.size, _LEAST_PILED_RATIO * just_below_top)
+    return float(top) if is_piled and is_noisy else np.inf
 
 
 @dataclass(frozen=True, eq=False)
 class FlatFielded(Derived):
+    """Frames of counts, read as log attenuation. The fields are the arguments of `flat_field`."""
+
     flat: Frame | float
     dark: Frame | float
     saturation: float
 
     def read(self, views: Indices, rows: Indices) -> Block:
-        flat, dark = (field[rows] if isinstance(field, np.ndarray) else field for field in (self.flat, self.dark))
-        return flat_field(self.source.read(views, rows), flat, dark, self.saturation)
+        counts = self.source.read(views, rows)
+        return flat_field(counts, _rows_of(self.flat, rows), _rows_of(self.dark, rows), self.saturation)
+
+
+def _rows_of(field: Frame | float, rows: Indices) -> Frame | float:
+    return field[rows] if isinstance(field, np.ndarray) else field

@@ -6,12 +6,6 @@ from jbhc import Geometry, InputError, physics
 from jbhc.prepare import air_level, find_axis, prepared
 from jbhc.prepare.reduction import reduced
 
-
-def conditioned(scan):
-    scan = prepared(scan)
-    return scan, list(scan.warnings)
-
-
 FAN = {"source_to_axis": 30, "source_to_detector": 30}
 
 
@@ -50,10 +44,12 @@ def test_bad_rays_are_repaired_and_counted(casting):
     scan = casting[0]
     damaged = scan.sinogram.copy()
     damaged[3, 40], damaged[9, 70], damaged[20] = np.nan, np.inf, np.nan
-    repaired, warnings = conditioned(scan.changed(sinogram=damaged))
+    repaired = prepared(scan.changed(sinogram=damaged))
     assert np.abs(repaired.sinogram - scan.sinogram)[[3, 9]].max() < 0.15
     assert np.abs(repaired.sinogram - scan.sinogram)[20].mean() < 0.1
-    assert "2 rays" in warnings[0] and "Blank frames" in warnings[1] and np.isnan(damaged[3, 40])
+    assert "2 rays" in repaired.warnings[0]
+    assert "Blank frames" in repaired.warnings[1]
+    assert np.isnan(damaged[3, 40])  # the caller's array is left alone
 
 
 @pytest.mark.parametrize(
@@ -67,19 +63,19 @@ def test_bad_rays_are_repaired_and_counted(casting):
 )
 def test_other_quantities_are_refused_by_name(casting, convert, cause):
     with pytest.raises(InputError, match=cause):
-        conditioned(casting[0].changed(sinogram=convert(casting[0].sinogram)))
+        prepared(casting[0].changed(sinogram=convert(casting[0].sinogram)))
 
 
 def test_odd_angles_are_named(casting):
     scan = casting[0]
 
-    def with_angles(angles):
-        return conditioned(scan.changed(geometry=scan.geometry.replace(angles_deg=angles)))[1]
+    def warnings_for(angles):
+        return prepared(scan.changed(geometry=scan.geometry.replace(angles_deg=angles))).warnings
 
     with pytest.raises(InputError, match="radians"):
-        with_angles(np.radians(scan.geometry.angles_deg))
-    assert "missing wedge of 45" in with_angles(np.arange(180) * 0.75)[0]
-    assert with_angles(scan.geometry.angles_deg) == []
+        warnings_for(np.radians(scan.geometry.angles_deg))
+    assert "missing wedge of 45" in warnings_for(np.arange(180) * 0.75)[0]
+    assert warnings_for(scan.geometry.angles_deg) == ()
 
 
 def test_a_bead_keeps_its_place_when_binned():

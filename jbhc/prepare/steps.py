@@ -1,0 +1,116 @@
+"""The steps that change a scan, each a function from a scan and the `Preparation` to a scan.
+
+`preparation.STEPS` gives their order. The longest, the repair, has a file of its own.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jbhc._core.scan import Scan
+from jbhc._util.errors import InputError
+from jbhc.prepare.air import Sides
+from jbhc.prepare.cleaning import Inspected
+from jbhc.prepare.options import Preparation
+from jbhc.prepare.reduction import with_views
+from jbhc.prepare.rings import Offset, ring_offsets
+
+# How near to a whole turn the first and last angles must be. It allows for angles that were rounded in a file.
+_CLOSING_TOLERANCE_DEG = 1e-2
+# In log attenuation. A level that hardly shows in the note's four decimals is left, and a drift of rounding is none.
+_NEGLIGIBLE_AIR = 1e-4
+_NEGLIGIBLE_DRIFT = 1e-9
+# The share of the shadow's rows that may reach a side with no warning. It is chosen to let a few stray rays pass.
+_MOST_COVERED = 0.005
+# A centre of rotation nearer to a side than this share of the width is taken for deliberate: an offset detector.
+_OFFSET_DETECTOR = 0.25
+
+
+def hold_if_small(scan: Scan, preparation: Preparation) -> Scan:
+    """Read a small scan into memory, so that what follows does not work its frames out again and again."""
+    return scan.held()
+
+
+def settle_closing_frame(scan: Scan, preparation: Preparation) -> Scan:
+    """Keep or leave out a last view that repeats the first, a whole turn later."""
+    angles = scan.geometry.angles_deg
+    turned = abs(angles[-1] - angles[0])
+    has_closing_frame = len(angles) > 2 and abs(turned - 360) < _CLOSING_TOLERANCE_DEG
+    if not has_closing_frame:
+        return scan.changed(steps={"closing_frame": None})
+    if preparation.closing_frame:
+        return scan.changed(steps={"closing_frame": "kept"})
+    scan = with_views(scan, np.arange(len(angles) - 1))
+    return scan.changed(steps={"closing_frame": "left out"})
+
+
+def subtract_air(scan: Scan, preparation: Preparation) -> Scan:
+    """Subtract the level at the detector's sides: view by view if it drifts, and otherwise one for the whole scan."""
+    if not preparation.air:
+        return Inspected.removed_from(scan)
+
+    inspected = Inspected.of(scan)
+    cleaned = inspected.source
+    level = inspected.sides.level()
+    if level is None:
+        note = "No air is seen at the detector's sides, so its level was left as it is."
+        return scan.changed(note, sinogram=cleaned, steps={"air_level": None})
+
+    views = np.arange(scan.geometry.views)
+    if preparation.drift:
+        good_views = np.delete(views, cleaned.blank)
+        air = np.interp(views, good_views, inspected.sides.by_view(level))
+    else:
+        air = np.full(len(views), level)
+
+    mean_level = float(air.mean())
+    drift = float(np.ptp(air))
+    if abs(mean_level) <= _NEGLIGIBLE_AIR and drift < _NEGLIGIBLE_DRIFT:
+        return scan.changed(sinogram=cleaned, steps={"air_level": 0.0, "air_drift": 0.0})
+
+    note = f"Air read {mean_level:.4f}"
+    if drift > _NEGLIGIBLE_DRIFT:
+        note += f" and drifted over a range of {drift:.4f}"
+    found = {"air_level": mean_level, "air_drift": drift}
+    return scan.changed(f"{note}, which was subtracted.", sinogram=replace(cleaned, air=air), steps=found)
+
+
+def subtract_rings(scan: Scan, preparation: Preparation) -> Scan:
+    """Subtract from every view the narrow offsets that show in the mean of all views."""
+    if not preparation.rings:
+        return scan
+    scan = scan.held()  # every frame is read here and again later
+    offsets = ring_offsets(scan.frames.mean())
+    size = float(offsets.std())
+    note = f"Rings were suppressed; the pixels' offsets had a root mean square of {size:.2g}."
+    return scan.changed(note, sinogram=Offset(scan.frames, offsets), steps={"ring_offsets": size})
+
+
+def crop_and_bin(scan: Scan, preparation: Preparation) -> Scan:
+    """This comes late, since a crop may take away the air at the sides, and binning would spread a bad pixel."""
+    return preparation.resized(scan)
+
+
+def note_truncation(scan: Scan, preparation: Preparation) -> Scan:
+    """Warn of a part that is wider than the detector. Reconstruction continues its shadow if `steps["padded"]`."""
+    covered = Sides.of(scan.sample).covered_share()
+    if covered <= _MOST_COVERED:
+        return scan.changed(steps={"truncated": False, "padded": False})
+
+    geometry = scan.geometry
+    to_nearer_side = min(geometry.axis_column, geometry.columns - 1 - geometry.axis_column)
+    if to_nearer_side < _OFFSET_DETECTOR * geometry.columns:
+        raise InputError(
+            f"The axis is at column {geometry.axis_column:g} of {geometry.columns} and the part overhangs the "
+            "detector. That is an offset-detector scan, which jbhc does not support; scan with a centred detector."
+        )
+
+    if preparation.truncation:
+        outcome = "Its shadow was continued, so grey values near the rim are approximate"
+    else:
+        outcome = "Its rim is too bright"
+    warning = (
+        f"The part is wider than the field of view in {covered:.0%} of the rows that cross it (truncation). "
+        f"{outcome}, and a blind fit to those rows cannot be trusted."
+    )
+    return scan.changed(warning=warning, steps={"truncated": True, "padded": preparation.truncation})
