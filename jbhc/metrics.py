@@ -1,4 +1,11 @@
-"""Measurements of a reconstructed image. Cupping, unevenness, streaks and error are in per cent."""
+"""Measurements of a reconstructed image.
+
+With no truth at hand, `regions` finds where to measure, and `cupping`, `unevenness` and `streaks` measure the
+artifacts there; `figures` gives all three, as a report does. `relative_square_error` compares an image with the truth.
+These metrics are in per cent, so they do not depend on the image's unit.
+
+A new metric is a function here, from an image and perhaps a region to a float.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -20,54 +27,99 @@ __all__ = [
     "unevenness",
 ]
 
-
-def _scale(image: HostImage | HostMask) -> float:
-    """A length in pixels that is wider than an edge and than noise."""
-    return max(1.0, image.shape[-1] / 200)
-
-
-def _interior(region: HostMask) -> HostMask:
-    return ndimage.distance_transform_edt(np.pad(region, 1))[1:-1, 1:-1] > max(2, 1.5 * _scale(region))
-
-
-def _smoothed_within(image: ImageLike, region: HostMask) -> HostImage:
-    """The region's values, smoothed without mixing in anything from outside it."""
-    total, weight = (ndimage.gaussian_filter(np.asarray(v, float) * region, _scale(region)) for v in (image, 1))
-    return total[region] / weight[region]
+# An image is blurred by one part in so many of its width: more than an edge or noise spans, and less than an artifact.
+_BLURS_ACROSS = 200
+# What is left out at a region's edge, in blurs and at least in pixels. More would lose the rim, where cupping peaks.
+_MARGIN_BLURS = 1.5
+_LEAST_MARGIN = 2
+# Shares of the greatest depth. They define `cupping`; a thinner rim would read more of it, and more noise.
+_RIM_DEPTH = 0.15
+_CORE_DEPTH = 0.5
+_SNR_REACH = 2  # pixels on each side of the centre, for the 5 a side of Lifton (2017)
 
 
 def body(image: ImageLike) -> HostMask:
-    """The pixels that are brighter than air, by Otsu's threshold."""
+    """The pixels that are brighter than air, by Otsu's threshold.
+
+    Args:
+        image: (y, x) or (slice, y, x). If it shows several materials, the threshold may fall between two of them;
+            use `regions` then.
+
+    Returns:
+        A mask of the image's shape.
+    """
     smooth = ndimage.gaussian_filter(np.asarray(image), 1)
     return smooth > otsu(smooth.ravel())
 
 
 def regions(image: HostImage) -> tuple[HostMask, HostMask]:
-    """The pixels of the material that covers the most area, and those of any material."""
+    """Where to measure a corrected image that may show several materials.
+
+    Args:
+        image: (y, x) or (slice, y, x), with air at zero.
+
+    Returns:
+        Two masks of the image's shape: the host, which is the material that covers the most area, and all matter.
+        Both are empty if no pixel is positive.
+
+    Raises:
+        InputError: If some pixel is positive, but once smoothed nothing is brighter than air.
+    """
     if not np.any(image > 0):
         return np.zeros(image.shape, bool), np.zeros(image.shape, bool)
     levels, areas = find_materials(image, corrected=True)
     shares = material_shares(ndimage.gaussian_filter(image, 1), levels)
-    return shares[areas.argmax()] > 0.5, shares.sum(0) > 0.5
+    host = shares[areas.argmax()] > 0.5
+    solid = shares.sum(0) > 0.5
+    return host, solid
 
 
 def cupping(image: ImageLike, region: HostMask | None = None) -> float:
-    """100 (rim - core) / rim in a region of one material, by default `body(image)`. NaN if it is too thin.
+    """How much darker a material's core is than its rim: 100 (rim - core) / rim.
 
     By depth below the outline, and away from every edge, the rim is the outer 15% and the core the inner half.
+
+    Args:
+        image: A plane, (y, x).
+        region: A mask of one material, (y, x); `body(image)` by default.
+
+    Returns:
+        Per cent, which is negative if the image is overcorrected. NaN if the region is too thin.
+
+    Example:
+        >>> import numpy as np
+        >>> from jbhc import metrics
+        >>> radius = np.hypot(*np.mgrid[-1:1:64j, -1:1:64j])
+        >>> disc = np.where(radius < 0.9, 1.0, 0.0)
+        >>> metrics.cupping(disc)
+        0.0
+        >>> round(metrics.cupping(np.where(radius < 0.6, 0.8, disc)))
+        20
     """
     region = body(image) if region is None else region
     inside = _interior(region)
     depth = ndimage.distance_transform_edt(ndimage.binary_fill_holes(region))[inside]
     if not depth.size or np.ptp(depth) == 0:
         return np.nan
-    values, depth = np.asarray(image)[inside], (depth - depth.min()) / np.ptp(depth)
-    return float(100 * (1 - values[depth > 0.5].mean() / values[depth < 0.15].mean()))
+    relative_depth = (depth - depth.min()) / np.ptp(depth)
+    values = np.asarray(image)[inside]
+    core = values[relative_depth > _CORE_DEPTH].mean()
+    rim = values[relative_depth < _RIM_DEPTH].mean()
+    return float(100 * (1 - core / rim))
 
 
 def unevenness(image: ImageLike, region: HostMask | None = None) -> float:
-    """The standard deviation of the smoothed image inside a region of one material, over its mean."""
-    inside = _interior(body(image) if region is None else region)
+    """The non-uniformity of a material: the standard deviation of the smoothed image inside it, over its mean.
+
+    Args:
+        image: A plane, (y, x).
+        region: A mask of one material, (y, x); `body(image)` by default.
+
+    Returns:
+        Per cent. NaN if the region is too thin.
+    """
+    region = body(image) if region is None else region
+    inside = _interior(region)
     if not inside.any():
         return np.nan
     values = _smoothed_within(image, inside)
@@ -75,36 +127,127 @@ def unevenness(image: ImageLike, region: HostMask | None = None) -> float:
 
 
 def streaks(image: ImageLike, solid: HostMask | None = None) -> float:
-    """The root mean square of the smoothed image in the air around `solid`, over the mean of `solid`."""
+    """The root mean square of the smoothed image in the air, over the mean of the part.
+
+    Args:
+        image: A plane, (y, x). Pixels that are exactly 0 are taken to lie outside the field of view, and left out.
+        solid: A mask of all matter, (y, x); `body(image)` by default.
+
+    Returns:
+        Per cent. NaN if there is no air, or no matter.
+    """
     solid = body(image) if solid is None else solid
-    air = _interior(~solid & (np.asarray(image) != 0))
+    values = np.asarray(image)
+    air = _interior(~solid & (values != 0))
     if not air.any() or not solid.any():
         return np.nan
-    return float(100 * np.sqrt(np.mean(_smoothed_within(image, air) ** 2)) / np.asarray(image)[solid].mean())
+    root_mean_square = np.sqrt(np.mean(_smoothed_within(values, air) ** 2))
+    return float(100 * root_mean_square / values[solid].mean())
 
 
 def figures(image: ImageLike, main: HostMask, solid: HostMask) -> dict[str, float]:
-    """Cupping, unevenness and streaks in the given `regions`."""
+    """The three metrics of artifacts, in the masks that `regions` gives.
+
+    Args:
+        image: A plane, (y, x).
+        main: A mask of the host, (y, x).
+        solid: A mask of all matter, (y, x).
+
+    Returns:
+        "cupping", "unevenness" and "streaks", in per cent. Any that cannot be measured is NaN.
+
+    Example:
+        >>> import numpy as np
+        >>> from jbhc import metrics
+        >>> radius = np.hypot(*np.mgrid[-1:1:64j, -1:1:64j])
+        >>> image = np.where(radius < 0.8, 1.0, 0.01)
+        >>> values = metrics.figures(image, *metrics.regions(image))
+        >>> {name: round(value) for name, value in values.items()}
+        {'cupping': 0, 'unevenness': 0, 'streaks': 1}
+    """
     return {"cupping": cupping(image, main), "unevenness": unevenness(image, main), "streaks": streaks(image, solid)}
 
 
 def relative_square_error(image: ImageLike, truth: ImageLike) -> float:
-    """Gu and Dogandzic's RSE: the squared error that is left after the best scaling, over the truth's."""
-    estimate, exact = np.asarray(image, float).ravel(), np.asarray(truth, float).ravel()
-    return float(100 * (1 - np.dot(estimate, exact) ** 2 / (np.dot(estimate, estimate) * np.dot(exact, exact))))
+    """The RSE of Gu and Dogandzic (2013): the squared error that is left after the best scaling, over the truth's.
+
+    For an image x and the truth t it is 100 (1 - (x . t)^2 / (|x|^2 |t|^2)). It suits a blind method, which fixes the
+    image only up to a factor.
+
+    Args:
+        image: (y, x) or (slice, y, x).
+        truth: Of the same shape, in any unit.
+
+    Returns:
+        Per cent, from 0 to 100.
+
+    Example:
+        >>> import numpy as np
+        >>> from jbhc import metrics
+        >>> truth = np.eye(2)
+        >>> metrics.relative_square_error(3 * truth, truth), metrics.relative_square_error(np.ones((2, 2)), truth)
+        (0.0, 50.0)
+    """
+    x = np.asarray(image, float).ravel()
+    t = np.asarray(truth, float).ravel()
+    squared_cosine = np.dot(x, t) ** 2 / (np.dot(x, x) * np.dot(t, t))
+    return float(100 * (1 - squared_cosine))
 
 
 def signal_to_noise(image: ImageLike, centre: tuple[int, ...]) -> float:
-    """Lifton's SNR: mean over standard deviation in the 5 pixels a side around an index of a plane or volume."""
+    """The SNR of Lifton (2017): the mean over the standard deviation, in a square or cube of 5 pixels a side.
+
+    Args:
+        image: (y, x) or (slice, y, x).
+        centre: The index of the middle pixel, with one number for each axis.
+
+    Returns:
+        A plain ratio.
+
+    Raises:
+        InputError: If those pixels do not all lie inside the image.
+    """
     values = np.asarray(image)
-    if len(centre) != values.ndim or not all(2 <= at < size - 2 for at, size in zip(centre, values.shape, strict=True)):
+    fits = len(centre) == values.ndim and all(
+        _SNR_REACH <= index < size - _SNR_REACH for index, size in zip(centre, values.shape, strict=True)
+    )
+    if not fits:
         raise InputError(f"The 5 pixels a side around {centre} do not lie inside an image of {values.shape}.")
-    patch = values[tuple(slice(at - 2, at + 3) for at in centre)]
-    return float(patch.mean() / patch.std(ddof=1))
+    box = tuple(slice(index - _SNR_REACH, index + _SNR_REACH + 1) for index in centre)
+    return float(values[box].mean() / values[box].std(ddof=1))
 
 
 def hounsfield(image: ImageLike, water: float) -> HostImage:
-    """1000 (image / water - 1), given the attenuation of water in the image's unit."""
+    """The image in Hounsfield units, 1000 (image / water - 1).
+
+    Args:
+        image: Attenuation, (y, x) or (slice, y, x), usually in 1/mm.
+        water: The attenuation of water, in the image's unit.
+
+    Returns:
+        An array of the image's shape, in which air is -1000 and water is 0.
+
+    Raises:
+        InputError: If `water` is not positive and finite.
+    """
     if not 0 < water < np.inf:
         raise InputError(f"The attenuation of water is {water}; give a positive one in 1/mm.")
     return 1000 * (np.asarray(image) / water - 1)
+
+
+def _blur(region: HostMask) -> float:
+    """In pixels."""
+    return max(1.0, region.shape[-1] / _BLURS_ACROSS)
+
+
+def _interior(region: HostMask) -> HostMask:
+    """The region less a margin at its edges, and at the image's."""
+    depth = ndimage.distance_transform_edt(np.pad(region, 1))[1:-1, 1:-1]
+    return depth > max(_LEAST_MARGIN, _MARGIN_BLURS * _blur(region))
+
+
+def _smoothed_within(image: ImageLike, region: HostMask) -> HostImage:
+    """The region's values, smoothed without mixing in anything from outside it."""
+    total = ndimage.gaussian_filter(np.asarray(image, float) * region, _blur(region))
+    weight = ndimage.gaussian_filter(region.astype(float), _blur(region))
+    return total[region] / weight[region]

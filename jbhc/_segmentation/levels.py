@@ -5,25 +5,35 @@ But they vary smoothly, whereas one material meets another at an edge. So the im
 edges into patches, and it is the patches' levels that are grouped.
 """
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from jbhc._segmentation.shares import isodata, otsu, steepness
-from jbhc._util.arrays import HostImage, HostMask, HostVector
+from jbhc._segmentation.patches import SMALLEST_PATCH, Patch, find_patches
+from jbhc._segmentation.patches import flat_pixels as flat_pixels
+from jbhc._segmentation.shares import isodata, otsu
+from jbhc._util.arrays import HostImage, HostVector
 from jbhc._util.errors import InputError
 
 MOST_MATERIALS = 8
-_SIZE, _BLUR = 512, 1.2  # a larger image is reduced to about this size, and then blurred by so many pixels
-_EDGE = 0.03  # the least change a pixel, relative to the grey level, that makes an edge
-_FAINTEST = 0.015  # of the brightest level
-_DISTINCT = 1.25  # the least ratio of two materials' levels
-_SMALLEST_PATCH = 12  # pixels
-_FILL, _FILL_CORRECTED = 0.65, 0.06  # the grey of an empty cavity, relative to its walls
-_LEAST_DIM_AREA = 0.1  # of the main material's
-_SPECK = 2.2  # how much brighter than any patch a speck must be to count as a material
+# A larger image is reduced to about this many pixels a side, and then blurred by so many of them. More blur would
+# quieten more noise, and lose more thin features.
+_WORKING_SIZE = 512
+_BLUR = 1.2
+# The least ratio of two materials' levels. A smaller one would tell more apart, and split one that is cupped.
+_DISTINCT = 1.25
+# The most grey that an empty cavity is taken to have, relative to its walls, before a correction and after one.
+_CAVITY_GREY = 0.65
+_CORRECTED_CAVITY_GREY = 0.06
+# How many times brighter than any patch specks must be to count as a material, and not as a cupped rim.
+_SPECK = 2.2
+# Blur dims what is too thin for a patch, so its level is taken at this high quantile of its greys.
+_THIN_LEVEL = 0.9
+_SPLIT = (0.95, 1.05)  # where the two halves of a split level start, relative to it
+_LEAST_DIM_AREA = 0.1  # of the main material's area
 
 
 class Materials(NamedTuple):
@@ -33,79 +43,80 @@ class Materials(NamedTuple):
     areas: HostVector
 
 
-def flat_pixels(smooth: HostImage) -> HostMask:
-    """Pixels that lie on no edge, nor on the ridge of a thin wall."""
-    slope, top = steepness(smooth), np.quantile(smooth, 0.9995)
-    noise = np.quantile(slope[smooth != 0], 0.3)
-    flat = slope < _EDGE * np.maximum(np.abs(smooth), 4 * _FAINTEST * top) + 3 * noise
-    return ndimage.binary_erosion(flat, border_value=1)
-
-
-def _patches(smooth: HostImage, fill: float) -> list[tuple[float, float]]:
-    """The level and area of each flat patch that is even inside and set off from what surrounds it."""
-    labels, _ = ndimage.label(flat_pixels(smooth))
-    sizes, top, patches = np.bincount(labels.ravel()), np.quantile(smooth, 0.9995), []
-    for label, box in enumerate(ndimage.find_objects(labels), 1):
-        if sizes[label] < _SMALLEST_PATCH:
-            continue
-        around = tuple(slice(max(0, side.start - 8), side.stop + 8) for side in box)
-        inside, values = labels[around] == label, smooth[around]
-        low, level, high = np.quantile(values[inside], [0.25, 0.5, 0.75])
-        if level < _FAINTEST * top or high - low > 0.5 * level:
-            continue
-        distance = ndimage.distance_transform_edt(~ndimage.binary_fill_holes(inside))
-        beyond = values[(distance > 4) & (distance <= 7)]
-        if beyond.size and not (level > 0.3 * top and sizes[label] > 0.01 * smooth.size):
-            # Streaks and their fragments fade into their surroundings on some side.
-            step = max(0.1 * level, min(3 * (high - low), 0.5 * level), _FAINTEST * top / 2)
-            darker, brighter = np.mean(beyond < level - step), np.mean(beyond > level + step)
-            set_off = max(darker, brighter) > 0.9 or (darker > 0.3 and darker + brighter > 0.85)
-            if not set_off or level < fill * np.median(beyond):
-                continue
-        patches.append((float(level), float(sizes[label])))
-    return sorted(patches)
-
-
-def grouped(patches: list[tuple[float, float]], count: int | None) -> Materials:
-    """Merge the closest levels until all are distinct, or until `count` are left."""
-    groups = list(patches)
-    while len(groups) > (count or 1):
-        ratios = [high[0] / low[0] for low, high in pairwise(groups)]
-        closest = int(np.argmin(ratios))
-        if count is None and ratios[closest] > _DISTINCT and len(groups) <= MOST_MATERIALS:
-            break
-        levels, areas = np.transpose(groups[closest : closest + 2])
-        groups[closest : closest + 2] = [(float(np.average(levels, weights=areas)), float(areas.sum()))]
-    return Materials(*np.transpose(groups))
-
-
 def find_materials(image: HostImage, count: int | None = None, *, corrected: bool = False) -> Materials:
-    """The materials of a plane or volume: `count` of them, or as many as it shows.
+    """The materials of a plane or volume.
 
-    Hardening fills cavities with grey, so until an image is `corrected` a faint filling is taken for air.
+    Args:
+        image: (y, x) or (slice, y, x), with air at zero.
+        count: How many materials to find; by default as many as the image shows.
+        corrected: Whether the image is corrected. Hardening fills cavities with grey, so until it is, a faint filling
+            is taken for air.
+
+    Raises:
+        InputError: If `count` is not from 1 to `MOST_MATERIALS`, or nothing is brighter than air.
     """
     if count is not None and not 1 <= count <= MOST_MATERIALS:
         raise InputError(f"The number of materials is {count}; give one from 1 to {MOST_MATERIALS}.")
-    stride = max(1, round(image.shape[-1] / _SIZE))
-    smooth = ndimage.gaussian_filter(image, _BLUR * stride)[(slice(None, None, stride),) * image.ndim]
-    patches = _patches(smooth, _FILL_CORRECTED if corrected else _FILL)
-    bright = smooth[smooth > otsu(smooth.ravel())]
-    if not bright.size or bright.max() <= 0:
+    stride = max(1, round(image.shape[-1] / _WORKING_SIZE))
+    strided = (slice(None, None, stride),) * image.ndim
+    smooth = ndimage.gaussian_filter(image, _BLUR * stride)[strided]
+
+    patches = find_patches(smooth, _CORRECTED_CAVITY_GREY if corrected else _CAVITY_GREY)
+    matter = smooth[smooth > otsu(smooth.ravel())]
+    if not matter.size or matter.max() <= 0:
         raise InputError("The reconstruction shows nothing brighter than air; check the scan's geometry.")
-    # Thin walls and foam have no flat patches, or only a few at their junctions.
-    patches = patches or [(float(np.quantile(bright, 0.9)), float(bright.size))]
-    specks = smooth[smooth > _SPECK * patches[-1][0]]
-    if specks.size >= _SMALLEST_PATCH:
-        patches.append((float(np.quantile(specks, 0.9)), float(specks.size)))
-    levels, areas = grouped(patches, count)
-    while len(levels) < (count or 0):  # more were asked for than edges show: split the largest
-        largest = int(areas.argmax())
-        start = np.sort(np.r_[0, np.delete(levels, largest), levels[largest] * np.array([0.95, 1.05])])
-        levels, areas = (part[1:] for part in isodata(smooth.ravel(), start))
-    return Materials(levels, areas * stride**image.ndim)
+    if not patches:  # thin walls and foam have no flat patches, or only a few at their junctions
+        patches = [_thin_patch(matter)]
+    specks = smooth[smooth > _SPECK * patches[-1].level]
+    if specks.size >= SMALLEST_PATCH:
+        patches.append(_thin_patch(specks))
+
+    materials = grouped(patches, count)
+    while count is not None and len(materials.levels) < count:  # more were asked for than edges show
+        materials = _with_largest_split(materials, smooth)
+    return Materials(materials.levels, materials.areas * stride**image.ndim)
+
+
+def _thin_patch(greys: HostVector) -> Patch:
+    return Patch(float(np.quantile(greys, _THIN_LEVEL)), float(greys.size))
+
+
+def grouped(patches: Sequence[tuple[float, float]], count: int | None) -> Materials:
+    """Merge the closest of the rising (level, area) pairs until all are distinct, or until `count` are left."""
+    groups = [Patch(*patch) for patch in patches]
+    while len(groups) > (count or 1):
+        ratios = [brighter.level / darker.level for darker, brighter in pairwise(groups)]
+        closest = int(np.argmin(ratios))
+        if count is None and ratios[closest] > _DISTINCT and len(groups) <= MOST_MATERIALS:
+            break
+        pair = slice(closest, closest + 2)
+        groups[pair] = [_merged(groups[pair])]
+    levels, areas = np.transpose(groups)
+    return Materials(levels, areas)
+
+
+def _merged(patches: list[Patch]) -> Patch:
+    levels, areas = np.transpose(patches)
+    return Patch(float(np.average(levels, weights=areas)), float(areas.sum()))
+
+
+def _with_largest_split(materials: Materials, smooth: HostImage) -> Materials:
+    """One material more, by IsoData from two levels in place of that with the largest area."""
+    largest = int(materials.areas.argmax())
+    halves = materials.levels[largest] * np.array(_SPLIT)
+    others = np.delete(materials.levels, largest)
+    levels, areas = isodata(smooth.ravel(), np.sort(np.r_[0, others, halves]))
+    return Materials(levels[1:], areas[1:])  # less air
 
 
 def material_levels(image: HostImage, count: int | None, corrected: bool) -> HostVector:
-    """Small patches darker than the main material are pores or partial volumes, and harden nothing of note."""
+    """The levels of `find_materials`. Unless `count` is given, they are only those that matter to hardening.
+
+    Small patches darker than the main material are pores or partial volumes, and harden nothing of note.
+    """
     levels, areas = find_materials(image, count, corrected=corrected)
-    return levels if count else levels[(levels >= levels[areas.argmax()]) | (areas > _LEAST_DIM_AREA * areas.max())]
+    if count:
+        return levels
+    is_dense = levels >= levels[areas.argmax()]
+    is_large = areas > _LEAST_DIM_AREA * areas.max()
+    return levels[is_dense | is_large]
