@@ -1,4 +1,4 @@
-"""One slice before and after correction, in a window for each of the report's figures."""
+"""One slice before and after correction, in a window for each of the report's metrics."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 from scipy import ndimage
 
@@ -16,113 +15,108 @@ from jbhc._util.arrays import HostImage, HostMask
 from jbhc.report import windows
 from jbhc.report.numbers import change_of
 from jbhc.report.plots import COLOURS, profile_row
+from jbhc.report.sheet import Row, sheet
 from jbhc.report.windows import Window
 
-PAGE_WIDTH = 10.0  # inches, as are all lengths on the page
-_BAR_WIDTH, _GAP, _HEADING, _COLUMN_TITLES = 1.05, 0.05, 0.4, 0.3
 _LABEL_BOX = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
-_REGIONS = {"air": "#e8e8e8", "other matter": "#606060", "host": "#7fb2e5"}
+_REGION_COLOURS = {"air": "#e8e8e8", "other matter": "#606060", "host": "#7fb2e5"}
+# Air and residuals are blurred by one part in so many of their width, as they are for their metrics.
+_AIR_BLURS_ACROSS = 200
+_RESIDUAL_BLURS_ACROSS = 100
 
 
-class Row(NamedTuple):
-    """Images side by side in one window. `height` is a panel's, over its width."""
-
-    heading: str
-    images: list[HostImage]
-    window: Window
-    unit: str
-    height: float = 1.0
+class _Stages(NamedTuple):
+    before: HostImage
+    after: HostImage
 
 
-def show(axes: Axes, image: HostImage, window: Window, aspect: str = "auto") -> AxesImage:
-    return axes.imshow(image, "gray", clim=window, aspect=aspect, interpolation_stage="data")  # type: ignore[arg-type]
+def before_and_after(result: Result) -> Figure:
+    """Both images and their difference, in a window each for the host, any dense material, and the air.
 
+    The first row also shows where the metrics are measured, and the last shows the residuals.
 
-def sheet(rows: list[Row], titles: list[str], aspect: str = "auto") -> tuple[Figure, list[list[Axes]]]:
-    """A column for each title, and a grey bar for each row. A row may leave its last panels empty.
+    Args:
+        result: From `jbhc.correct`. Of a volume, its `shown_slice` is drawn.
 
-    The places are fixed, since a layout engine draws everything twice.
+    Returns:
+        A figure 10 inches wide.
     """
-    step = (PAGE_WIDTH - _BAR_WIDTH) / len(titles)
-    width = step - _GAP
-    top = _COLUMN_TITLES + sum(_HEADING + row.height * width for row in rows)
-    page = np.array([PAGE_WIDTH, top + 0.15])
-    figure = Figure(figsize=tuple(page), layout="none")  # type: ignore[arg-type]
+    host, solid = map(_thumbnail_of_region, result.regions)
+    figure, panels = sheet(list(_rows(result, host, solid)), ["Before", "After", ""])
 
-    def axes_at(left: float, bottom: float, width: float, height: float) -> Axes:
-        return figure.add_axes(tuple(np.array([left, bottom, width, height]) / np.tile(page, 2)))
+    before_panel, after_panel, regions_panel = panels[0]
+    profile_at = profile_row(host)
+    before_panel.axhline(profile_at, color=COLOURS["before"], lw=0.8, ls="--")
+    after_panel.axhline(profile_at, color=COLOURS["after"], lw=0.8, ls="--")
+    _draw_regions(regions_panel, host, solid)
+    for *_, difference_panel in panels[1:]:
+        difference_panel.annotate("after less before", (3, 3), xycoords="axes points", size=8, bbox=_LABEL_BOX)
+    return figure
 
-    top = page[1] - _COLUMN_TITLES
-    for column, title in enumerate(titles):
-        figure.text((column + 0.5) * step / page[0], (top + 0.05) / page[1], title, ha="center", size=12, weight="bold")
-    panels = []
-    for row in rows:
-        figure.text(_GAP / page[0], (top - _HEADING + 0.08) / page[1], row.heading, size=11)
-        height = row.height * width
-        top -= _HEADING + height
-        panels.append([axes_at(_GAP + column * step, top, width, height) for column in range(len(titles))])
-        for axes in panels[-1]:
-            axes.set_axis_off()
-        shown = [show(axes, image, row.window, aspect) for axes, image in zip(panels[-1], row.images, strict=False)]
-        bar = figure.colorbar(shown[0], axes_at(len(titles) * step + _GAP, top, 0.12, height), label=row.unit)
-        bar.ax.locator_params(nbins=4)
-        bar.ax.tick_params(labelsize=9)
-    return figure, panels
+
+def _thumbnail_of_region(region: HostMask) -> HostMask:
+    return windows.thumbnail(region.astype(np.float32)) > 0.5
+
+
+def _draw_regions(axes: Axes, host: HostMask, solid: HostMask) -> None:
+    colour_index = np.where(host, 2, solid)
+    colours = ListedColormap(list(_REGION_COLOURS.values()))
+    axes.imshow(colour_index, colours, clim=(0, 2), aspect="auto", interpolation="nearest")
+    keys = [Patch(facecolor=colour, edgecolor="0.5", label=name) for name, colour in _REGION_COLOURS.items()]
+    axes.legend(handles=keys, loc="lower center", ncols=3, fontsize=8, columnspacing=1, borderaxespad=0.1)
+
+
+def _rows(result: Result, host: HostMask, solid: HostMask) -> Iterator[Row]:
+    planes = _Stages(windows.thumbnail(result.planes["before"]), windows.thumbnail(result.planes["after"]))
+    host_level = windows.host_grey(planes.after, host)
+    yield _overview_row(result, planes, host_level)
+
+    yield _material_row(f"The host: {change_of(result, 'cupping')}, {change_of(result, 'unevenness')}", planes, host)
+    dense = windows.dense_region(planes.after, host_level)
+    if dense is not None:
+        ratio = windows.host_grey(planes.after, dense) / host_level
+        yield _material_row(f"The dense material, {ratio:.1f} times as bright as the host", planes, dense)
+
+    yield _air_row(result, planes, solid, host_level)
+    yield _residual_row(result)
+
+
+def _overview_row(result: Result, planes: _Stages, host_level: float) -> Row:
+    name = "The image" if result.shown_slice is None else f"Slice {result.shown_slice}"
+    heading = f"{name}, {2 * result.grid.radius:.3g} mm wide; at the right, where the figures are measured"
+    window = windows.host_window(host_level, max(map(windows.brightest, planes)))
+    return Row(heading, list(planes), window, "attenuation, 1/mm")
+
+
+def _material_row(heading: str, planes: _Stages, region: HostMask) -> Row:
+    """A correction moves a material's grey as a whole. So each image is shown about its own."""
+    core = windows.core(region)
+    departures = [plane - windows.grey_of(plane, core) for plane in planes]
+    level = windows.host_grey(planes.after, region)
+    return _narrow_row(heading, departures, core, level, "% from its own grey")
+
+
+def _air_row(result: Result, planes: _Stages, solid: HostMask, host_level: float) -> Row:
+    blur = max(1, len(planes.after) / _AIR_BLURS_ACROSS)
+    smooth = [ndimage.gaussian_filter(plane, blur) for plane in planes]
+    in_field_of_view = planes.after != 0
+    air = windows.core(~solid & in_field_of_view)
+    part_level = float(planes.after[solid].mean()) if solid.any() else host_level
+    return _narrow_row(f"The air, smoothed: {change_of(result, 'streaks')}", smooth, air, part_level, "% of the part")
 
 
 def _narrow_row(heading: str, departures: list[HostImage], region: HostMask, level: float, unit: str) -> Row:
-    """Before, after and their difference, in per cent of `level`, in a window about 0."""
+    """Before, after and their difference, in per cent of `level`, in a window about 0 that suits the `region`."""
     before, after = (100 * image / level for image in departures)
     reach = windows.reach([before, after], region)
     return Row(heading, [before, after, after - before], Window(-reach, reach), unit)
 
 
-def _material_row(heading: str, planes: list[HostImage], region: HostMask) -> Row:
-    """A correction moves a material's grey as a whole. So each image is shown about its own."""
-    inner = windows.core(region)
-    departures = [plane - windows.grey_of(plane, inner) for plane in planes]
-    return _narrow_row(heading, departures, inner, windows.host_grey(planes[1], region), "% from its own grey")
-
-
-def _disagreement_row(result: Result) -> Row:
-    residuals = list(result.residuals.values())
-    smooth = [ndimage.gaussian_filter1d(residual, max(1, residual.shape[-1] / 100)) for residual in residuals]
-    reach = windows.reach(smooth, np.ones(smooth[0].shape, bool))
+def _residual_row(result: Result) -> Row:
+    before, after = (
+        ndimage.gaussian_filter1d(residual, max(1, residual.shape[-1] / _RESIDUAL_BLURS_ACROSS))
+        for residual in result.residuals.values()
+    )
+    reach = windows.reach([before, after], np.ones(before.shape, bool))
     heading = f"Projections less those of their image, a view a line: {change_of(result, 'inconsistency')}"
-    return Row(heading, [*smooth, smooth[1] - smooth[0]], Window(-reach, reach), "log attenuation", 0.5)
-
-
-def _rows(result: Result, host: HostMask, solid: HostMask) -> Iterator[Row]:
-    planes = [windows.thumbnail(plane) for plane in result.planes.values()]
-    level, top = windows.host_grey(planes[1], host), max(map(windows.brightest, planes))
-    where = "The image" if result.shown_slice is None else f"Slice {result.shown_slice}"
-    heading = f"{where}, {2 * result.grid.radius:.3g} mm wide; at the right, where the figures are measured"
-    yield Row(heading, planes, windows.host_window(level, top), "attenuation, 1/mm")
-
-    yield _material_row(f"The host: {change_of(result, 'cupping')}, {change_of(result, 'unevenness')}", planes, host)
-    dense = windows.dense_region(planes[1], level)
-    if dense is not None:
-        ratio = windows.host_grey(planes[1], dense) / level
-        yield _material_row(f"The dense material, {ratio:.1f} times as bright as the host", planes, dense)
-
-    smooth = [ndimage.gaussian_filter(plane, max(1, len(plane) / 200)) for plane in planes]
-    air = windows.core(~solid & (planes[1] != 0))
-    part_level = float(planes[1][solid].mean()) if solid.any() else level
-    yield _narrow_row(f"The air, smoothed: {change_of(result, 'streaks')}", smooth, air, part_level, "% of the part")
-    yield _disagreement_row(result)
-
-
-def before_and_after(result: Result) -> Figure:
-    """Both images and their difference, in a window each for the host, any dense material, and the air."""
-    host, solid = (windows.thumbnail(np.float32(1) * region) > 0.5 for region in result.regions)
-    figure, panels = sheet(list(_rows(result, host, solid)), ["Before", "After", ""])
-    for *_, difference in panels[1:]:
-        difference.annotate("after less before", (3, 3), xycoords="axes points", size=8, bbox=_LABEL_BOX)
-    *images, regions = panels[0]
-    for axes, colour in zip(images, COLOURS.values(), strict=True):
-        axes.axhline(profile_row(host), color=colour, lw=0.8, ls="--")
-    colours = ListedColormap(list(_REGIONS.values()))
-    regions.imshow(np.where(host, 2, solid), colours, clim=(0, 2), aspect="auto", interpolation="nearest")
-    keys = [Patch(facecolor=colour, edgecolor="0.5", label=name) for name, colour in _REGIONS.items()]
-    regions.legend(handles=keys, loc="lower center", ncols=3, fontsize=8, columnspacing=1, borderaxespad=0.1)
-    return figure
+    return Row(heading, [before, after, after - before], Window(-reach, reach), "log attenuation", height=0.5)

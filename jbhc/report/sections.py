@@ -1,75 +1,116 @@
 """A volume before and after correction, at three heights and in a vertical cut."""
 
+from typing import NamedTuple
+
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
 from jbhc._core.grid import Grid
+from jbhc._core.scan import Scan
 from jbhc._pipeline.result import Result
 from jbhc._radon.reconstruction import reconstruct
 from jbhc._util.arrays import HostImage, HostVector
 from jbhc.prepare.reduction import reduced
 from jbhc.report import windows
-from jbhc.report.images import Row, sheet
 from jbhc.report.plots import COLOURS
+from jbhc.report.sheet import Row, sheet
 from jbhc.report.windows import Window
 
-_SIDE, _VIEWS = 220, 300  # as many voxels as a panel has pixels, and enough views for them
-_OCCUPIED = 0.05  # of the fullest slice's sum
+# As many voxels a side as a panel has pixels, and enough views for them.
+_MOST_VOXELS = 220
+_MOST_VIEWS = 300
+_OCCUPIED = 0.05  # of the fullest slice's sum; a slice with less is taken to lie outside the part
 
 
-def _overviews(result: Result) -> tuple[Grid, HostImage, HostImage]:
-    """A small grid over the result's volume, and the volume on it before and after."""
-    fine = result.grid
-    step = -(-max(fine.shape) // _SIDE)
-    grid = Grid(max(2, fine.size // step), fine.pixel_size * step, max(1, len(fine.z()) // step), fine.z_centre)
-    columns = max(_SIDE, round(2 * result.scan.geometry.field_radius / grid.pixel_size))
-    before = reconstruct(reduced(result.scan, columns, _VIEWS), grid, result.options["window"])
-    if result.solved_image is not None:
-        return grid, before, ndimage.zoom(result.solved_image, np.divide(grid.shape, fine.shape), order=1)
-    if result.corrected_scan is result.scan:
-        return grid, before, before
-    return grid, before, reconstruct(reduced(result.corrected_scan, columns, _VIEWS), grid, result.options["window"])
+class _Overview(NamedTuple):
+    """The result's volume on a coarse grid."""
 
-
-def _peak(profile: HostVector) -> int:
-    """Smoothed so that it lies inside a feature, and not on its face."""
-    return int(ndimage.gaussian_filter1d(profile, max(1, len(profile) / 8), mode="constant").argmax())
-
-
-def _heights(volume: HostImage) -> list[int]:
-    """In each third of the part, the slice with the most dense matter."""
-    sums, squares = volume.sum((1, 2)), np.square(volume).sum((1, 2))
-    occupied = np.flatnonzero(sums >= min(_OCCUPIED * sums.max(), sums.max()))
-    thirds = np.array_split(np.arange(occupied[0], occupied[-1] + 1), 3)
-    return [int(third[_peak(squares[third])]) for third in thirds if third.size]
+    grid: Grid
+    before: HostImage
+    after: HostImage
 
 
 def sections(result: Result) -> Figure:
     """From a binned scan, so that the time and the memory are the same for any volume."""
-    grid, *volumes = _overviews(result)
-    heights = _heights(volumes[1])
-    cut = int(ndimage.gaussian_filter1d(np.square(volumes[1]).sum((0, 2)), 1).argmax())
-    before, after = ([*volume[heights], volume[:, cut]] for volume in volumes)
-    level = windows.host_grey(result.planes["after"], result.regions[0])
-    top = max(map(windows.brightest, after))
+    overview = _overview(result)
+    slices = _slices_to_show(overview.after)
+    cut_row = _row_to_cut(overview.after)
+    before = [*overview.before[slices], overview.before[:, cut_row]]
+    after = [*overview.after[slices], overview.after[:, cut_row]]
 
-    shown = {"the host's": windows.host_window(level, max(top, *map(windows.brightest, before)))}
-    if any(windows.dense_region(section, level) is not None for section in after):
-        shown["the dense material's"] = windows.up_to(top)
-    rows = [
-        Row(f"{stage}, in {name} window", images, window, "1/mm")
-        for name, window in shown.items()
-        for stage, images in (("Before", before), ("After", after))
-    ]
-    changes = [new - old for old, new in zip(before, after, strict=True)]
-    reach = min(max(windows.reach([change], change != 0) for change in changes), level)
-    rows.append(Row("After less before", changes, Window(-reach, reach), "1/mm"))
+    host, _ = result.regions
+    host_level = windows.host_grey(result.planes["after"], host)
+    titles = [f"z = {overview.grid.z()[index]:z.3g} mm" for index in slices]
+    titles.append(f"Cut at y = {overview.grid.y()[cut_row, 0]:z.3g} mm")
+    figure, panels = sheet(_rows(before, after, host_level), titles, aspect="equal")
 
-    titles = [f"z = {grid.z()[height]:z.3g} mm" for height in heights] + [f"Cut at y = {grid.y()[cut, 0]:z.3g} mm"]
-    figure, panels = sheet(rows, titles, aspect="equal")
-    *slices, vertical = panels[0]
-    for axes, height in zip(slices, heights, strict=True):
-        axes.axhline(cut, color=COLOURS["before"], lw=0.6, ls="--")
-        vertical.axhline(height, color=COLOURS["before"], lw=0.6, ls="--")
+    # In the first row, dashed lines show where the slices and the cut cross each other.
+    *slice_panels, cut_panel = panels[0]
+    for slice_panel, index in zip(slice_panels, slices, strict=True):
+        slice_panel.axhline(cut_row, color=COLOURS["before"], lw=0.6, ls="--")
+        cut_panel.axhline(index, color=COLOURS["before"], lw=0.6, ls="--")
     return figure
+
+
+def _overview(result: Result) -> _Overview:
+    fine = result.grid
+    factor = -(-max(fine.shape) // _MOST_VOXELS)
+    size = max(2, fine.size // factor)
+    slice_count = max(1, len(fine.z()) // factor)
+    grid = Grid(size, fine.pixel_size * factor, slice_count, fine.z_centre)
+    columns = max(_MOST_VOXELS, round(2 * result.scan.geometry.field_radius / grid.pixel_size))
+
+    def coarse_fbp(scan: Scan) -> HostImage:
+        return reconstruct(reduced(scan, columns, _MOST_VIEWS), grid, result.options["window"])
+
+    before = coarse_fbp(result.scan)
+    if result.solved_image is not None:
+        after = ndimage.zoom(result.solved_image, np.divide(grid.shape, fine.shape), order=1)
+    elif result.corrected_scan is result.scan:
+        after = before
+    else:
+        after = coarse_fbp(result.corrected_scan)
+    return _Overview(grid, before, after)
+
+
+def _slices_to_show(volume: HostImage) -> list[int]:
+    """In each third of the part, the slice with the most dense matter."""
+    matter = volume.sum((1, 2))
+    dense_matter = np.square(volume).sum((1, 2))
+    least_matter = min(_OCCUPIED * matter.max(), matter.max())  # so that one slice is occupied even if all are negative
+    occupied = np.flatnonzero(matter >= least_matter)
+    thirds = np.array_split(np.arange(occupied[0], occupied[-1] + 1), 3)
+    return [int(third[_peak(dense_matter[third])]) for third in thirds if third.size]
+
+
+def _peak(profile: HostVector) -> int:
+    """Smoothed so that it lies inside a feature, and not on its face."""
+    blur = max(1, len(profile) / 8)
+    return int(ndimage.gaussian_filter1d(profile, blur, mode="constant").argmax())
+
+
+def _row_to_cut(volume: HostImage) -> int:
+    """The index along y with the most dense matter."""
+    dense_matter = np.square(volume).sum((0, 2))
+    return int(ndimage.gaussian_filter1d(dense_matter, 1).argmax())
+
+
+def _rows(before: list[HostImage], after: list[HostImage], host_level: float) -> list[Row]:
+    """Before and after in the host's window, again in the dense material's if there is one, and their difference."""
+    brightest_before = max(map(windows.brightest, before))
+    brightest_after = max(map(windows.brightest, after))
+    named_windows = {"the host's": windows.host_window(host_level, max(brightest_after, brightest_before))}
+    if any(windows.dense_region(section, host_level) is not None for section in after):
+        named_windows["the dense material's"] = windows.up_to(brightest_after)
+
+    rows = []
+    for name, window in named_windows.items():
+        rows.append(Row(f"Before, in {name} window", before, window, "1/mm"))
+        rows.append(Row(f"After, in {name} window", after, window, "1/mm"))
+
+    changes = [new - old for old, new in zip(before, after, strict=True)]
+    widest_reach = max(windows.reach([change], change != 0) for change in changes)
+    reach = min(widest_reach, host_level)
+    rows.append(Row("After less before", changes, Window(-reach, reach), "1/mm"))
+    return rows

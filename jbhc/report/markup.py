@@ -1,0 +1,84 @@
+"""The pieces of a self-contained HTML page. Plain text is escaped here, so callers pass it as it is."""
+
+import base64
+import io
+from collections.abc import Iterable, Mapping
+from html import escape
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from jbhc._util.version import __version__
+
+_STYLE = """
+body { font: 16px/1.45 system-ui, sans-serif; max-width: 62em; margin: 1.5em auto; padding: 0 1em; color: #222 }
+h1 { font-size: 1.5em; overflow-wrap: anywhere } h2 { font-size: 1.15em; margin-top: 1.6em }
+img { max-width: 100% } table { border-collapse: collapse }
+th, td { text-align: left; padding: .25em 1.4em .25em 0; border-bottom: 1px solid #ddd; vertical-align: top }
+.warnings, .clear, .neutral { padding: .2em 1em; margin-bottom: .6em; border-left: .4em solid }
+.neutral { background: #eef1f5; border-color: #6b7a8c } div h2 { margin: .6em 0 0 }
+.warnings { background: #fff3df; border-color: #d1802a } .clear { background: #ebf6ec; border-color: #3a8f47 }
+"""
+_DOTS_PER_INCH = 100
+_PNG_COMPRESSION = 1  # the fastest, at the cost of a larger page
+
+
+def document(title: str, parts: Iterable[str]) -> str:
+    """A whole page, from `parts` that are already HTML."""
+    body = "\n".join(parts)
+    return (
+        f'<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><title>{escape(title)}</title>'
+        f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style></head>\n'
+        f"<body><h1>{escape(title)}</h1>\n"
+        f"{body}\n"
+        f"<p><small>jbhc {__version__}</small></p></body></html>\n"
+    )
+
+
+def heading(text: str) -> str:
+    return f"<h2>{escape(text)}</h2>"
+
+
+def picture(figure: Figure, description: str) -> str:
+    """The figure as a PNG that is held in the page itself."""
+    png = io.BytesIO()
+    figure.savefig(
+        png,
+        format="png",
+        dpi=_DOTS_PER_INCH,
+        metadata={"Software": None},
+        pil_kwargs={"compress_level": _PNG_COMPRESSION},
+    )
+    encoded = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
+
+
+def table(rows: Iterable[Iterable[Any]], headings: Iterable[str] = ()) -> str:
+    """The cells may hold anything; see `as_text`."""
+    lines = ["".join(f"<th>{escape(text)}</th>" for text in headings)]
+    for row in rows:
+        lines.append("".join(f"<td>{escape(as_text(cell))}</td>" for cell in row))
+    return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines if line) + "</table>"
+
+
+def bullets(sentences: Iterable[str]) -> str:
+    return "<ul>" + "".join(f"<li>{escape(sentence)}</li>" for sentence in sentences) + "</ul>"
+
+
+def warnings_box(warnings: list[str]) -> str:
+    if not warnings:
+        return '<div class="clear"><p><b>No warnings.</b></p></div>'
+    return f'<div class="warnings"><p><b>Warnings</b></p>{bullets(warnings)}</div>'
+
+
+def as_text(value: Any) -> str:
+    """A value in a few plain words, not yet escaped. An object, such as a spectrum or a function, gives its name."""
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name} {as_text(item)}" for name, item in value.items())
+    if isinstance(value, list | tuple):
+        return ", ".join(map(as_text, value))
+    if value is None or isinstance(value, str | int):
+        return str(value)
+    return getattr(value, "name", None) or getattr(value, "__name__", type(value).__name__)
