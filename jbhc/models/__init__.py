@@ -1,4 +1,19 @@
-"""Forward models: path lengths -> log attenuation. Any callable pytree of that kind is a model."""
+"""Forward models: from the path lengths along each ray to the log attenuation, -ln(transmission), that is measured.
+
+linear          No beam hardening
+spectral        Beer's law summed over a spectrum: by photon energy, or by attenuation for one unknown material
+hats            The one-material model with a continuous spectrum, and a finer grid for it
+materials       Several unknown materials under one shared spectrum
+photo_compton   Several unknown materials, each a mix of Compton scattering and photoelectric absorption
+polynomial      A polynomial in the line integrals of two materials
+radial_basis    A smooth regression with no physics in it
+inversion       From log attenuation back to path length
+glare, scatter  Signal that is recorded away from its ray. These map log attenuation to log attenuation
+halos           The Gaussian blurs that those two share
+
+Any callable pytree from paths to log attenuation is a model, so a new one needs no base class and can live outside
+the package. Write an `equinox.Module` with its parameters in array fields. One that ships gets a file here.
+"""
 
 from jbhc.models.glare import Glare
 from jbhc.models.hats import HatSpectrum, refine

@@ -12,25 +12,53 @@ from jaxtyping import Array, Float
 from jbhc._util.arrays import ScalarLike, Sinogram, SinogramLike, VectorLike
 from jbhc.models.halos import View, responses, summed_halos, summed_response
 
-_LEAST_PRIMARY = 0.05  # of a ray's signal, however much glare the model claims
+# The share of a ray's signal that is kept however much stray signal the model claims. It is chosen: a lower one
+# corrects darker rays in full, and amplifies their noise more.
+_LEAST_PRIMARY_SHARE = 0.05
+# A cap that keeps exp finite in float32. It is chosen to lie far beyond what a detector can measure.
+_LARGEST_LOG_ATTENUATION = 30
 
 
 def less_stray(share: ScalarLike, measured: SinogramLike, stray: SinogramLike) -> SinogramLike:
-    """The primary beam's log attenuation, given `Glare.stray` and the sum of the amounts; in NumPy if `stray` is."""
+    """The primary beam's log attenuation, y_primary = y - ln((1 - S / T) / (1 - g)), where T = exp(-y).
+
+    Args:
+        share: g, the sum of the amounts of veiling glare. It is 0 for scatter, which takes nothing from the beam.
+        measured: y, the log attenuation.
+        stray: S, from `Glare.stray`, `Scatter.stray` or their sum. If it is a NumPy array, NumPy does the work.
+    """
     xp: Any = np if isinstance(stray, np.ndarray) else jnp
-    direct = xp.asarray(1 - share, measured.dtype)
-    return measured - xp.log(xp.maximum(1 - stray * xp.exp(xp.minimum(measured, 30)), _LEAST_PRIMARY) / direct)
+    direct_share = xp.asarray(1 - share, measured.dtype)
+    inverse_transmission = xp.exp(xp.minimum(measured, _LARGEST_LOG_ATTENUATION))
+    primary_share = xp.maximum(1 - stray * inverse_transmission, _LEAST_PRIMARY_SHARE)
+    return measured - xp.log(primary_share / direct_share)
 
 
 class Glare(eqx.Module):
-    """The measured transmission is T = (1 - sum g) T_primary + sum g_i blur_i(T).
+    """Veiling glare: a share of all the signal, air's included, is spread over the detector.
 
-    Each blur is a Gaussian on the detector, mirrored at its edges. Keep them all much wider than the
-    detector's resolution, or removing the glare turns into edge sharpening.
+        T = (1 - sum_i g_i) T_primary + sum_i g_i blur_i(T)
+
+    T is the measured transmission, and T_primary what it would be without veiling glare. Each blur is a Gaussian on
+    the detector, mirrored at its edges. Keep them all much wider than the detector's resolution, or removing the
+    veiling glare turns into edge sharpening.
+
+    The methods take and return sinograms of shape (view, column) or (view, row, column).
 
     Attributes:
-        amounts: g, summing to less than 1.
-        widths: The standard deviations, in detector cells.
+        amounts: g, shape (blur,). They sum to less than 1.
+        widths: The standard deviation of each blur in detector cells, shape (blur,).
+
+    Example:
+        >>> import numpy as np
+        >>> from jbhc.models import Glare
+        >>> glare = Glare(amounts=[0.1], widths=[3.0])
+        >>> primary = np.array([[0.0, 0.0, 3.0, 3.0, 0.0, 0.0]])
+        >>> measured = glare(primary)
+        >>> bool(measured.max() < 2.5)  # the shadow is brightened
+        True
+        >>> np.allclose(glare.remove(measured), primary, atol=1e-4)
+        True
     """
 
     amounts: VectorLike = eqx.field(converter=jnp.asarray)
@@ -38,33 +66,46 @@ class Glare(eqx.Module):
 
     @property
     def share(self) -> float:
-        """Of the signal, that is glare."""
+        """sum_i g_i, the share of the signal that is veiling glare."""
         return float(np.asarray(self.amounts).sum())
 
     def binned(self, factor: float) -> "Glare":
-        """The same glare, on a detector whose cells are so many times as wide."""
+        """The same veiling glare, on a detector whose cells are `factor` times as wide."""
         return Glare(self.amounts, np.asarray(self.widths) / np.float32(factor))
 
     def halos(self, view: View) -> Float[Array, "blur *row column"]:
-        """Each blur of one view's transmission, from its log attenuation."""
+        """blur_i(T) for each i, from the measured log attenuation of one view."""
         return jax.vmap(idctn)(responses(self.widths, view) * dctn(jnp.exp(-view)))
 
     @eqx.filter_jit
     def __call__(self, primary: SinogramLike) -> Sinogram:
-        """Add glare to log attenuation."""
+        """Add veiling glare: the measured log attenuation, from the primary beam's.
 
-        def add(view: View) -> View:
-            direct = (1 - self.amounts.sum()).astype(view.dtype) * jnp.exp(-view)
-            spread = summed_response(self.amounts, self.widths, view)
-            return -jnp.log(direct + jnp.maximum(idctn(dctn(direct) * spread / (1 - spread)), 0))
+        In the cosine transform the summed blurs are a factor R. So with D = (1 - sum_i g_i) T_primary, the class's
+        equation has the solution T = D + D R / (1 - R).
+        """
 
-        return jax.lax.map(add, jnp.asarray(primary))
+        def add_to_view(view: View) -> View:
+            direct_share = (1 - self.amounts.sum()).astype(view.dtype)
+            direct = direct_share * jnp.exp(-view)
+            response = summed_response(self.amounts, self.widths, view)
+            stray = idctn(dctn(direct) * response / (1 - response))
+            return -jnp.log(direct + jnp.maximum(stray, 0))
+
+        return jax.lax.map(add_to_view, jnp.asarray(primary))
 
     @eqx.filter_jit
     def stray(self, measured: SinogramLike) -> Sinogram:
-        """The transmission that is glare, from log attenuation. It is smooth, so a coarse scan gives it too."""
-        return jax.lax.map(lambda view: summed_halos(self.amounts, self.widths, jnp.exp(-view)), jnp.asarray(measured))
+        """sum_i g_i blur_i(T), the transmission that is veiling glare, from the measured log attenuation.
+
+        It is smooth, so a coarse scan gives it too.
+        """
+
+        def stray_in_view(view: View) -> View:
+            return summed_halos(self.amounts, self.widths, jnp.exp(-view))
+
+        return jax.lax.map(stray_in_view, jnp.asarray(measured))
 
     def remove(self, measured: SinogramLike) -> Sinogram:
-        """The inverse of adding glare."""
+        """The primary beam's log attenuation, from the measured one. Each ray keeps at least 5% of its signal."""
         return jnp.asarray(less_stray(jnp.sum(self.amounts), measured, self.stray(measured)))

@@ -4,50 +4,91 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jbhc._util.arrays import Rays, RaysLike, VectorLike
+from jbhc._util.arrays import HostVector, Rays, RaysLike, VectorLike
 from jbhc.models.spectral import MassAttenuation
 
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
-_TAIL = 1e-3  # of the signal, left outside a refined grid at each end
+# Four-point Gauss-Legendre quadrature, moved from [-1, 1] to [0, 1]. Each further point would cost a line an interval.
+_LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(4)
+_NODES = (_LEGENDRE_NODES + 1) / 2
+_NODE_WEIGHTS = _LEGENDRE_WEIGHTS / 2
+# The share of the signal that a refined grid may leave out at each end. It is chosen: more makes the grid finer.
+_TAIL_SHARE = 1e-3
+# A chosen floor for a refined bin, too small to matter to the signal. A log barrier is infinite at an empty bin.
 _LEAST_BIN = 1e-6
 
 
 class HatSpectrum(eqx.Module):
     """The mass-attenuation model with a continuous spectrum: a sum of triangles on a geometric grid.
 
-    Triangle j has area `spectrum[j]`, peaks at `grid[j]` and reaches its neighbours. Its transmission is
-    integrated by four-point Gauss quadrature in each interval.
+        y = -ln integral sum_j I_j b_j(mu) exp(-mu p) dmu
+
+    p is a ray's line integral of the density. The triangle b_j has area 1, peaks at mu_j and falls to zero at mu_j's
+    neighbours. The integral is taken by four-point Gauss quadrature in each interval.
+
+    Attributes:
+        spectrum: I, each triangle's share of the open-beam signal, shape (bin,).
+        grid: mu_j, rising attenuations in the inverse of the paths' unit, shape (bin,); see `geometric_grid`.
     """
 
     spectrum: VectorLike = eqx.field(converter=jnp.asarray)
     grid: VectorLike = eqx.field(converter=jnp.asarray)
 
     def lines(self) -> MassAttenuation:
-        """The same model as lines at the quadrature's nodes."""
+        """The same model as 4 (bins + 1) spectral lines, at the quadrature's nodes."""
+        # The outermost triangles end one step of the geometric sequence beyond the grid.
         grid = jnp.asarray(self.grid)
-        knots = jnp.concatenate([grid[:1] ** 2 / grid[1], grid, grid[-1:] ** 2 / grid[-2]])
-        heights = jnp.pad(2 * self.spectrum / (knots[2:] - knots[:-2]), 1)
-        along, widths = ((_NODES + 1) / 2).astype(grid.dtype), jnp.diff(knots)[:, None]
-        density = heights[:-1, None] * (1 - along) + heights[1:, None] * along
-        weights = density * widths * (_NODE_WEIGHTS / 2).astype(grid.dtype)
-        return MassAttenuation(weights.ravel(), (knots[:-1, None] + widths * along).ravel())
+        knot_before = grid[:1] ** 2 / grid[1]
+        knot_after = grid[-1:] ** 2 / grid[-2]
+        knots = jnp.concatenate([knot_before, grid, knot_after])
+
+        # A triangle's height is twice its area over its base. The spectrum is zero at the first and last knots.
+        peaks = 2 * self.spectrum / (knots[2:] - knots[:-2])
+        heights = jnp.pad(peaks, 1)
+
+        # From here on, rows are the intervals between knots and columns are the nodes within one.
+        nodes = _NODES.astype(grid.dtype)
+        widths = jnp.diff(knots)[:, None]
+        height_at_nodes = heights[:-1, None] * (1 - nodes) + heights[1:, None] * nodes
+        weights = height_at_nodes * widths * _NODE_WEIGHTS.astype(grid.dtype)
+        attenuations = knots[:-1, None] + widths * nodes
+        return MassAttenuation(weights.ravel(), attenuations.ravel())
 
     def __call__(self, paths: RaysLike) -> Rays:
+        """The log attenuation y, in the shape of the line integrals p."""
         return self.lines()(paths)
 
 
 def refine(model: MassAttenuation | HatSpectrum, longest_path: float) -> MassAttenuation | HatSpectrum:
-    """The same number of bins on the narrower geometric grid that holds the estimated spectrum.
+    """Move an estimated spectrum to the narrower geometric grid that just holds it.
 
-    Its soft end is set by the open beam, and its hard end by the beam that is left after `longest_path`.
+    The new grid's soft end is set by the open beam, and its hard end by the beam that is left after the longest
+    path. It runs on the host, so not under `jax.jit`.
+
+    Args:
+        model: A fitted model whose grid rises.
+        longest_path: The greatest line integral of the scan, in the inverse of the grid's unit.
+
+    Returns:
+        A model of the same class, with as many bins and the same sum of its spectrum. Every bin is positive.
     """
-    spectrum, grid = np.asarray(model.spectrum, float), np.asarray(model.grid, float)
-    left = spectrum * np.exp((grid[0] - grid) * longest_path)
-    first = np.searchsorted(np.cumsum(left), _TAIL * left.sum())
-    last = np.searchsorted(np.cumsum(spectrum), (1 - _TAIL) * spectrum.sum())
-    finer = np.geomspace(grid[max(first - 1, 0)], grid[min(last + 1, len(grid) - 1)], len(grid))
-    # Each old bin goes to its two new neighbours, which keeps the spectrum's sum and mean.
-    shares = np.array([np.interp(grid, finer, unit) for unit in np.eye(len(finer))])
-    moved = np.maximum(shares @ spectrum, _LEAST_BIN)
+    spectrum = np.asarray(model.spectrum, float)
+    grid = np.asarray(model.grid, float)
+    finer_grid = _narrowed_grid(spectrum, grid, longest_path)
+
+    # Each old bin is shared between its two new neighbours, which keeps the spectrum's sum and mean.
+    shares = np.array([np.interp(grid, finer_grid, unit_bin) for unit_bin in np.eye(len(finer_grid))])
+    rebinned = np.maximum(shares @ spectrum, _LEAST_BIN)
+    rebinned = rebinned * spectrum.sum() / rebinned.sum()
+
     dtype = model.spectrum.dtype
-    return type(model)((moved * spectrum.sum() / moved.sum()).astype(dtype), finer.astype(dtype))
+    return type(model)(rebinned.astype(dtype), finer_grid.astype(dtype))
+
+
+def _narrowed_grid(spectrum: HostVector, grid: HostVector, longest_path: float) -> HostVector:
+    """As many points as `grid`, over the bins between the spectrum's two tails and one more at each end."""
+    hardened_spectrum = spectrum * np.exp((grid[0] - grid) * longest_path)
+    hardest_bin = np.searchsorted(np.cumsum(hardened_spectrum), _TAIL_SHARE * hardened_spectrum.sum())
+    softest_bin = np.searchsorted(np.cumsum(spectrum), (1 - _TAIL_SHARE) * spectrum.sum())
+    lowest = grid[max(hardest_bin - 1, 0)]
+    highest = grid[min(softest_bin + 1, len(grid) - 1)]
+    return np.geomspace(lowest, highest, len(grid))

@@ -8,26 +8,49 @@ import jax.numpy as jnp
 
 from jbhc._util.arrays import Rays, RaysLike
 
+# Every ray takes this many, with no test of convergence. It is chosen generously, since the model can be any curve.
 _NEWTON_STEPS = 30
 
 
 @eqx.filter_jit
 def invert(model: Callable[[Rays], Rays], measured: RaysLike) -> Rays:
-    """The paths p with model(p) = measured, for an increasing, concave, ray-by-ray model.
+    """Solve f(p) = y for the path p of each ray, by Newton's method from p = 0:
 
-    On such a curve Newton's method converges from any start. Derivatives, with respect to the data and
-    the model, are implicit and so do not pass through the iterations.
+        p <- p - (f(p) - y) / f'(p)
+
+    On an increasing, concave curve it converges from any start. Derivatives, with respect to the data and the model,
+    are implicit and so do not pass through the iterations.
+
+    Args:
+        model: f, an increasing and concave model that acts ray by ray, such as a `MassAttenuation`.
+        measured: y, log attenuation of any shape.
+
+    Returns:
+        p, in the shape of `measured` and the unit of the model's paths.
+
+    Example:
+        >>> from jbhc.models import MassAttenuation, invert
+        >>> model = MassAttenuation(spectrum=[0.5, 0.5], grid=[0.5, 2.0])
+        >>> round(float(invert(model, model(3.0))), 3)
+        3.0
     """
-    target = jnp.asarray(measured) * 1.0
+    target = jnp.asarray(measured) * 1.0  # integers become floats
 
-    def newton(excess: Callable[[Rays], Rays], start: Rays) -> Rays:
-        def step(_: int, paths: Rays) -> Rays:
-            value, slope = jax.jvp(excess, (paths,), (jnp.ones_like(paths),))
-            return paths - value / slope
+    def residual(paths: Rays) -> Rays:
+        return model(paths) - target
 
-        return jax.lax.fori_loop(0, _NEWTON_STEPS, step, start)
+    return jax.lax.custom_root(residual, jnp.zeros_like(target), solve=_newton, tangent_solve=_solve_diagonal)
 
-    def divide(linear: Callable[[Rays], Rays], change: Rays) -> Rays:
-        return change / linear(jnp.ones_like(change))
 
-    return jax.lax.custom_root(lambda paths: model(paths) - target, jnp.zeros_like(target), newton, divide)
+def _newton(residual: Callable[[Rays], Rays], start: Rays) -> Rays:
+    def newton_step(_: int, paths: Rays) -> Rays:
+        value, slope = jax.jvp(residual, (paths,), (jnp.ones_like(paths),))
+        return paths - value / slope
+
+    return jax.lax.fori_loop(0, _NEWTON_STEPS, newton_step, start)
+
+
+def _solve_diagonal(linear_map: Callable[[Rays], Rays], right_side: Rays) -> Rays:
+    """Solve linear_map(x) = right_side. Rays do not affect each other, so the map of all ones is its diagonal."""
+    diagonal = linear_map(jnp.ones_like(right_side))
+    return right_side / diagonal

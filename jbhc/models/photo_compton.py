@@ -23,11 +23,11 @@ class PhotoCompton(eqx.Module):
     concave in every length. Below P = 0, which only noise and ringing reach, it goes on straight.
 
     Attributes:
-        spectrum: I, each line's share of the open-beam signal. They sum to 1.
-        compton: c, the Compton attenuation at each line, over that of a reference beam.
+        spectrum: I, each line's share of the open-beam signal, shape (bin,). They sum to 1.
+        compton: c, the Compton attenuation at each line over that of a reference beam, shape (bin,).
         photoelectric: p, likewise for photoelectric absorption.
-        strengths: a, each material's attenuation for the reference beam, in 1/mm.
-        hardening: h, the share of that which is photoelectric.
+        strengths: a, each material's attenuation for the reference beam in 1/mm, shape (material,).
+        hardening: h, the share of that which is photoelectric, shape (material,).
     """
 
     spectrum: VectorLike = eqx.field(converter=jnp.asarray)
@@ -37,40 +37,61 @@ class PhotoCompton(eqx.Module):
     hardening: VectorLike = eqx.field(converter=jnp.asarray)
 
     def __call__(self, paths: Float[ArrayLike, "material *ray"]) -> Rays:
-        """The log attenuation of rays with these lengths in each material."""
-        lengths = jnp.asarray(paths) * 1.0
-        effects = jnp.stack([self.strengths * (1 - self.hardening), self.strengths * self.hardening])
-        compton, photoelectric = jnp.tensordot(effects.astype(lengths.dtype), lengths, 1, precision="highest")
+        """The log attenuation of rays with these lengths L, in mm, in each material."""
+        lengths = jnp.asarray(paths) * 1.0  # integers become floats
+        compton_per_mm = self.strengths * (1 - self.hardening)
+        photoelectric_per_mm = self.strengths * self.hardening
+        effects_per_mm = jnp.stack([compton_per_mm, photoelectric_per_mm]).astype(lengths.dtype)
+        compton, photoelectric = jnp.tensordot(effects_per_mm, lengths, axes=1, precision="highest")
         return self.log_attenuation(compton, photoelectric)
 
     def log_attenuation(self, compton: Rays, photoelectric: Rays) -> Rays:
-        """y from the line integrals C and P."""
-        absorbing = jnp.where(photoelectric > 0, photoelectric, 0)
+        """y from the line integrals of the two effects.
+
+        Args:
+            compton: C, of any shape.
+            photoelectric: P, of the same shape.
+
+        Returns:
+            y, of that shape.
+        """
+        clipped_photoelectric = jnp.where(photoelectric > 0, photoelectric, 0)
+
         # The lines are summed one by one, so that they and their Jacobian fuse into a single loop.
-        exponents = [c * compton + p * absorbing for c, p in zip(self.compton, self.photoelectric, strict=True)]
+        lines = zip(self.compton, self.photoelectric, strict=True)
+        exponents = [c * compton + p * clipped_photoelectric for c, p in lines]
+        # The least exponent is taken out of the sum, so that the sum cannot underflow.
         least = jax.lax.stop_gradient(reduce(jnp.minimum, exponents))
-        signals = [share * jnp.exp(least - line) for share, line in zip(self.spectrum, exponents, strict=True)]
-        signal = sum(signals)
-        slope = sum(p * line for p, line in zip(self.photoelectric, signals, strict=True)) / signal
-        return least - jnp.log(signal) + slope * (photoelectric - absorbing)
+        signals = [share * jnp.exp(least - exponent) for share, exponent in zip(self.spectrum, exponents, strict=True)]
+        total_signal = sum(signals)
+
+        # dy/dP, which is the mean of p over the transmitted spectrum, carries y on below P = 0.
+        slope = sum(p * signal for p, signal in zip(self.photoelectric, signals, strict=True)) / total_signal
+        return least - jnp.log(total_signal) + slope * (photoelectric - clipped_photoelectric)
 
     def line_integrals(self, measured: RaysLike, hardening: ArrayLike, excess: RaysLike | float = 0.0) -> Rays:
-        """Invert the model: C + P, which the reference beam would measure if it did not harden.
+        """Invert the model, ray by ray, by Newton's method.
 
         One measurement cannot give both C and P. So P = h (C + P) + excess is taken as known.
 
         Args:
-            measured: y.
+            measured: y, log attenuation of any shape.
             hardening: h of the main material.
-            excess: By how much P exceeds what it would be if all along the ray were that material.
+            excess: By how much P exceeds what it would be if all along the ray were that material. It is one number,
+                or one for each ray.
+
+        Returns:
+            C + P, which the reference beam would measure if it did not harden, in the shape of `measured`.
         """
 
         def residual(total: Rays) -> Rays:
             photoelectric = hardening * total + excess
-            return self.log_attenuation(total - photoelectric, photoelectric) - measured
+            compton = total - photoelectric
+            return self.log_attenuation(compton, photoelectric) - measured
 
         def newton_step(_: int, total: Rays) -> Rays:
             value, slope = jax.jvp(residual, (total,), (jnp.ones_like(total),))
             return (total - value / slope).astype(total.dtype)
 
-        return jax.lax.fori_loop(0, _NEWTON_STEPS, newton_step, jnp.asarray(measured) * 1.0)
+        start = jnp.asarray(measured) * 1.0  # integers become floats
+        return jax.lax.fori_loop(0, _NEWTON_STEPS, newton_step, start)

@@ -7,45 +7,61 @@ import numpy as np
 
 from jbhc._util.arrays import Sinogram, SinogramLike, VectorLike
 from jbhc.models.glare import less_stray
-from jbhc.models.halos import summed_halos
+from jbhc.models.halos import View, summed_halos
 
-_FIXED_POINT_STEPS = 12  # each cuts the error by about ten times the amounts' sum
+# Each step multiplies the error by about ten times the sum of the amounts. The count trades that error against time.
+_FIXED_POINT_STEPS = 12
 
 
 class Scatter(eqx.Module):
-    """The measured transmission is T = T_primary + sum_i s_i blur_i(-e T ln T).
+    """Scatter from the part, as wide blurs of where it arises.
 
-    A ray scatters in proportion to the matter that it meets, -ln T, and what it scatters must get out, T. The
-    factor e makes that product peak at 1. Air scatters nothing, which is how this differs from `Glare`.
+        T = T_primary + sum_i s_i blur_i(-e T ln T)
+
+    T is the measured transmission, and T_primary what it would be without scatter. A ray scatters in proportion to
+    the matter that it meets, -ln T, and what it scatters must get out, T. Euler's number e makes that product peak
+    at 1. Air scatters nothing, which is how this differs from `Glare`.
+
+    The methods take and return sinograms of shape (view, column) or (view, row, column).
 
     Attributes:
-        amounts: s, the most that each blur adds, as a share of the open beam.
-        widths: The standard deviations of the Gaussian blurs, in detector cells.
+        amounts: s, the most that each blur adds as a share of the open beam, shape (blur,).
+        widths: The standard deviation of each Gaussian blur in detector cells, shape (blur,).
     """
 
     amounts: VectorLike = eqx.field(converter=jnp.asarray)
     widths: VectorLike = eqx.field(converter=jnp.asarray)
 
     def binned(self, factor: float) -> "Scatter":
-        """The same scatter, on a detector whose cells are so many times as wide."""
+        """The same scatter, on a detector whose cells are `factor` times as wide."""
         return Scatter(self.amounts, np.asarray(self.widths) / np.float32(factor))
 
     @eqx.filter_jit
     def stray(self, measured: SinogramLike) -> Sinogram:
-        """The transmission that is scatter, from log attenuation. It is smooth, so a coarse scan gives it too."""
-        return jax.lax.map(
-            lambda view: summed_halos(self.amounts, self.widths, view * jnp.exp(1 - view)), jnp.asarray(measured)
-        )
+        """sum_i s_i blur_i(-e T ln T), the transmission that is scatter, from the measured log attenuation.
+
+        It is smooth, so a coarse scan gives it too.
+        """
+
+        def stray_in_view(view: View) -> View:
+            source = view * jnp.exp(1 - view)  # -e T ln T
+            return summed_halos(self.amounts, self.widths, source)
+
+        return jax.lax.map(stray_in_view, jnp.asarray(measured))
 
     @eqx.filter_jit
     def __call__(self, primary: SinogramLike) -> Sinogram:
-        """Add scatter to log attenuation."""
+        """Add scatter: the measured log attenuation, from the primary beam's.
 
-        def add(_: int, measured: Sinogram) -> Sinogram:
-            return -jnp.log(jnp.exp(-primary) + jnp.maximum(self.stray(measured), 0))
+        T stands on both sides of the class's equation, so it is found by fixed-point iteration from T_primary.
+        """
 
-        return jax.lax.fori_loop(0, _FIXED_POINT_STEPS, add, jnp.asarray(primary))
+        def fixed_point_step(_: int, measured: Sinogram) -> Sinogram:
+            transmission = jnp.exp(-primary) + jnp.maximum(self.stray(measured), 0)
+            return -jnp.log(transmission)
+
+        return jax.lax.fori_loop(0, _FIXED_POINT_STEPS, fixed_point_step, jnp.asarray(primary))
 
     def remove(self, measured: SinogramLike) -> Sinogram:
-        """The inverse of adding scatter."""
+        """The primary beam's log attenuation, from the measured one. Each ray keeps at least 5% of its signal."""
         return jnp.asarray(less_stray(0.0, measured, self.stray(measured)))

@@ -1,4 +1,13 @@
-"""Beer's law summed over a spectrum: the photon-energy and mass-attenuation models."""
+"""Beer's law summed over a spectrum: the photon-energy and mass-attenuation models.
+
+Both have the form y = -ln sum_j I_j exp(-e_j). So that the sum neither underflows nor overflows at any thickness, it
+is computed as
+
+    y = m - ln sum_j I_j exp(m - e_j),
+
+where m is the least exponent of a lit bin, which is one with I_j > 0. y does not depend on m, so no gradient need
+pass through it.
+"""
 
 from functools import reduce
 
@@ -11,25 +20,12 @@ from jaxtyping import Array, ArrayLike, Float
 from jbhc._radon.operator import in_batches
 from jbhc._util.arrays import HostVector, Rays, RaysLike, VectorLike
 
-_RAYS_AT_ONCE = 2**17  # so that all their bins take little memory
-_FEW_BINS = 4  # are summed term by term, so that a Jacobian fuses into one loop
-_LARGEST_EXPONENT = 30.0  # reached only in bins of zero weight, where it keeps 0 x exp finite
-
-
-def _transmitted(exponents: Float[Array, "..."], least: Rays) -> Float[Array, "..."]:
-    return jnp.exp(jnp.minimum(least - exponents, _LARGEST_EXPONENT))
-
-
-def _log_attenuation(exponents: Float[Array, "bin *ray"], least: Rays, spectrum: Float[Array, " bin"]) -> Rays:
-    """-ln sum_j spectrum_j exp(-exponents_j), with the least exponent of a lit bin taken out of the sum."""
-    least = jax.lax.stop_gradient(least)
-    return least - jnp.log(jnp.tensordot(spectrum, _transmitted(exponents, least), 1, precision="highest"))
-
-
-def _floats(paths: ArrayLike, *parameters: ArrayLike) -> list[Array]:
-    """Everything in the precision of the paths."""
-    paths = jnp.asarray(paths) * 1.0
-    return [paths, *(jnp.asarray(values, paths.dtype) for values in parameters)]
+# Chosen so that all the bins of one batch take little memory. Smaller batches mean more passes of a loop.
+_RAYS_PER_BATCH = 2**17
+# Up to this many bins are summed one by one, so that a Jacobian fuses into one loop. Each lengthens the program.
+_MOST_UNROLLED_BINS = 4
+# A cap on m - e_j. Only bins of zero weight reach it, and there it keeps 0 x exp finite.
+_LARGEST_EXPONENT = 30.0
 
 
 def photon_energy(
@@ -37,70 +33,162 @@ def photon_energy(
     spectrum: Float[ArrayLike, " bin"],
     attenuation: Float[ArrayLike, "material bin"],
 ) -> Rays:
-    """y = -ln sum_j I_j exp(-sum_m mu_mj L_m): Gu and Dogandzic's (2b), for any number of materials.
+    """Beer's law over photon energies: (2b) of Gu and Dogandzic (2013), for any number of materials.
+
+        y = -ln sum_j I_j exp(-sum_m mu_mj L_m)
 
     Args:
-        paths: L, each ray's length in each material, in mm.
-        spectrum: I, the share of the open-beam signal at each photon energy.
-        attenuation: mu, in 1/mm.
+        paths: L, each ray's length in each material in mm, shape (material, *ray).
+        spectrum: I, the share of the open-beam signal at each photon energy, shape (bin,).
+        attenuation: mu in 1/mm, shape (material, bin).
+
+    Returns:
+        y, the log attenuation, shape (*ray,), in the precision of the paths.
+
+    Example:
+        >>> from jbhc.models import photon_energy
+        >>> paths = [[1.0, 2.0, 4.0]]  # three rays through one material
+        >>> measured = photon_energy(paths, spectrum=[0.5, 0.5], attenuation=[[0.5, 2.0]])
+        >>> [round(y, 2) for y in measured.tolist()]  # twice the path gives less than twice as much
+        [0.99, 1.64, 2.69]
     """
-    paths, spectrum, attenuation = _floats(paths, spectrum, attenuation)
-    if len(spectrum) <= _FEW_BINS and attenuation.shape == (len(paths), len(spectrum)):
-        lines = [reduce(jnp.add, map(jnp.multiply, column, paths)) for column in attenuation.T]
-        lit_lines = (jnp.where(weight > 0, line, jnp.inf) for weight, line in zip(spectrum, lines, strict=True))
-        least = jax.lax.stop_gradient(reduce(jnp.minimum, lit_lines))
-        shares = (weight * _transmitted(line, least) for weight, line in zip(spectrum, lines, strict=True))
-        return least - jnp.log(sum(shares))
-    exponents = jnp.tensordot(attenuation.T, paths, 1, precision="highest")
-    lit = (spectrum > 0).reshape(-1, *[1] * (paths.ndim - 1))
-    return _log_attenuation(exponents, jnp.where(lit, exponents, jnp.inf).min(0), spectrum)
+    paths, spectrum, attenuation = _in_precision_of(paths, spectrum, attenuation)
+    shapes_agree = attenuation.shape == (len(paths), len(spectrum))  # if not, tensordot raises the error
+    if len(spectrum) <= _MOST_UNROLLED_BINS and shapes_agree:
+        return _photon_energy_unrolled(paths, spectrum, attenuation)
+
+    exponents = jnp.tensordot(attenuation.T, paths, axes=1, precision="highest")
+    ray_axes = [1] * (paths.ndim - 1)
+    lit = (spectrum > 0).reshape(-1, *ray_axes)
+    least = jnp.where(lit, exponents, jnp.inf).min(axis=0)
+    return _log_attenuation(exponents, least, spectrum)
 
 
 def mass_attenuation(
     paths: Float[ArrayLike, "*ray"], spectrum: Float[ArrayLike, " bin"], grid: Float[ArrayLike, " bin"]
 ) -> Rays:
-    """y = -ln sum_j I_j exp(-mu_j p): Gu and Dogandzic's (5b), for one unknown material.
+    """Beer's law over attenuations: (5b) of Gu and Dogandzic (2013), for one unknown material.
+
+        y = -ln sum_j I_j exp(-mu_j p)
+
+    The spectrum is binned by the attenuation that its photons meet, not by their energy. So the grid can be fixed
+    without knowing the material, and only the spectrum is left to estimate.
 
     Args:
-        paths: p, line integrals of the density. Negative ones give a finite result.
-        spectrum: I, the share of the open-beam signal that meets each attenuation.
-        grid: mu, the attenuations, in the inverse of the paths' unit.
+        paths: p, line integrals of the density, of any shape. Negative ones give a finite result.
+        spectrum: I, the share of the open-beam signal that meets each attenuation, shape (bin,).
+        grid: mu, the attenuations in the inverse of the paths' unit, shape (bin,); see `geometric_grid`.
+
+    Returns:
+        y, the log attenuation, in the shape and precision of the paths.
     """
-    paths, spectrum, grid = _floats(paths, spectrum, grid)
+    paths, spectrum, grid = _in_precision_of(paths, spectrum, grid)
     hardest = jnp.where(spectrum > 0, grid, jnp.inf).min()
     softest = jnp.where(spectrum > 0, grid, -jnp.inf).max()
 
-    def along(rays: Float[Array, " ray"]) -> Float[Array, " ray"]:
+    def of_batch(batch: Float[Array, " ray"]) -> Float[Array, " ray"]:
         # An outer product, whose derivatives are matrix products too; those of a broadcast are slow sums.
-        exponents = jnp.matmul(grid[:, None], rays[None], precision="highest")
-        return _log_attenuation(exponents, rays * jnp.where(rays > 0, hardest, softest), spectrum)
+        exponents = jnp.matmul(grid[:, None], batch[None], precision="highest")
+        least = batch * jnp.where(batch > 0, hardest, softest)
+        return _log_attenuation(exponents, least, spectrum)
 
-    if paths.size <= 2 * _RAYS_AT_ONCE:
-        return along(paths.ravel()).reshape(paths.shape)
-    batches = jax.lax.map(jax.checkpoint(along, prevent_cse=False), in_batches(paths.ravel(), _RAYS_AT_ONCE))
-    return batches.ravel()[: paths.size].reshape(paths.shape)
+    if paths.size <= 2 * _RAYS_PER_BATCH:
+        return of_batch(paths.ravel()).reshape(paths.shape)
+
+    # The checkpoint makes a gradient compute each batch's bins again, so that they are not all kept.
+    padded_batches = in_batches(paths.ravel(), _RAYS_PER_BATCH)
+    padded_result = jax.lax.map(jax.checkpoint(of_batch, prevent_cse=False), padded_batches)
+    return padded_result.ravel()[: paths.size].reshape(paths.shape)
 
 
 def geometric_grid(bins: int = 17, span: float = 1e3) -> HostVector:
-    """Gu and Dogandzic's (8): attenuations in geometric sequence over a ratio `span`, with 1 in the middle."""
-    return span ** ((np.arange(bins) - (bins - 1) // 2) / (bins - 1))
+    """Attenuations in geometric sequence, mu_j = mu_0 q^j: (8) of Gu and Dogandzic (2013).
+
+    Args:
+        bins: How many attenuations, at least 2.
+        span: The greatest over the least. Both defaults are the paper's.
+
+    Returns:
+        The rising attenuations, shape (bins,), with 1 at index (bins - 1) // 2.
+    """
+    steps_from_middle = np.arange(bins) - (bins - 1) // 2
+    return span ** (steps_from_middle / (bins - 1))
 
 
 class PhotonEnergy(eqx.Module):
-    """`photon_energy` with its parameters."""
+    """`photon_energy` with its parameters.
+
+    Attributes:
+        spectrum: The share of the open-beam signal at each photon energy, shape (bin,).
+        attenuation: In 1/mm, shape (material, bin).
+    """
 
     spectrum: VectorLike = eqx.field(converter=jnp.asarray)
     attenuation: Float[Array, "material bin"] = eqx.field(converter=jnp.asarray)
 
     def __call__(self, paths: Float[ArrayLike, "material *ray"]) -> Rays:
+        """The log attenuation of rays with these lengths, in mm, in each material."""
         return photon_energy(paths, self.spectrum, self.attenuation)
 
 
 class MassAttenuation(eqx.Module):
-    """`mass_attenuation` with its parameters."""
+    """`mass_attenuation` with its parameters.
+
+    Attributes:
+        spectrum: The share of the open-beam signal that meets each attenuation, shape (bin,).
+        grid: The attenuations in the inverse of the paths' unit, shape (bin,); see `geometric_grid`.
+
+    Example:
+        >>> import jax
+        >>> from jbhc.models import MassAttenuation
+        >>> model = MassAttenuation(spectrum=[0.5, 0.5], grid=[0.5, 2.0])
+        >>> slope = jax.grad(model)
+        >>> round(float(slope(0.0)), 2)  # the open beam meets the mean attenuation
+        1.25
+        >>> round(float(slope(20.0)), 2)  # only the hardest bin gets this far
+        0.5
+    """
 
     spectrum: VectorLike = eqx.field(converter=jnp.asarray)
     grid: VectorLike = eqx.field(converter=jnp.asarray)
 
     def __call__(self, paths: RaysLike) -> Rays:
+        """The log attenuation, in the shape of these line integrals of the density."""
         return mass_attenuation(paths, self.spectrum, self.grid)
+
+
+def _in_precision_of(paths: ArrayLike, *parameters: ArrayLike) -> list[Array]:
+    """The paths and then the parameters, as arrays of the paths' floating-point type."""
+    paths = jnp.asarray(paths) * 1.0  # integers become floats
+    return [paths, *(jnp.asarray(values, paths.dtype) for values in parameters)]
+
+
+def _relative_transmission(exponents: Float[Array, "..."], least: Rays) -> Float[Array, "..."]:
+    """exp(m - e_j)."""
+    return jnp.exp(jnp.minimum(least - exponents, _LARGEST_EXPONENT))
+
+
+def _log_attenuation(exponents: Float[Array, "bin *ray"], least: Rays, spectrum: Float[Array, " bin"]) -> Rays:
+    """y from e, m and I."""
+    least = jax.lax.stop_gradient(least)
+    signal = jnp.tensordot(spectrum, _relative_transmission(exponents, least), axes=1, precision="highest")
+    return least - jnp.log(signal)
+
+
+def _photon_energy_unrolled(
+    paths: Float[Array, "material *ray"], spectrum: Float[Array, " bin"], attenuation: Float[Array, "material bin"]
+) -> Rays:
+    """`photon_energy`, with the sums over materials and bins written out term by term."""
+    exponents = []
+    for bin_attenuation in attenuation.T:
+        by_material = map(jnp.multiply, bin_attenuation, paths)
+        exponents.append(reduce(jnp.add, by_material))
+
+    lit_exponents = (
+        jnp.where(weight > 0, exponent, jnp.inf) for weight, exponent in zip(spectrum, exponents, strict=True)
+    )
+    least = jax.lax.stop_gradient(reduce(jnp.minimum, lit_exponents))
+    signal = sum(
+        weight * _relative_transmission(exponent, least) for weight, exponent in zip(spectrum, exponents, strict=True)
+    )
+    return least - jnp.log(signal)

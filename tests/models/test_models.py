@@ -13,7 +13,8 @@ IRON = physics.material("Fe", density=10).attenuation(SPECTRUM.kev)  # so 1 mm i
 
 
 def test_iron_under_the_gamma_spectrum_has_the_reference_values():
-    paths, expected = np.array([0.1, 1, 4]), [0.245, 1.714, 4.361]
+    paths = np.array([0.1, 1, 4])
+    expected = [0.245, 1.714, 4.361]
     np.testing.assert_allclose(models.mass_attenuation(paths, SPECTRUM.weights, IRON), expected, rtol=3e-3)
     np.testing.assert_allclose(models.photon_energy(paths[None], SPECTRUM.weights, IRON[None]), expected, rtol=3e-3)
 
@@ -21,11 +22,9 @@ def test_iron_under_the_gamma_spectrum_has_the_reference_values():
 @pytest.mark.parametrize("bins", [4, 6])
 def test_photon_energy_is_beers_law_for_three_materials(bins):
     rng = np.random.default_rng(0)
-    paths, spectrum, mu = (
-        rng.uniform(-0.1, 3, (3, 4, 5)),
-        rng.dirichlet(np.ones(bins)),
-        rng.uniform(0.1, 2, (3, bins)),
-    )
+    paths = rng.uniform(-0.1, 3, (3, 4, 5))
+    spectrum = rng.dirichlet(np.ones(bins))
+    mu = rng.uniform(0.1, 2, (3, bins))
     exact = -np.log(np.exp(-np.einsum("mvc,mj->vcj", paths, mu)) @ spectrum)
     np.testing.assert_allclose(models.PhotonEnergy(spectrum, mu)(paths), exact, atol=2e-6)
 
@@ -66,7 +65,8 @@ def test_inverse_is_right_finite_and_differentiable():
 
 def test_shifting_the_spectrum_rescales_the_image():
     """Gu and Dogandzic's (9a)."""
-    grid, paths = models.geometric_grid(), np.linspace(0, 5, 7)
+    grid = models.geometric_grid()
+    paths = np.linspace(0, 5, 7)
     spectrum = np.r_[0, np.random.default_rng(0).dirichlet(np.ones(16))]
     assert grid[8] == 1 and grid[-1] / grid[0] == pytest.approx(1e3)
     shifted = models.mass_attenuation(paths * grid[1] / grid[0], np.roll(spectrum, -1), grid)
@@ -84,7 +84,9 @@ def test_polynomial_has_the_papers_free_coefficients():
 
 def test_shared_spectrum_is_the_photon_energy_model_of_two_basis_functions():
     rng = np.random.default_rng(0)
-    spectrum, curve, paths = rng.dirichlet(np.ones(5)), rng.uniform(0.1, 3, 5), rng.uniform(0, 4, (2, 6))
+    spectrum = rng.dirichlet(np.ones(5))
+    curve = rng.uniform(0.1, 3, 5)
+    paths = rng.uniform(0, 4, (2, 6))
     mu = np.array([0.2 + 0.1 * curve, 0.3 + 1.5 * curve])
     strengths = mu @ spectrum
     got = models.shared_spectrum(paths, spectrum, curve, strengths, 1 - np.array([0.2, 0.3]) / strengths)
@@ -93,7 +95,8 @@ def test_shared_spectrum_is_the_photon_energy_model_of_two_basis_functions():
 
 @pytest.mark.parametrize("shape", [(3, 40), (2, 20, 30)])
 def test_glare_is_scipys_gaussian_and_removing_it_is_the_inverse(shape):
-    primary, glare = np.random.default_rng(0).uniform(0, 3, shape), models.Glare([0.1], [3.0])
+    primary = np.random.default_rng(0).uniform(0, 3, shape)
+    glare = models.Glare([0.1], [3.0])
     measured = np.asarray(glare(primary))
     halo = ndimage.gaussian_filter(np.exp(-measured), 3, axes=range(1, len(shape)), truncate=6)
     np.testing.assert_allclose(np.exp(-measured), 0.9 * np.exp(-primary) + 0.1 * halo, atol=1e-5)
@@ -102,7 +105,8 @@ def test_glare_is_scipys_gaussian_and_removing_it_is_the_inverse(shape):
 
 
 def test_scatter_is_scipys_gaussian_and_removing_it_is_the_inverse():
-    primary, scatter = np.random.default_rng(0).uniform(0, 3, (3, 40)), models.Scatter([0.03], [3.0])
+    primary = np.random.default_rng(0).uniform(0, 3, (3, 40))
+    scatter = models.Scatter([0.03], [3.0])
     measured = np.asarray(scatter(primary))
     halo = ndimage.gaussian_filter1d(measured * np.exp(1 - measured), 3, truncate=6)
     np.testing.assert_allclose(np.exp(-measured), np.exp(-primary) + 0.03 * halo, atol=1e-5)
