@@ -1,4 +1,16 @@
-"""Materials, spectra, phantoms and simulated scans. Lengths are in mm and energies in keV."""
+"""What is known of the beam and the object, and the scans that they would give. Lengths are in mm, energies in keV.
+
+materials   Attenuation of elements, formulas and mixtures
+spectra     X-ray spectra, as the detector sees them
+shapes      Shapes that know their own chords
+phantom     An object made of shapes and materials
+examples    Ready-made phantoms
+simulation  A polychromatic scan of a phantom, with noise
+wedge       Step wedges, and the linearisation curves that they calibrate
+
+A new shape is any class with the two methods of `shapes.Shape`, and a new source is a function that returns a
+`Spectrum`; both can live outside the package. A material's name that xraydb lacks is one line in `materials`.
+"""
 
 from jbhc.physics.examples import casting
 from jbhc.physics.materials import Material, material, mixture

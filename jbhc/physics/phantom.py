@@ -17,40 +17,107 @@ from jbhc.physics.spectra import Spectrum
 
 @dataclass(frozen=True)
 class Phantom:
-    """Parts whose amounts add up. Start from `Phantom()` and chain `add` and `insert`."""
+    """Shapes filled with materials. Start from `Phantom()` and chain `add` and `insert`.
+
+    Attributes:
+        parts: A (shape, material, amount) for each part. Where parts overlap, their amounts add up.
+
+    Example:
+        >>> from jbhc import Geometry
+        >>> from jbhc.physics import Ellipsoid, Phantom
+        >>> rod = Phantom().add(Ellipsoid(x=0, y=0, a=10), "pmma")
+        >>> with_pin = rod.insert(Ellipsoid(x=0, y=0, a=2), "Ti", host="pmma")
+        >>> lengths = with_pin.lengths(Geometry([0], columns=3, detector_pitch=1.0))
+        >>> lengths[:, 0, 1].round(6).tolist()  # the middle ray's mm of PMMA and of titanium
+        [16.0, 4.0]
+    """
 
     parts: tuple[tuple[Shape, Material, float], ...] = ()
 
     def add(self, shape: Shape, material: str | Material, amount: float = 1.0) -> "Phantom":
-        """With one more part. An amount of -1 cuts a pore, and -0.05 makes a patch 5% less dense."""
-        return Phantom((*self.parts, (shape, materials.material(material), amount)))
+        """Add one part.
+
+        Args:
+            shape: An `Ellipsoid`, a `Polygon`, a `Picture` or another `Shape`.
+            material: A `Material`, or a name that `material` knows.
+            amount: A multiple of the material's density. -1 cuts a pore, and -0.05 makes a patch 5% less dense.
+
+        Returns:
+            A new phantom.
+
+        Raises:
+            InputError: The material is not known.
+        """
+        part = (shape, materials.material(material), amount)
+        return Phantom((*self.parts, part))
 
     def insert(self, shape: Shape, material: str | Material, host: str | Material) -> "Phantom":
-        """With a shape inside the host filled by another material."""
-        return self.add(shape, host, -1.0).add(shape, material)
+        """Cut a shape out of one material and fill it with another.
+
+        Args:
+            shape: It must lie wholly inside the host, which is not checked.
+            material: What fills the shape.
+            host: What it takes the place of.
+
+        Returns:
+            A new phantom.
+
+        Raises:
+            InputError: A material is not known.
+        """
+        with_hole = self.add(shape, host, amount=-1.0)
+        return with_hole.add(shape, material)
 
     @property
     def materials(self) -> tuple[Material, ...]:
-        """In the order in which they were first added, which is that of every `material` axis."""
+        """The materials in the order in which they were first added, which is that of every `material` axis."""
         return tuple(dict.fromkeys(material for _, material, _ in self.parts))
 
     def lengths(self, geometry: Geometry) -> Float[np.ndarray, "material view *row column"]:
-        """Each ray's length in each material, in mm."""
+        """Project each material, along the shapes' own chords.
+
+        Args:
+            geometry: The rays.
+
+        Returns:
+            Each ray's length in each material in mm, weighted by the amounts, shape (material, *geometry.shape).
+        """
         lengths = np.zeros((len(self.materials), geometry.views, geometry.rows, geometry.columns))
         for shape, material, amount in self.parts:
             lengths[self.materials.index(material)] += amount * shape.chords(geometry)
         return lengths.reshape(-1, *geometry.shape)
 
     def fractions(self, grid: Grid, oversample: int = 4) -> Float[np.ndarray, "material *slice y x"]:
-        """How much of each material each pixel holds, averaged over `oversample` points an axis."""
+        """Draw each material.
+
+        Args:
+            grid: The pixels or voxels.
+            oversample: How many points to average along each axis of a pixel.
+
+        Returns:
+            The amount of each material in each pixel, 1 where it is full, shape (material, *grid.shape).
+        """
         offsets = ((np.arange(oversample) + 0.5) / oversample - 0.5) * grid.pixel_size
-        points = list(product(offsets, offsets, [0.0] if grid.slices is None else offsets))
+        z_offsets = [0.0] if grid.slices is None else offsets
+        samples = list(product(offsets, offsets, z_offsets))
+
         fractions = np.zeros((len(self.materials), grid.slices or 1, grid.size, grid.size))
-        for (shape, material, amount), (index, z) in product(self.parts, enumerate(grid.z())):
-            hits = sum(1.0 * shape.inside(grid.x() + dx, grid.y() + dy, z + dz) for dx, dy, dz in points)
-            fractions[self.materials.index(material), index] += amount * hits / len(points)
+        for shape, material, amount in self.parts:
+            material_index = self.materials.index(material)
+            for slice_index, z in enumerate(grid.z()):
+                hits = sum(1.0 * shape.inside(grid.x() + dx, grid.y() + dy, z + dz) for dx, dy, dz in samples)
+                fractions[material_index, slice_index] += amount * hits / len(samples)
         return fractions.reshape(-1, *grid.shape)
 
     def image(self, grid: Grid, spectrum: Spectrum) -> HostImage:
-        """The attenuation in 1/mm that a beam which did not harden would meet."""
-        return np.tensordot([spectrum.mean_attenuation(m) for m in self.materials], self.fractions(grid), 1)
+        """Draw the attenuation that a beam which did not harden would meet.
+
+        Args:
+            grid: The pixels or voxels.
+            spectrum: The beam, over which each material's attenuation is averaged.
+
+        Returns:
+            The image in 1/mm, of `grid.shape`.
+        """
+        attenuations = [spectrum.mean_attenuation(material) for material in self.materials]
+        return np.tensordot(attenuations, self.fractions(grid), axes=1)

@@ -1,4 +1,11 @@
-"""Shapes that know their own chords, so that a simulated scan owes nothing to the projector under test."""
+"""Shapes that know their own chords, so that a simulated scan owes nothing to the projector under test.
+
+A ray is one of `Geometry.lines()`. At a distance s along its shadow in the xy-plane it is at
+
+    (offset cos(angle) - s sin(angle),  offset sin(angle) + s cos(angle),  height + s slope),
+
+so its own length is sqrt(1 + slope^2) times its shadow's.
+"""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -15,18 +22,27 @@ from jbhc._util.errors import InputError
 
 
 class Shape(Protocol):
+    """What a `Phantom` needs of a shape."""
+
     def chords(self, geometry: Geometry) -> HostRays:
         """Each ray's length inside, in mm; broadcasts to (view, row, column)."""
 
     def inside(self, x: HostImage, y: HostImage, z: float) -> HostImage:
-        """How much of the shape is at each point, from 0 to 1."""
+        """How much of the shape is at each point, from 0 to 1. The coordinates are in mm, and x and y broadcast."""
 
 
 @dataclass(frozen=True)
 class Ellipsoid:
-    """Half-axes a, b and c in mm around (x, y, z), with a turned `angle_deg` from the x axis.
+    """An ellipsoid or, without `c`, an endless elliptic cylinder: an ellipse in every plane.
 
-    `b` defaults to `a`. Without `c` it is an endless elliptic cylinder: an ellipse in every plane.
+    Attributes:
+        x: Of the centre, in mm.
+        y: Of the centre, in mm.
+        a: The first half-axis in the xy-plane, in mm.
+        b: The second; `a` by default.
+        angle_deg: How far `a` is turned from the x axis towards the y axis.
+        z: Of the centre, in mm.
+        c: The half-axis along z, in mm.
     """
 
     x: float
@@ -38,55 +54,96 @@ class Ellipsoid:
     c: float = np.inf
 
     def chords(self, geometry: Geometry) -> HostRays:
-        lines, b = geometry.lines(), self.b or self.a
-        cos, sin = np.cos(lines.angle), np.sin(lines.angle)
-        miss = lines.offset - self.x * cos - self.y * sin
-        rise = (lines.height + (self.y * cos - self.x * sin) * lines.slope - self.z) / self.c
-        turned = lines.angle - np.radians(self.angle_deg)
-        cos, sin = np.cos(turned), np.sin(turned)
-        # |point(s)|^2 = 1 in the shape's own units is square s^2 + 2 linear s + constant = 0.
-        square = (sin / self.a) ** 2 + (cos / b) ** 2 + (lines.slope / self.c) ** 2
-        linear = miss * sin * cos * (1 / b**2 - 1 / self.a**2) + rise * lines.slope / self.c
-        constant = miss**2 * ((cos / self.a) ** 2 + (sin / b) ** 2) + rise**2 - 1
-        return 2 * np.sqrt(np.maximum(linear**2 - square * constant, 0) * (1 + lines.slope**2)) / square
+        """Each ray's exact length inside, in mm; broadcasts to (view, row, column).
+
+        In units of the half-axes the surface is |point(s)|^2 = 1, which is A s^2 + 2 B s + C = 0. Its two roots lie
+        2 sqrt(B^2 - A C) / A apart.
+        """
+        lines = geometry.lines()
+        a = self.a
+        b = self.b or self.a
+
+        # s is counted from where the ray's shadow comes nearest to the centre. There it passes beside and above it.
+        cos_angle = np.cos(lines.angle)
+        sin_angle = np.sin(lines.angle)
+        beside = lines.offset - self.x * cos_angle - self.y * sin_angle
+        distance_to_nearest = self.y * cos_angle - self.x * sin_angle
+        above = (lines.height + distance_to_nearest * lines.slope - self.z) / self.c
+
+        angle_from_a = lines.angle - np.radians(self.angle_deg)
+        cos = np.cos(angle_from_a)
+        sin = np.sin(angle_from_a)
+        quadratic = (sin / a) ** 2 + (cos / b) ** 2 + (lines.slope / self.c) ** 2
+        linear = beside * sin * cos * (1 / b**2 - 1 / a**2) + above * lines.slope / self.c
+        constant = beside**2 * ((cos / a) ** 2 + (sin / b) ** 2) + above**2 - 1
+
+        discriminant = np.maximum(linear**2 - quadratic * constant, 0)  # a ray that misses has no roots
+        return 2 * np.sqrt(discriminant * (1 + lines.slope**2)) / quadratic
 
     def inside(self, x: HostImage, y: HostImage, z: float) -> HostImage:
-        own = (x - self.x + 1j * (y - self.y)) * np.exp(-1j * np.radians(self.angle_deg))
-        return (own.real / self.a) ** 2 + (own.imag / (self.b or self.a)) ** 2 <= 1 - ((z - self.z) / self.c) ** 2
+        """Whether each point, in mm, lies inside."""
+        from_centre = x - self.x + 1j * (y - self.y)
+        along_axes = from_centre * np.exp(-1j * np.radians(self.angle_deg))
+        b = self.b or self.a
+        squared_radius = (along_axes.real / self.a) ** 2 + (along_axes.imag / b) ** 2
+        return squared_radius <= 1 - ((z - self.z) / self.c) ** 2
 
 
 @dataclass(frozen=True, eq=False)
 class Polygon:
-    """A polygon that does not cross itself, endless along z. `corners` are (x, y) in mm."""
+    """A polygon that does not cross itself, endless along z.
+
+    Attributes:
+        corners: (x, y) in mm, in order either way round, shape (corner, 2).
+    """
 
     corners: Float[np.ndarray, "corner 2"]
 
     def chords(self, geometry: Geometry) -> HostRays:
+        """Each ray's exact length inside, in mm; broadcasts to (view, row, column).
+
+        The edges by which a ray leaves cross it in one direction, and those by which it enters in the other. So
+        the length is the sum of s at the crossings, each signed by its edge's direction.
+        """
         lines = geometry.lines()
-        turn = np.exp(-1j * lines.angle)
-        points = np.asarray(self.corners) @ [1, 1j]
-        # In a ray's own frame the real part is the distance beside it and the imaginary part along it.
-        previous, length = points[-1] * turn - lines.offset, np.zeros(turn.shape)
-        for point in points:
-            corner = point * turn - lines.offset
-            cut = (corner.real > 0) != (previous.real > 0)
-            start, edge = previous[cut], corner[cut] - previous[cut]
-            length[cut] += np.sign(edge.real) * (start.imag - start.real * edge.imag / edge.real)
-            previous = corner
-        return np.abs(length) * np.sqrt(1 + lines.slope**2)
+        rotation = np.exp(-1j * lines.angle)
+        corners = np.asarray(self.corners) @ [1, 1j]
+
+        def seen_from_rays(corner: complex) -> np.ndarray:
+            """The real part is the corner's distance beside each ray, and the imaginary part is its s."""
+            return corner * rotation - lines.offset
+
+        signed_length = np.zeros(rotation.shape)
+        edge_start = seen_from_rays(corners[-1])
+        for corner in corners:
+            edge_end = seen_from_rays(corner)
+            crossed = (edge_end.real > 0) != (edge_start.real > 0)
+            start = edge_start[crossed]
+            edge = edge_end[crossed] - start
+            crossing = start.imag - start.real * edge.imag / edge.real
+            signed_length[crossed] += np.sign(edge.real) * crossing
+            edge_start = edge_end
+        return np.abs(signed_length) * np.sqrt(1 + lines.slope**2)
 
     def inside(self, x: HostImage, y: HostImage, z: float) -> HostImage:
+        """Whether each point, in mm, lies inside."""
         from matplotlib.path import Path
 
         points = np.stack(np.broadcast_arrays(x, y), axis=-1)
-        return Path(self.corners).contains_points(points.reshape(-1, 2)).reshape(points.shape[:-1])
+        contained = Path(self.corners).contains_points(points.reshape(-1, 2))
+        return contained.reshape(points.shape[:-1])
 
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """A square picture of relative density, centred on the axis and endless along z.
+    """A square picture of relative density, with its middle on the centre of rotation and endless along z.
 
-    Its chords are not exact: they come from `DirectRadon`.
+    Attributes:
+        values: 0 for air and 1 for the full material, shape (y, x) with row 0 at the top.
+        pixel_size: In mm.
+
+    Raises:
+        InputError: The values are not a square of two dimensions.
     """
 
     values: Float[np.ndarray, "y x"]
@@ -98,9 +155,14 @@ class Picture:
             raise InputError(f"The picture has shape {shape}; give a square one of grey values.")
 
     def chords(self, geometry: Geometry) -> HostRays:
-        radon = DirectRadon(geometry.replace(rows=1, mid_row=0), Grid(len(self.values), self.pixel_size))
-        return np.asarray(radon(self.values))[:, None] * np.sqrt(1 + geometry.lines().slope ** 2)
+        """Each ray's line integral of the values, in mm. These are not exact: they come from `DirectRadon`."""
+        central_plane = geometry.replace(rows=1, mid_row=0)
+        radon = DirectRadon(central_plane, Grid(len(self.values), self.pixel_size))
+        in_plane = np.asarray(radon(self.values))
+        return in_plane[:, None] * np.sqrt(1 + geometry.lines().slope ** 2)
 
     def inside(self, x: HostImage, y: HostImage, z: float) -> HostImage:
-        where = np.array(np.broadcast_arrays(-y, x)) / self.pixel_size + (len(self.values) - 1) / 2
-        return ndimage.map_coordinates(np.asarray(self.values, float), where, order=0, mode="grid-constant")
+        """The value of the pixel at each point, in mm, and 0 beyond the picture."""
+        middle = (len(self.values) - 1) / 2
+        rows_and_columns = np.array(np.broadcast_arrays(-y, x)) / self.pixel_size + middle
+        return ndimage.map_coordinates(np.asarray(self.values, float), rows_and_columns, order=0, mode="grid-constant")

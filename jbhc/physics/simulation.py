@@ -2,17 +2,22 @@
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
+from jbhc._util.arrays import HostSinogram
 from jbhc._util.errors import InputError
 from jbhc.models import photon_energy
 from jbhc.physics.phantom import Phantom
 from jbhc.physics.spectra import Spectrum
 
-_RAYS_AT_ONCE = 2**16
-_LEAST_COUNT = 0.5  # what a starved ray reads, so that its logarithm is finite
-_log_attenuation = jax.jit(photon_energy)
+# Chosen so that all the bins of one batch take little memory. Changing it changes the noise that a seed gives.
+_RAYS_PER_BATCH = 2**16
+# What a starved ray reads, so that its logarithm is finite: midway between no photon and one.
+_LEAST_COUNT = 0.5
+
+_compiled_photon_energy = jax.jit(photon_energy)
 
 
 def simulate(
@@ -27,29 +32,74 @@ def simulate(
 ) -> Scan:
     """Scan a phantom along its own chords.
 
+        T = mean over sub-rays of sum_j I_j exp(-sum_m mu_mj L_m)
+        y = -ln(max(Poisson(N T) + Normal(0, sigma^2), 0.5) / N),    or -ln T without noise
+
+    I is the spectrum, mu_mj the attenuation of material m at energy j, and L_m a sub-ray's length in that material.
+
     Args:
-        open_beam_counts: Photons a ray in air, for Poisson noise; None for no noise.
-        electronic_noise: The standard deviation of added Gaussian noise, in photons.
-        sub_rays: Rays across each detector column, averaged in transmission.
+        phantom: What is scanned.
+        geometry: The rays.
+        spectrum: The beam, as the detector sees it.
+        open_beam_counts: N, the photons per ray in air; None for no noise.
+        electronic_noise: sigma, the standard deviation of added Gaussian noise, in photons.
+        sub_rays: How many rays are spread across each detector column.
         seed: Of the noise.
+
+    Returns:
+        A scan whose sinogram is the log attenuation y, in float32 and of `geometry.shape`.
+
+    Raises:
+        InputError: The phantom is empty, or there is electronic noise without `open_beam_counts`.
+
+    Example:
+        >>> import numpy as np
+        >>> from jbhc import Geometry
+        >>> from jbhc.physics import casting, simulate, tube_spectrum
+        >>> geometry = Geometry(np.arange(10) * 18, columns=16, detector_pitch=0.7)
+        >>> scan = simulate(casting(), geometry, tube_spectrum(140), open_beam_counts=1e5)
+        >>> scan.sinogram.shape
+        (10, 16)
     """
     if not phantom.parts:
         raise InputError("The phantom is empty; add a part to it.")
     if electronic_noise and open_beam_counts is None:
         raise InputError("Electronic noise is measured in photons, so it needs `open_beam_counts` as well.")
+
     attenuation = np.array([material.attenuation(spectrum.kev) for material in phantom.materials])
-    shifts = (np.arange(sub_rays) + 0.5) / sub_rays - 0.5
-    step = max(1, _RAYS_AT_ONCE // (geometry.rows * geometry.columns))
+    views_per_batch = max(1, _RAYS_PER_BATCH // (geometry.rows * geometry.columns))
     rng = np.random.default_rng(seed)
     sinogram = np.empty(geometry.shape, np.float32)
-    for first in range(0, geometry.views, step):
-        views, signal = geometry.replace(angles_deg=geometry.angles_deg[first : first + step]), np.zeros(())
-        for shift in shifts:
-            lengths = phantom.lengths(views.replace(axis_column=geometry.axis_column + shift))
-            depth = np.asarray(_log_attenuation(lengths, spectrum.weights, attenuation), float)
-            signal = signal + np.exp(-depth) / sub_rays
+    for first_view in range(0, geometry.views, views_per_batch):
+        batch = slice(first_view, first_view + views_per_batch)
+        batch_geometry = geometry.replace(angles_deg=geometry.angles_deg[batch])
+        transmission = _transmission(phantom, batch_geometry, spectrum, attenuation, sub_rays)
         if open_beam_counts is not None:
-            read = rng.poisson(open_beam_counts * signal) + rng.normal(0, electronic_noise, signal.shape)
-            signal = np.maximum(read, _LEAST_COUNT) / open_beam_counts
-        sinogram[first : first + step] = -np.log(np.maximum(signal, np.finfo(float).tiny))
+            transmission = _with_noise(transmission, open_beam_counts, electronic_noise, rng)
+        sinogram[batch] = -np.log(np.maximum(transmission, np.finfo(float).tiny))
     return Scan(sinogram, geometry, open_beam_counts, name="simulated scan")
+
+
+def _transmission(
+    phantom: Phantom,
+    geometry: Geometry,
+    spectrum: Spectrum,
+    attenuation: Float[np.ndarray, "material bin"],
+    sub_rays: int,
+) -> HostSinogram:
+    """T. Each sub-ray is a scan of its own, with the detector shifted by part of a column."""
+    column_shifts = (np.arange(sub_rays) + 0.5) / sub_rays - 0.5
+    transmission = np.zeros(())
+    for shift in column_shifts:
+        lengths = phantom.lengths(geometry.replace(axis_column=geometry.axis_column + shift))
+        log_attenuation = np.asarray(_compiled_photon_energy(lengths, spectrum.weights, attenuation), float)
+        transmission = transmission + np.exp(-log_attenuation) / sub_rays
+    return transmission
+
+
+def _with_noise(
+    transmission: HostSinogram, open_beam_counts: float, electronic_noise: float, rng: np.random.Generator
+) -> HostSinogram:
+    photons = rng.poisson(open_beam_counts * transmission)
+    reading = photons + rng.normal(0, electronic_noise, transmission.shape)
+    return np.maximum(reading, _LEAST_COUNT) / open_beam_counts

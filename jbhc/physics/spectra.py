@@ -8,49 +8,100 @@ from jaxtyping import Float
 
 from jbhc._util.errors import InputError
 from jbhc.physics import materials
-from jbhc.physics.materials import KEV_RANGE, Material
+from jbhc.physics.materials import HIGHEST_KEV, LOWEST_KEV, Material, are_tabulated
+
+# The least tube voltage accepted. It is chosen: anything lower is more likely a slip than a scan.
+_LOWEST_KV = 10
+# Kramers' law is sampled at the middles of this many equal bins from 0 to the tube voltage. More cost time.
+_KRAMERS_BINS = 100
+# The softest of them are left out: the photon count diverges at 0 keV, and hardly any of those photons leave a tube.
+_SOFT_BINS_LEFT_OUT = 4
+# SpekPy's own default anode angle, and a chosen width for its bins.
+_ANODE_ANGLE_DEG = 12
+_SPEKPY_BIN_KEV = 1
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """Lines at photon energies `kev`. `weights` are their shares of the open-beam signal, scaled to sum to 1."""
+    """A spectrum as lines. Those of zero weight are dropped.
+
+    Attributes:
+        kev: The lines' photon energies in keV, shape (bin,).
+        weights: Their shares of the open-beam signal, shape (bin,). They are scaled to sum to 1.
+
+    Raises:
+        InputError: The shapes differ; a weight is negative or not finite, or all are zero; or an energy lies outside
+            the tables' 0.1 to 800 keV.
+    """
 
     kev: Float[np.ndarray, " bin"]
     weights: Float[np.ndarray, " bin"]
 
     def __post_init__(self) -> None:
-        kev, weights = np.atleast_1d(np.asarray(self.kev, float), np.asarray(self.weights, float))
+        kev = np.atleast_1d(np.asarray(self.kev, float))
+        weights = np.atleast_1d(np.asarray(self.weights, float))
         if kev.ndim != 1 or kev.shape != weights.shape:
             raise InputError(f"A spectrum needs one weight for each energy, not {weights.shape} for {kev.shape}.")
         if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.sum() > 0):
             raise InputError("A spectrum's weights must be finite, not negative and not all zero.")
-        kev, weights = kev[weights > 0], weights[weights > 0]
-        if not ((kev >= KEV_RANGE[0]) & (kev <= KEV_RANGE[1])).all():
+
+        lit = weights > 0
+        kev = kev[lit]
+        weights = weights[lit]
+        if not are_tabulated(kev):
             raise InputError(
                 f"The spectrum runs from {kev.min():g} to {kev.max():g}; give energies in keV, "
-                "between {} and {}.".format(*KEV_RANGE)
+                f"between {LOWEST_KEV} and {HIGHEST_KEV}."
             )
         object.__setattr__(self, "kev", kev)
         object.__setattr__(self, "weights", weights / weights.sum())
 
     def filtered(self, filters_mm: Mapping[str | Material, float]) -> "Spectrum":
-        """The spectrum behind plates of the given materials and thicknesses."""
-        if not all(0 <= mm < np.inf for mm in filters_mm.values()):
+        """The spectrum behind filter plates: each weight times exp(-sum of attenuation x thickness).
+
+        Args:
+            filters_mm: Thickness in mm by material, as in {"Cu": 0.5}.
+
+        Returns:
+            The hardened spectrum, whose weights again sum to 1.
+
+        Raises:
+            InputError: A thickness is negative or not finite, or a material is not known.
+        """
+        if not all(0 <= thickness < np.inf for thickness in filters_mm.values()):
             raise InputError("A filter's thickness must be a length in mm that is not negative.")
-        depth = sum(materials.material(name).attenuation(self.kev) * mm for name, mm in filters_mm.items())
-        return Spectrum(self.kev, self.weights * np.exp(np.min(depth) - depth))
+        log_attenuation = sum(
+            materials.material(name).attenuation(self.kev) * thickness for name, thickness in filters_mm.items()
+        )
+        # Relative to the line that gets through best, so that a thick filter does not round every weight to zero.
+        transmission = np.exp(np.min(log_attenuation) - log_attenuation)
+        return Spectrum(self.kev, self.weights * transmission)
 
     def mean_attenuation(self, material: str | Material) -> float:
-        """In 1/mm, of a thin layer: Jin, Bouman and Sauer's (6)."""
+        """The attenuation of a thin layer, sum_j weight_j mu(kev_j): (6) of Jin, Bouman and Sauer (2015).
+
+        Args:
+            material: A `Material`, or a name that `material` knows.
+
+        Returns:
+            The attenuation in 1/mm.
+
+        Raises:
+            InputError: The material is not known.
+        """
         return float(self.weights @ materials.material(material).attenuation(self.kev))
 
 
 def gamma_spectrum() -> Spectrum:
-    """Gu and Dogandzic's (18): a shifted Gamma(5, 1) density at 130 energies from 20 to 150 keV."""
+    """The test spectrum of Gu and Dogandzic (2013), their (18): a Gamma(5, 1) density of 4 (E - 20 keV) / 25 keV.
+
+    Returns:
+        The spectrum at 130 energies E from 20 to 150 keV, less the first, whose weight is zero.
+    """
     from scipy.stats import gamma
 
     kev = np.linspace(20, 150, 130)
-    return Spectrum(kev, gamma.pdf(kev, 5, loc=20, scale=25 / 4))
+    return Spectrum(kev, gamma.pdf(kev, a=5, loc=20, scale=25 / 4))
 
 
 def tube_spectrum(
@@ -58,20 +109,38 @@ def tube_spectrum(
 ) -> Spectrum:
     """A tube's spectrum behind filters, on an ideal energy-integrating detector.
 
+    By Kramers' law the number of photons of energy E is proportional to kv / E - 1. The detector weights each by E.
+
     Args:
-        kv: The tube voltage.
-        filters_mm: Thickness by material; 1 mm of aluminium by default.
+        kv: The tube voltage in kV, from 10 to 800.
+        filters_mm: Thickness in mm by material; 1 mm of aluminium by default.
         spekpy: Use SpekPy's tungsten anode, with its characteristic lines, in place of Kramers' law.
+
+    Returns:
+        The filtered spectrum.
+
+    Raises:
+        InputError: The voltage is out of range, a filter is not valid, or SpekPy is asked for and not installed.
+
+    Example:
+        >>> from jbhc.physics import tube_spectrum
+        >>> soft = tube_spectrum(140)
+        >>> hard = tube_spectrum(140, {"Cu": 1.0})
+        >>> hard.mean_attenuation("Al") < soft.mean_attenuation("Al")
+        True
     """
-    if not 10 <= kv <= KEV_RANGE[1]:
-        raise InputError(f"The tube voltage is {kv}; give one from 10 to {KEV_RANGE[1]:g} kV.")
+    if not _LOWEST_KV <= kv <= HIGHEST_KEV:
+        raise InputError(f"The tube voltage is {kv}; give one from {_LOWEST_KV} to {HIGHEST_KEV:g} kV.")
+    if filters_mm is None:
+        filters_mm = {"Al": 1.0}
+
     if spekpy:
         try:
             from spekpy import Spek
         except ImportError:
             raise InputError("SpekPy is not installed; install jbhc with its `spekpy` extra.") from None
-        kev, photons = Spek(kvp=kv, th=12, dk=1).get_spectrum()
+        kev, photons = Spek(kvp=kv, th=_ANODE_ANGLE_DEG, dk=_SPEKPY_BIN_KEV).get_spectrum()
     else:
-        kev = (np.arange(4, 100) + 0.5) * kv / 100
+        kev = (np.arange(_SOFT_BINS_LEFT_OUT, _KRAMERS_BINS) + 0.5) * kv / _KRAMERS_BINS
         photons = kv / kev - 1
-    return Spectrum(kev, photons * kev).filtered({"Al": 1.0} if filters_mm is None else filters_mm)
+    return Spectrum(kev, weights=photons * kev).filtered(filters_mm)

@@ -53,25 +53,29 @@ def test_chords_of_known_length():
 @pytest.mark.parametrize("seed", range(3))
 def test_chords_agree_with_the_drawn_phantom(seed):
     rng = np.random.default_rng(seed)
-    geometry, grid = Geometry(rng.uniform(0, 360, 9), 90, 0.25, 20, 40), Grid(160, 0.07)
+    geometry = Geometry(rng.uniform(0, 360, 9), 90, 0.25, 20, 40)
+    grid = Grid(160, 0.07)
     picture = Picture(np.kron(rng.random((10, 10)), np.ones((8, 8))), 0.07)
     phantom = physics.casting(seed=seed).add(picture, "Cu").add(Ellipsoid(1, 2, 3, 1, 35), "Al")
-    for drawn, exact in zip(
-        DirectRadon(geometry, grid)(phantom.fractions(grid)), phantom.lengths(geometry), strict=True
-    ):
+    drawn_lengths = DirectRadon(geometry, grid)(phantom.fractions(grid))
+    for drawn, exact in zip(drawn_lengths, phantom.lengths(geometry), strict=True):
         assert np.linalg.norm(drawn - exact) < 0.02 * np.linalg.norm(exact)
 
 
 def test_noise_has_the_stated_variance_and_follows_the_seed():
-    geometry, phantom = Geometry(np.zeros(4000), 2, 0.01), Phantom().add(Ellipsoid(0, 0, 5), "Al")
-    scans = [
-        physics.simulate(phantom, geometry, LINE, open_beam_counts=2000, electronic_noise=30, seed=s) for s in (0, 0, 1)
-    ]
-    counts, mean = 2000 * np.exp(-scans[0].sinogram), 2000 * np.exp(-10 * material("Al").attenuation(60))
+    geometry = Geometry(np.zeros(4000), 2, 0.01)
+    phantom = Phantom().add(Ellipsoid(0, 0, 5), "Al")
+
+    def sinogram(seed):
+        return physics.simulate(phantom, geometry, LINE, open_beam_counts=2000, electronic_noise=30, seed=seed).sinogram
+
+    first = sinogram(seed=0)
+    counts = 2000 * np.exp(-first)
+    mean = 2000 * np.exp(-10 * material("Al").attenuation(60))
     assert counts.mean() == pytest.approx(mean, rel=3e-3)
     assert counts.var() == pytest.approx(mean + 30**2, rel=0.05)
-    assert np.array_equal(scans[0].sinogram, scans[1].sinogram)
-    assert not np.array_equal(scans[0].sinogram, scans[2].sinogram)
+    assert np.array_equal(first, sinogram(seed=0))
+    assert not np.array_equal(first, sinogram(seed=1))
 
 
 def test_a_shape_takes_numpys_integers():
