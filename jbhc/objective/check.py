@@ -1,7 +1,6 @@
 """Autodiff against finite differences."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -12,116 +11,24 @@ from jaxtyping import PyTree
 from jbhc._util.arrays import HostVector, Scalar
 from jbhc._util.errors import InputError
 from jbhc.objective.differences import Derivative, Flattened, differentiate
+from jbhc.objective.findings import Check, Finding
 
-_NUDGE = 1e-3  # how far to step off a kink, relative to the size of each leaf
-
-
-class Finding(NamedTuple):
-    """One comparison. `error` and `limit` are relative; the limit includes the reference's own error."""
-
-    what: str
-    leaf: str
-    error: float
-    limit: float
-
-    @property
-    def ok(self) -> bool:
-        return bool(self.error <= self.limit)
-
-
-@dataclass(frozen=True, repr=False)
-class Check:
-    """The outcome of a check. It is true if `ok`, and prints as a table."""
-
-    findings: tuple[Finding, ...]
-    notes: tuple[str, ...] = ()
-
-    @property
-    def failures(self) -> tuple[Finding, ...]:
-        return tuple(finding for finding in self.findings if not finding.ok)
-
-    @property
-    def ok(self) -> bool:
-        return not self.failures
-
-    def __bool__(self) -> bool:
-        return self.ok
-
-    def __repr__(self) -> str:
-        width = max(len(finding.leaf) for finding in self.findings)
-        rows = [
-            f"  {'ok' if f.ok else 'WRONG':6}{f.what:22}{f.leaf:{width}}  error {f.error:.1e}, limit {f.limit:.1e}"
-            for f in self.findings
-        ]
-        verdict = "All checks pass." if self.ok else f"{len(self.failures)} of {len(rows)} checks fail."
-        return "\n".join([verdict, *rows, *self.notes])
-
-
-def _finding(what: str, leaf: str, got: Any, want: Derivative, typical: float, tolerance: float) -> Finding:
-    """`typical` stands in for the size of a derivative that is small by chance."""
-    scale = max(float(np.linalg.norm(got)), float(np.linalg.norm(want.value)), typical, np.finfo(float).tiny)
-    error = float(np.linalg.norm(got - want.value)) / scale
-    return Finding(what, leaf, error if np.isfinite(error) else np.inf, tolerance + 3 * want.uncertainty / scale)
-
-
-class _Checker:
-    """The compiled derivatives of one function, and their comparison at a point."""
-
-    def __init__(self, flat: Flattened, tolerance: float, rng: np.random.Generator) -> None:
-        self.flat, self.tolerance, self.rng = flat, tolerance, rng
-        self.notes: list[str] = []
-        self.reverse = flat.compiled(lambda f, x: jax.value_and_grad(f)(x))
-        self.forward: Callable[..., Any] | None = flat.compiled(lambda f, x, v: jax.jvp(f, (x,), (v,))[1])
-        self.second = flat.compiled(lambda f, x, v: jax.jvp(jax.grad(f), (x,), (v,))[1])
-        self.reverse(flat.x)
-        try:
-            self.forward(flat.x, flat.x)
-        except TypeError as error:
-            if "custom_vjp" not in str(error):
-                raise
-            self.forward = None
-            self.second = flat.compiled(lambda f, x, v: jax.vjp(jax.grad(f), x)[1](v)[0])
-            self.notes.append("Forward mode was not checked: a custom_vjp does not allow it.")
-
-    def at(self, x: HostVector) -> tuple[list[Finding], bool]:
-        """The findings at x, and whether each that failed lies on a kink."""
-        findings, kinked, pairs = [], True, []
-        gradient = self.reverse(x)[1]
-        for leaf, where in self.flat.leaves.items():
-            vector = self.flat.random(self.rng, where)
-            # Half of the direction follows the gradient, so that the slope along it is never lost in noise.
-            along = np.zeros_like(x)
-            along[where] = np.nan_to_num(gradient[where], posinf=0, neginf=0)
-            if size := np.linalg.norm(along):
-                along *= np.linalg.norm(vector) / size * np.copysign(1, along @ vector)
-            for direction, second_order in ((vector + along, False), (vector, True)):
-                slope, bend = differentiate(self.reverse, x, direction)
-                typical = float(np.linalg.norm(gradient * direction))
-                got = {"gradient": (gradient[where] @ direction[where], slope, typical)}
-                if self.forward:
-                    got["forward mode"] = (self.forward(x, direction), slope, typical)
-                if second_order:
-                    pairs.append((direction, self.second(x, direction)))
-                    got["Hessian product"] = (pairs[-1][1], bend, 0.0)
-                for what, (value, want, floor) in got.items():
-                    findings.append(_finding(what, leaf, value, want, floor, self.tolerance))
-                    kinked &= findings[-1].ok or bool((slope.kink or bend.kink) and np.isfinite(value).all())
-        worst = {
-            (f.what, f.leaf): f for f in sorted(findings, key=lambda f: np.nan_to_num(f.error / f.limit, nan=np.inf))
-        }
-        findings = [worst[key] for key in dict.fromkeys((f.what, f.leaf) for f in findings)]
-        return [*findings, self._symmetry(x, *map(sum, zip(*pairs, strict=True)))], kinked
-
-    def _symmetry(self, x: HostVector, vector: Any, product: Any) -> Finding:
-        other = self.flat.random(self.rng)
-        back = self.second(x, other)
-        typical = float(np.linalg.norm(other * product) + np.linalg.norm(vector * back)) / 2
-        mirror = Derivative(vector @ back, 0.0, False)
-        return _finding("Hessian symmetry", "(all)", other @ product, mirror, typical, self.tolerance)
+# How far to step off a kink, relative to the size of each leaf. It is chosen to leave room for finite differences
+# and still be near the point that was asked for.
+_KINK_NUDGE = 1e-3
+# How many times a finite difference's own uncertainty is added to the limit. Fewer would raise false alarms, and more
+# would hide faults.
+_UNCERTAINTY_MARGIN = 3
 
 
 def check_derivatives(f: Callable[[PyTree], Scalar], x: PyTree, *, tolerance: float = 1e-3, seed: int = 0) -> Check:
     """Compare f's gradient, forward-mode derivative and Hessian products with finite differences.
+
+    With g the gradient, H the Hessian, and u and v random directions, it checks that
+
+        g . v = d/dh f(x + h v)    in reverse mode and in forward mode
+        H v = d/dh g(x + h v)
+        u . H v = v . H u
 
     Each floating-point leaf of x is checked apart, so the report says which one is wrong. The check runs
     in float64 whatever the precision of x, and picks its own step. If x sits on a kink, where no
@@ -130,23 +37,186 @@ def check_derivatives(f: Callable[[PyTree], Scalar], x: PyTree, *, tolerance: fl
     Args:
         f: A function from a pytree to one number, such as an `Objective`.
         x: Where to check.
-        tolerance: The relative error allowed.
+        tolerance: The relative error allowed, on top of the finite differences' own.
         seed: Of the random directions.
+
+    Returns:
+        The worst finding for each derivative of each leaf, and then one for the Hessian's symmetry.
+
+    Raises:
+        InputError: x has no floating-point values, or f(x) is not one finite number.
+
+    Example:
+        >>> import jax
+        >>> from jbhc import check_derivatives
+        >>> x = {"a": 1.0, "b": 2.0}
+        >>> check_derivatives(lambda x: x["a"] ** 2 + x["b"] ** 3, x).ok
+        True
+        >>> check = check_derivatives(lambda x: x["a"] ** 2 + jax.lax.stop_gradient(x["b"] ** 3), x)
+        >>> {finding.leaf for finding in check.failures}
+        {"x['b']"}
     """
     rng = np.random.default_rng(seed)
     with jax.enable_x64(True), np.errstate(all="ignore"):
         flat = Flattened(f, x)
         value = flat.compiled(lambda f, x: jnp.asarray(f(x)))(flat.x)
         if value.shape or not np.isfinite(value):
-            found = f"has shape {value.shape}" if value.shape else f"is {value}"
-            raise InputError(f"f(x) {found}; a derivative check needs one finite number.")
+            fault = f"has shape {value.shape}" if value.shape else f"is {value}"
+            raise InputError(f"f(x) {fault}; a derivative check needs one finite number.")
+
         checker = _Checker(flat, tolerance, rng)
-        findings, kinked = checker.at(flat.x)
-        if kinked and not all(finding.ok for finding in findings):
-            findings, _ = checker.at(flat.x + _NUDGE * flat.random(rng))
-            checker.notes.append("x lies on a kink, so the derivatives were checked at a point close by.")
+        notes = []
+        if checker.forward_mode is None:
+            notes.append("Forward mode was not checked: a custom_vjp does not allow it.")
+
+        findings, only_kinks_failed = checker.at(flat.x)
+        if only_kinks_failed and not all(finding.ok for finding in findings):
+            findings, _ = checker.at(flat.x + _KINK_NUDGE * flat.random_direction(rng))
+            notes.append("x lies on a kink, so the derivatives were checked at a point close by.")
+
     if value.dtype != np.float64:
-        checker.notes.append(
-            f"f computes in {value.dtype}, which widens the limits. Give it float64 data to tighten them."
-        )
-    return Check(tuple(findings), tuple(checker.notes))
+        notes.append(f"f computes in {value.dtype}, which widens the limits. Give it float64 data to tighten them.")
+    return Check(tuple(findings), tuple(notes))
+
+
+class _Comparison(NamedTuple):
+    """One derivative, found both ways."""
+
+    what: str
+    autodiff: Any
+    reference: Derivative
+    typical_size: float  # stands in for the size of a derivative that is small by chance
+
+    def finding(self, leaf: str, tolerance: float) -> Finding:
+        autodiff_size = float(np.linalg.norm(self.autodiff))
+        reference_size = float(np.linalg.norm(self.reference.value))
+        scale = max(autodiff_size, reference_size, self.typical_size, np.finfo(float).tiny)
+        error = float(np.linalg.norm(self.autodiff - self.reference.value)) / scale
+        limit = tolerance + _UNCERTAINTY_MARGIN * self.reference.uncertainty / scale
+        return Finding(self.what, leaf, error if np.isfinite(error) else np.inf, limit)
+
+
+class _Probe(NamedTuple):
+    """The comparisons along one direction."""
+
+    comparisons: list[_Comparison]
+    on_kink: bool
+
+
+class _PointFindings(NamedTuple):
+    findings: list[Finding]
+    only_kinks_failed: bool  # every finite difference that disagreed was across a kink, from a finite derivative
+
+
+class _Checker:
+    """The compiled derivatives of one function, and their comparison at a point."""
+
+    def __init__(self, flat: Flattened, tolerance: float, rng: np.random.Generator) -> None:
+        self.flat = flat
+        self.tolerance = tolerance
+        self.rng = rng
+        self.value_and_gradient = flat.compiled(lambda f, x: jax.value_and_grad(f)(x))
+        self.forward_mode: Callable[..., Any] | None = flat.compiled(_forward_mode)
+        self.hessian_product = flat.compiled(_forward_over_reverse)
+
+        self.value_and_gradient(flat.x)  # so that what reverse mode cannot do either is raised from there
+        try:
+            self.forward_mode(flat.x, flat.x)
+        except TypeError as error:
+            if "custom_vjp" not in str(error):
+                raise
+            self.forward_mode = None
+            self.hessian_product = flat.compiled(_reverse_over_reverse)
+
+    def at(self, x: HostVector) -> _PointFindings:
+        """Probe each leaf along two directions, and then check the Hessian's symmetry over all leaves."""
+        _, gradient = self.value_and_gradient(x)
+        findings = []
+        only_kinks_failed = True
+        summed_direction = np.zeros_like(x)
+        summed_product = np.zeros_like(x)
+
+        for leaf, span in self.flat.leaves.items():
+            direction = self.flat.random_direction(self.rng, span)
+            product = self.hessian_product(x, direction)
+            summed_direction += direction
+            summed_product += product
+
+            tilted = _tilted_towards_gradient(direction, gradient, span)
+            for probe in self._probe(x, gradient, span, tilted), self._probe(x, gradient, span, direction, product):
+                for comparison in probe.comparisons:
+                    finding = comparison.finding(leaf, self.tolerance)
+                    findings.append(finding)
+                    kink_explains_it = probe.on_kink and np.isfinite(comparison.autodiff).all()
+                    if not finding.ok and not kink_explains_it:
+                        only_kinks_failed = False
+
+        symmetry = self._symmetry(x, summed_direction, summed_product)
+        return _PointFindings([*_worst_of_each(findings), symmetry], only_kinks_failed)
+
+    def _probe(
+        self,
+        x: HostVector,
+        gradient: HostVector,
+        span: slice,
+        direction: HostVector,
+        hessian_product: HostVector | None = None,
+    ) -> _Probe:
+        """Compare the first derivatives along a direction within one leaf, and the Hessian product if it is given."""
+        slope, gradient_slope = differentiate(self.value_and_gradient, x, direction)
+        typical_slope = float(np.linalg.norm(gradient * direction))
+        comparisons = [_Comparison("gradient", gradient[span] @ direction[span], slope, typical_slope)]
+        if self.forward_mode is not None:
+            comparisons.append(_Comparison("forward mode", self.forward_mode(x, direction), slope, typical_slope))
+        if hessian_product is not None:
+            comparisons.append(_Comparison("Hessian product", hessian_product, gradient_slope, typical_size=0.0))
+        return _Probe(comparisons, on_kink=slope.kink or gradient_slope.kink)
+
+    def _symmetry(self, x: HostVector, v: HostVector, hessian_v: HostVector) -> Finding:
+        """u . H v against v . H u, for a new random u."""
+        u = self.flat.random_direction(self.rng)
+        hessian_u = self.hessian_product(x, u)
+        typical_size = float(np.linalg.norm(u * hessian_v) + np.linalg.norm(v * hessian_u)) / 2
+        reference = Derivative(v @ hessian_u, uncertainty=0.0, kink=False)
+        return _Comparison("Hessian symmetry", u @ hessian_v, reference, typical_size).finding("(all)", self.tolerance)
+
+
+def _forward_mode(f: Callable[[jax.Array], Scalar], x: jax.Array, direction: jax.Array) -> Scalar:
+    _, slope = jax.jvp(f, (x,), (direction,))
+    return slope
+
+
+def _forward_over_reverse(f: Callable[[jax.Array], Scalar], x: jax.Array, direction: jax.Array) -> jax.Array:
+    _, product = jax.jvp(jax.grad(f), (x,), (direction,))
+    return product
+
+
+def _reverse_over_reverse(f: Callable[[jax.Array], Scalar], x: jax.Array, direction: jax.Array) -> jax.Array:
+    _, pull_back = jax.vjp(jax.grad(f), x)
+    (product,) = pull_back(direction)
+    return product
+
+
+def _tilted_towards_gradient(direction: HostVector, gradient: HostVector, span: slice) -> HostVector:
+    """Add as long a vector along one leaf's gradient, so that the slope along the sum is never lost in noise."""
+    along_gradient = np.zeros_like(direction)
+    along_gradient[span] = np.nan_to_num(gradient[span], posinf=0, neginf=0)
+    length = np.linalg.norm(along_gradient)
+    if length:
+        sign = np.copysign(1, along_gradient @ direction)  # so that the two do not cancel
+        along_gradient *= np.linalg.norm(direction) / length * sign
+    return direction + along_gradient
+
+
+def _worst_of_each(findings: list[Finding]) -> list[Finding]:
+    """Of the findings about one derivative of one leaf, keep the one whose error is greatest for its limit."""
+
+    def severity(finding: Finding) -> float:
+        return np.nan_to_num(finding.error / finding.limit, nan=np.inf)
+
+    worst: dict[tuple[str, str], Finding] = {}
+    for finding in findings:
+        subject = (finding.what, finding.leaf)
+        if subject not in worst or severity(finding) >= severity(worst[subject]):
+            worst[subject] = finding
+    return list(worst.values())

@@ -13,91 +13,128 @@ from jaxtyping import Float, PyTree
 from jbhc._util.arrays import HostVector
 from jbhc._util.errors import InputError
 
-_RATIO = 3.7  # not a power of two, so that rounding cannot make two steps agree
-_STEPS = 0.1 / _RATIO ** np.arange(14)
+# Of one step to the next. It is not a power of two, so that rounding cannot make two steps agree.
+_STEP_RATIO = 3.7
+# Relative to the size of a leaf. They are chosen to run from 0.1, where truncation rules, to 4e-9, where rounding does.
+_STEPS = 0.1 / _STEP_RATIO ** np.arange(14)
+# How many times its uncertainty a jump in slope must be to count as a kink. Fewer would take rounding for kinks.
+_KINK_MARGIN = 10
 
-
-def _is_real(leaf: Any) -> bool:
-    return isinstance(leaf, float) or (eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating))
+# A row for each of `_STEPS`, and a column for each element of a function's result.
+ByStep = Float[np.ndarray, "step n"]
 
 
 class Flattened:
-    """A function of a pytree, seen as a function of one float64 vector. Use it with x64 enabled."""
+    """A function of a pytree, seen as a function of one float64 vector. Use it with x64 enabled.
+
+    Attributes:
+        x: The pytree's floating-point leaves, end to end. Its other leaves are held fixed.
+        leaves: Where in that vector each leaf that is not empty lies, by a name such as "x.model.spectrum".
+    """
 
     def __init__(self, f: Callable[[PyTree], Any], x: PyTree) -> None:
-        free, self._fixed = eqx.partition(x, _is_real)
-        named, self._structure = jax.tree.flatten_with_path(free)
-        self._f, self._shapes = f, [np.shape(leaf) for _, leaf in named]
-        ends = np.cumsum([0, *(np.size(leaf) for _, leaf in named)])
-        if not ends[-1]:
+        free, self._fixed = eqx.partition(x, _is_floating)
+        paths_and_leaves, self._structure = jax.tree.flatten_with_path(free)
+        names = ["x" + jax.tree_util.keystr(path) for path, _ in paths_and_leaves]
+        leaves = [leaf for _, leaf in paths_and_leaves]
+        sizes = [np.size(leaf) for leaf in leaves]
+        if not sum(sizes):
             raise InputError("x has no floating-point values to differentiate with respect to.")
-        self._spans = [slice(*span) for span in pairwise(ends)]
-        self.x = np.concatenate([np.ravel(leaf).astype(float) for _, leaf in named])
-        self.leaves = {
-            "x" + jax.tree_util.keystr(path): span
-            for (path, _), span in zip(named, self._spans, strict=True)
-            if span.stop > span.start
-        }
+
+        self._f = f
+        self._shapes = [np.shape(leaf) for leaf in leaves]
+        self._spans = [slice(start, stop) for start, stop in pairwise(np.cumsum([0, *sizes]))]
+        self.x = np.concatenate([np.ravel(leaf).astype(float) for leaf in leaves])
+        self.leaves = {name: span for name, span in zip(names, self._spans, strict=True) if span.stop > span.start}
 
     def compiled(self, derive: Callable[..., Any]) -> Callable[..., Any]:
-        """`derive(function of the vector, *vectors)`, jitted, with its results on the host."""
+        """The jitted function of vectors `derive(f of a vector, *vectors)`, with its results on the host."""
 
         @eqx.filter_jit
-        def run(f: Callable[[PyTree], Any], fixed: PyTree, *vectors: Any) -> Any:
-            def of_vector(vector: jax.Array) -> Any:
-                parts = [vector[span].reshape(shape) for span, shape in zip(self._spans, self._shapes, strict=True)]
-                return f(eqx.combine(jax.tree.unflatten(self._structure, parts), fixed))
+        def on_device(f: Callable[[PyTree], Any], fixed: PyTree, *vectors: Any) -> Any:
+            def f_of_vector(vector: jax.Array) -> Any:
+                return f(eqx.combine(self._unflattened(vector), fixed))
 
-            return derive(of_vector, *vectors)
+            return derive(f_of_vector, *vectors)
 
-        return lambda *vectors: jax.device_get(run(self._f, self._fixed, *vectors))
+        def on_host(*vectors: Any) -> Any:
+            return jax.device_get(on_device(self._f, self._fixed, *vectors))
 
-    def random(self, rng: np.random.Generator, only: slice | None = None) -> HostVector:
-        """A direction in which each leaf, or only one, moves by about its own size."""
-        vector = np.zeros_like(self.x)
-        for span in [only] if only else self.leaves.values():
-            vector[span] = rng.normal(size=span.stop - span.start) * (np.sqrt(np.mean(self.x[span] ** 2)) or 1)
-        return vector
+        return on_host
+
+    def random_direction(self, rng: np.random.Generator, only: slice | None = None) -> HostVector:
+        """A direction in which each leaf, or only one, moves by about its own size. A leaf of zeros has size 1."""
+        spans = self.leaves.values() if only is None else [only]
+        direction = np.zeros_like(self.x)
+        for span in spans:
+            root_mean_square = np.sqrt(np.mean(self.x[span] ** 2))
+            direction[span] = rng.normal(size=span.stop - span.start) * (root_mean_square or 1)
+        return direction
+
+    def _unflattened(self, vector: jax.Array) -> PyTree:
+        leaves = [vector[span].reshape(shape) for span, shape in zip(self._spans, self._shapes, strict=True)]
+        return jax.tree.unflatten(self._structure, leaves)
+
+
+def _is_floating(leaf: Any) -> bool:
+    return isinstance(leaf, float) or (eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating))
 
 
 class Derivative(NamedTuple):
-    """A difference quotient, the norm of its likely error, and whether its two sides disagree."""
+    """A derivative by finite differences."""
 
     value: Any
-    uncertainty: float
-    kink: bool
-
-
-def _best(
-    ahead: Float[np.ndarray, "step n"], here: HostVector, behind: Float[np.ndarray, "step n"], eps: float
-) -> Derivative:
-    """The Richardson-extrapolated central difference at the step where three in a row agree best."""
-    central = (ahead - behind) / (2 * _STEPS[:, None])
-    refined = (_RATIO**2 * central[1:] - central[:-1]) / (_RATIO**2 - 1)
-    change = np.linalg.norm(np.diff(refined, axis=0), axis=1)
-    rounding = 2 * eps * np.linalg.norm(here) / _STEPS[2:-1]
-    doubt = np.nan_to_num(np.maximum(change[:-1], change[1:]), nan=np.inf, posinf=np.inf) + rounding
-    moved = central[3:].any(axis=1)
-    if moved.any():  # a step too small to change the value says nothing
-        doubt[~moved] = np.inf
-    best = int(doubt.argmin())
-    # The two one-sided quotients close in on each other as the step shrinks, unless there is a kink.
-    gap = np.linalg.norm(ahead + behind - 2 * here, axis=1) / _STEPS
-    kink = gap[best + 2] > max(gap[best + 1] / 2, 10 * doubt[best])
-    return Derivative(refined[best + 1], float(doubt[best]) if np.isfinite(doubt[best]) else 0.0, bool(kink))
+    uncertainty: float  # the norm of its likely error
+    kink: bool  # the slopes on its two sides disagree
 
 
 def differentiate(evaluate: Callable[[HostVector], Any], x: HostVector, direction: HostVector) -> list[Derivative]:
     """The derivative along `direction` of each array in the tuple that `evaluate` returns."""
-    ahead, behind = ([evaluate(x + side * step * direction) for step in _STEPS] for side in (1, -1))
+    results_ahead = [evaluate(x + step * direction) for step in _STEPS]
+    results_behind = [evaluate(x - step * direction) for step in _STEPS]
+    results_here = evaluate(x)
+    # A function that insists on float32 rounds all its results so, and the first one's type shows it.
+    epsilon = float(np.finfo(results_here[0].dtype).eps)
 
-    centre = evaluate(x)
-    eps = float(np.finfo(centre[0].dtype).eps)  # a function that insists on float32 rounds all its results so
+    derivatives = []
+    for index, result in enumerate(results_here):
+        ahead = np.array([np.ravel(results[index]) for results in results_ahead], float)
+        behind = np.array([np.ravel(results[index]) for results in results_behind], float)
+        here = np.ravel(result).astype(float)
+        derivatives.append(_at_best_step(ahead, here, behind, epsilon))
+    return derivatives
 
-    def column(results: list[Any], index: int) -> Float[np.ndarray, "step n"]:
-        return np.array([np.ravel(result[index]) for result in results], float)
 
-    return [
-        _best(column(ahead, index), np.ravel(here).astype(float), column(behind, index), eps)
-        for index, here in enumerate(centre)
-    ]
+def _at_best_step(ahead: ByStep, here: HostVector, behind: ByStep, epsilon: float) -> Derivative:
+    """The Richardson-extrapolated central difference, at the step where three in a row agree best.
+
+        D_k = (f(x + h_k) - f(x - h_k)) / (2 h_k),    R_k = (r^2 D_(k+1) - D_k) / (r^2 - 1),    r = h_k / h_(k+1)
+
+    Candidate k is R_(k+1). Its uncertainty is the greater of its distances from R_k and R_(k+2), plus what rounding
+    f to a relative `epsilon` could do at its shorter step, h_(k+2).
+    """
+    central = (ahead - behind) / (2 * _STEPS[:, None])
+    extrapolated = (_STEP_RATIO**2 * central[1:] - central[:-1]) / (_STEP_RATIO**2 - 1)
+
+    distances = np.linalg.norm(np.diff(extrapolated, axis=0), axis=1)
+    disagreement = np.nan_to_num(np.maximum(distances[:-1], distances[1:]), nan=np.inf, posinf=np.inf)
+    rounding = 2 * epsilon * np.linalg.norm(here) / _STEPS[2:-1]
+    uncertainties = disagreement + rounding
+    # A step too small to change the value says nothing. h_(k+3) is the shortest that candidate k is judged by.
+    value_changed = central[3:].any(axis=1)
+    if value_changed.any():
+        uncertainties[~value_changed] = np.inf
+    best = int(uncertainties.argmin())
+    uncertainty = uncertainties[best]
+
+    # The two one-sided quotients close in on each other as the step shrinks, unless there is a kink.
+    jumps = np.linalg.norm(ahead + behind - 2 * here, axis=1) / _STEPS
+    jump_at_longer_step = jumps[best + 1]
+    jump_at_shorter_step = jumps[best + 2]
+    kink = jump_at_shorter_step > max(jump_at_longer_step / 2, _KINK_MARGIN * uncertainty)
+
+    return Derivative(
+        value=extrapolated[best + 1],
+        uncertainty=float(uncertainty) if np.isfinite(uncertainty) else 0.0,
+        kink=bool(kink),
+    )

@@ -1,4 +1,8 @@
-"""Priors on neighbouring pixels, and on material labels: those of Jin, Bouman and Sauer."""
+"""Priors on neighbouring pixels, and on material labels: those of Jin, Bouman and Sauer (2015).
+
+x_j is a pixel's attenuation, and b_j its label: 1 for the dense material and 0 for the light one. A sum over jk takes
+each pair of 8-neighbours within a slice once, with the weight g_jk.
+"""
 
 from collections.abc import Callable
 
@@ -10,27 +14,31 @@ from jbhc._util.arrays import Image, Scalar, ScalarLike
 from jbhc._util.errors import InputError
 from jbhc.objective.term import NonSmooth, Prediction, Term, Unknowns
 
-_EDGE, _CORNER = 1 / (4 + 2 * 2**0.5), 1 / (4 + 4 * 2**0.5)  # by inverse distance; the eight sum to 1
-NEIGHBOURS = ((_CORNER, _EDGE, _CORNER), (_EDGE, 0.0, _EDGE), (_CORNER, _EDGE, _CORNER))
-
-
-def _over_cliques(potential: Callable[[Image, Image], Image], x: Image) -> Scalar:
-    """sum g_jk potential(x_j, x_k) over each pair of 8-neighbours in a plane, once."""
-    edges = potential(x[..., 1:], x[..., :-1]).sum() + potential(x[..., 1:, :], x[..., :-1, :]).sum()
-    corners = potential(x[..., 1:, 1:], x[..., :-1, :-1]).sum() + potential(x[..., 1:, :-1], x[..., :-1, 1:]).sum()
-    return _EDGE * edges + _CORNER * corners
-
-
-def _dense(unknowns: Unknowns | Prediction) -> Image:
-    if unknowns.labels is None:
-        raise InputError("This term needs labels; give Unknowns(image, model, labels).")
-    return unknowns.labels.astype(unknowns.image.dtype)
+# g_jk goes by inverse distance, and a pixel's eight sum to 1.
+_SIDE_WEIGHT = 1 / (4 + 2 * 2**0.5)
+_CORNER_WEIGHT = 1 / (4 + 4 * 2**0.5)
+NEIGHBOURS = (
+    (_CORNER_WEIGHT, _SIDE_WEIGHT, _CORNER_WEIGHT),
+    (_SIDE_WEIGHT, 0.0, _SIDE_WEIGHT),
+    (_CORNER_WEIGHT, _SIDE_WEIGHT, _CORNER_WEIGHT),
+)
+# Added to (d / c)^2 to keep the potential's derivatives finite at d = 0. It is chosen so that it matters only for
+# differences below about a thousandth of c.
+_SQUARED_RATIO_OFFSET = 1e-6
 
 
 class QGGMRF(Term):
-    """weight x sum g_jk rho(x_j - x_k), with rho(d) = d^2 / (1 + |d / edge|^(2 - q)): the paper's (37).
+    """The q-generalised Gaussian Markov random field: (37) of Jin, Bouman and Sauer (2015), with p = 2.
 
-    Differences below `edge` (1/mm) are smoothed as by a Gaussian prior, and larger ones cost only |d|^q.
+        weight sum_jk g_jk rho(x_j - x_k),    rho(d) = d^2 / (1 + |d / c|^(2 - q))
+
+    The sum is over pairs of 8-neighbours within a slice, weighted by inverse distance. Differences below c are
+    smoothed as by a Gaussian prior, and larger ones cost only |d|^q.
+
+    Attributes:
+        weight: In mm^2 for an image in 1/mm.
+        edge: c, the difference in 1/mm above which a step counts as an edge.
+        q: From 1, which keeps edges best, to 2, which is a Gaussian prior.
     """
 
     weight: ScalarLike = eqx.field(converter=jnp.asarray)
@@ -38,36 +46,89 @@ class QGGMRF(Term):
     q: ScalarLike = eqx.field(converter=jnp.asarray, default=1.2)
 
     def potential(self, square: Float[Array, "..."]) -> Float[Array, "..."]:
-        """rho, as a function of d^2. The small constant keeps its derivatives finite at d = 0."""
-        return square / (1 + jnp.exp((1 - self.q / 2) * jnp.log(square / self.edge**2 + 1e-6)))
+        """rho, element by element, as a function of `square` = d^2."""
+        exponent = 1 - self.q / 2
+        squared_ratio = square / self.edge**2 + _SQUARED_RATIO_OFFSET
+        power = jnp.exp(exponent * jnp.log(squared_ratio))  # |d / c|^(2 - q)
+        return square / (1 + power)
 
     def __call__(self, prediction: Prediction) -> Scalar:
-        return self.weight * _over_cliques(lambda a, b: self.potential((a - b) ** 2), prediction.image)
+        def pair_cost(pixel: Image, neighbour: Image) -> Image:
+            return self.potential((pixel - neighbour) ** 2)
+
+        return self.weight * _sum_over_neighbours(pair_cost, prediction.image)
 
 
 class LabelPrior(Term):
-    """weight x sum g_jk over the neighbours whose labels differ: the paper's (39)."""
+    """A cost for neighbours whose labels b differ: (39) of Jin, Bouman and Sauer (2015).
+
+        weight sum_jk g_jk [b_j != b_k]
+
+    The sum is over pairs of 8-neighbours within a slice, weighted by inverse distance.
+
+    Attributes:
+        weight: The cost of a pixel that differs from all eight of its neighbours.
+
+    Raises:
+        InputError: When it is evaluated, if the unknowns have no labels.
+    """
 
     weight: ScalarLike = eqx.field(converter=jnp.asarray)
 
     def __call__(self, prediction: Prediction) -> Scalar:
-        # Linear in each label, so that its gradient is exactly what flipping that label costs.
-        return self.weight * _over_cliques(lambda a, b: a + b - 2 * a * b, _dense(prediction))
+        def differ(label: Image, neighbour: Image) -> Image:
+            # Linear in each label, so that its gradient is exactly what flipping that label costs.
+            return label + neighbour - 2 * label * neighbour
+
+        return self.weight * _sum_over_neighbours(differ, _labels_as_numbers(prediction))
 
 
 class ThresholdCoupling(NonSmooth):
-    """weight x how far each pixel lies on the wrong side of `threshold` for its label: the paper's (38)."""
+    """How far each pixel lies on the wrong side of a threshold for its label: (38) of Jin, Bouman and Sauer (2015).
+
+        weight sum_j (max(x_j - T, 0) (1 - b_j) + max(T - x_j, 0) b_j)
+
+    x_j is the pixel, and its label b_j is 1 for the dense material and 0 for the light one.
+
+    Attributes:
+        weight: In mm for an image in 1/mm.
+        threshold: T, the attenuation in 1/mm that divides the light material from the dense.
+
+    Raises:
+        InputError: When it is evaluated, if the unknowns have no labels.
+    """
 
     weight: ScalarLike = eqx.field(converter=jnp.asarray)
     threshold: ScalarLike = eqx.field(converter=jnp.asarray)
 
     def __call__(self, prediction: Prediction) -> Scalar:
-        excess, dense = prediction.image - self.threshold, _dense(prediction)
-        return self.weight * jnp.sum(jnp.maximum(excess, 0) * (1 - dense) + jnp.maximum(-excess, 0) * dense)
+        excess = prediction.image - self.threshold
+        is_dense = _labels_as_numbers(prediction)
+        light_above = jnp.maximum(excess, 0) * (1 - is_dense)
+        dense_below = jnp.maximum(-excess, 0) * is_dense
+        return self.weight * jnp.sum(light_above + dense_below)
 
     def prox(self, unknowns: Unknowns, step: Scalar | Image) -> Image:
-        """The shrinkage of (53) and (55)."""
-        wrong_way = 1 - 2 * _dense(unknowns)
-        return unknowns.image - wrong_way * jnp.clip(
-            wrong_way * (unknowns.image - self.threshold), 0, step * self.weight
-        )
+        """The shrinkage of the paper's (53) and (55): a pixel on the wrong side moves at most step x weight to T."""
+        wrong_direction = 1 - 2 * _labels_as_numbers(unknowns)  # up for a light pixel, down for a dense one
+        overshoot = wrong_direction * (unknowns.image - self.threshold)
+        shrinkage = jnp.clip(overshoot, 0, step * self.weight)
+        return unknowns.image - wrong_direction * shrinkage
+
+
+def _sum_over_neighbours(pair_cost: Callable[[Image, Image], Image], x: Image) -> Scalar:
+    """sum_jk g_jk pair_cost(x_j, x_k)."""
+    horizontal = pair_cost(x[..., 1:], x[..., :-1]).sum()
+    vertical = pair_cost(x[..., 1:, :], x[..., :-1, :]).sum()
+    sides = horizontal + vertical
+    diagonal = pair_cost(x[..., 1:, 1:], x[..., :-1, :-1]).sum()
+    antidiagonal = pair_cost(x[..., 1:, :-1], x[..., :-1, 1:]).sum()
+    corners = diagonal + antidiagonal
+    return _SIDE_WEIGHT * sides + _CORNER_WEIGHT * corners
+
+
+def _labels_as_numbers(unknowns: Unknowns | Prediction) -> Image:
+    """b, in the image's precision."""
+    if unknowns.labels is None:
+        raise InputError("This term needs labels; give Unknowns(image, model, labels).")
+    return unknowns.labels.astype(unknowns.image.dtype)

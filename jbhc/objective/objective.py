@@ -1,5 +1,6 @@
 """The sum of terms over one shared prediction."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable
 
 import equinox as eqx
@@ -14,11 +15,29 @@ from jbhc.objective.term import Paths, Prediction, Squares, TermLike, Unknowns, 
 class Objective(eqx.Module):
     """A scalar function of `Unknowns`: `jax.grad`, `jax.jvp`, `check_derivatives` and `solve` all take it.
 
-    The image is projected once an evaluation, however many terms there are.
+        paths = operator(image),    sinogram = model(paths),    objective = sum_k term_k(prediction)
+
+    The `Prediction` holds all of these, so the image is projected once an evaluation however many terms there are.
 
     Args:
-        operator: Any linear map from an image to line integrals, such as a `Radon`.
-        terms: `Term`s, or functions of a `Prediction`.
+        operator: Any linear map from an image in 1/mm to line integrals, such as a `Radon`.
+        terms: `Term`s, or functions from a `Prediction` to one number.
+
+    Raises:
+        InputError: `terms` is not a list or is empty, or one of them is a class or cannot be called.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jbhc import Objective, Unknowns
+        >>> from jbhc.objective import LeastSquares, NegativityPenalty
+        >>> def column_sums(image):
+        ...     return image.sum(axis=0, keepdims=True)
+        >>> objective = Objective(column_sums, [LeastSquares([[4.0, 3.0]]), NegativityPenalty(weight=1.0)])
+        >>> unknowns = Unknowns(jnp.array([[1.0, -1.0], [1.0, 4.0]]))
+        >>> {name: float(value) for name, value in objective.values(unknowns).items()}
+        {'least_squares': 2.0, 'negativity_penalty': 0.5}
+        >>> float(objective(unknowns))
+        2.5
     """
 
     operator: Callable[[Image], Sinogram]
@@ -27,7 +46,8 @@ class Objective(eqx.Module):
     def __init__(self, operator: Callable[[Image], Sinogram], terms: Iterable[TermLike]) -> None:
         if not isinstance(terms, Iterable):
             raise InputError("terms is a list, as in Objective(radon, [MyTerm(0.1)]).")
-        self.operator, self.terms = operator, tuple(terms)
+        self.operator = operator
+        self.terms = tuple(terms)
         for term in self.terms:
             if isinstance(term, type) or not callable(term):
                 raise InputError(f"{term!r} is not a term; give an instance of a Term, or a function.")
@@ -36,28 +56,62 @@ class Objective(eqx.Module):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Each term's name; a repeated one is numbered."""
-        plain = [term_name(term) for term in self.terms]
-        return tuple(
-            f"{name}_{plain[:i].count(name) + 1}" if name in plain[:i] else name for i, name in enumerate(plain)
-        )
+        """Each term's name in snake case. A repeated one is numbered: "huber", "huber_2"."""
+        names = []
+        occurrences: Counter[str] = Counter()
+        for term in self.terms:
+            name = term_name(term)
+            occurrences[name] += 1
+            names.append(name if occurrences[name] == 1 else f"{name}_{occurrences[name]}")
+        return tuple(names)
 
     def project(self, unknowns: Unknowns) -> Paths:
-        """The expensive part of an evaluation, which is linear in the image."""
+        """The expensive part of an evaluation, which is linear in the image.
+
+        Args:
+            unknowns: The image, and its labels if it has any.
+
+        Returns:
+            The line integrals. With labels, those of the light and of the dense pixels are stacked on a leading axis.
+
+        Raises:
+            InputError: The argument is not an `Unknowns`.
+        """
         if not isinstance(unknowns, Unknowns):
             raise InputError("An Objective is a function of Unknowns; give Unknowns(image, model).")
         if unknowns.labels is None:
             return self.operator(unknowns.image)
         dense = unknowns.labels * unknowns.image
-        return jnp.stack([self.operator(unknowns.image - dense), self.operator(dense)])
+        light = unknowns.image - dense
+        return jnp.stack([self.operator(light), self.operator(dense)])
 
     def predict(self, unknowns: Unknowns, paths: Paths | None = None) -> Prediction:
-        """`paths` saves the projection where it is already known."""
-        paths = self.project(unknowns) if paths is None else paths
-        return Prediction(unknowns.image, unknowns.model, unknowns.labels, paths, unknowns.model(paths))
+        """Run the forward model.
+
+        Args:
+            unknowns: Where to evaluate.
+            paths: `project(unknowns)` if it is already known, which saves the projection.
+
+        Returns:
+            What the terms are given.
+        """
+        if paths is None:
+            paths = self.project(unknowns)
+        return Prediction(unknowns.image, unknowns.model, unknowns.labels, paths, sinogram=unknowns.model(paths))
 
     def values(self, unknowns: Unknowns, paths: Paths | None = None) -> dict[str, Scalar]:
-        """Each term's value, by name."""
+        """Evaluate each term.
+
+        Args:
+            unknowns: Where to evaluate.
+            paths: `project(unknowns)` if it is already known, which saves the projection.
+
+        Returns:
+            Each term's value, under its name in `names`.
+
+        Raises:
+            InputError: A term returns more than one number.
+        """
         prediction = self.predict(unknowns, paths)
         values = {name: jnp.asarray(term(prediction)) for name, term in zip(self.names, self.terms, strict=True)}
         for name, value in values.items():
@@ -66,13 +120,27 @@ class Objective(eqx.Module):
         return values
 
     def residual(self, unknowns: Unknowns, paths: Paths | None = None) -> Float[Array, " residual"]:
-        """The residuals of all terms in one vector, half of whose squared norm is the objective."""
-        prediction, parts = self.predict(unknowns, paths), []
+        """Gather the residuals of all terms, for a Gauss-Newton step.
+
+        Args:
+            unknowns: Where to evaluate.
+            paths: `project(unknowns)` if it is already known, which saves the projection.
+
+        Returns:
+            One vector, half of whose squared norm is the objective.
+
+        Raises:
+            InputError: A term is not a `Squares`.
+        """
+        prediction = self.predict(unknowns, paths)
+        residuals = []
         for name, term in zip(self.names, self.terms, strict=True):
             if not isinstance(term, Squares):
                 raise InputError(f"A Gauss-Newton step needs residuals, and the term {name} is not a Squares.")
-            parts.append(term.residual(prediction).ravel())
-        return jnp.concatenate(parts)
+            residuals.append(term.residual(prediction).ravel())
+        return jnp.concatenate(residuals)
 
     def __call__(self, unknowns: Unknowns) -> Scalar:
-        return sum(self.values(unknowns).values(), jnp.zeros((), unknowns.image.dtype))
+        """The sum of the terms' `values`."""
+        values = self.values(unknowns)
+        return sum(values.values(), start=jnp.zeros((), unknowns.image.dtype))

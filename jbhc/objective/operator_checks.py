@@ -1,4 +1,4 @@
-"""Checks of a transpose and of a proximal operator."""
+"""Checks of an adjoint and of a proximal operator."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,12 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbhc._util.arrays import Image, ImageLike, Sinogram
+from jbhc._util.arrays import Image, ImageLike, Scalar, Sinogram
 from jbhc._util.errors import InputError
 from jbhc.models import Linear
-from jbhc.objective.check import Check, Finding
+from jbhc.objective.findings import Check, Finding
 from jbhc.objective.objective import Objective
 from jbhc.objective.term import NonSmooth, Unknowns, term_name
+
+# The rivals of a prox lie on lines from it to other images. These values are chosen: more rivals find more faults
+# and take longer.
+
+# Some of those images are the prox at these multiples of the step, which exposes a step or weight that is misscaled.
+_STEP_FACTORS = (0.5, 0.9, 1.1, 2.0)
+# This many more are random.
+_RANDOM_DIRECTIONS = 4
+# How far along each line the rivals lie: far and near, and on both sides.
+_SHARES_OF_THE_WAY = (1, 0.1, 0.01, -0.01, -0.1)
 
 
 def check_transpose(
@@ -24,57 +34,112 @@ def check_transpose(
     tolerance: float = 1e-5,
     seed: int = 0,
 ) -> Check:
-    """Check that an operator A is linear and that <A u, v> = <u, A^T v>, for random u shaped like x.
+    """Check that an operator A is linear, and that A^T is its adjoint.
 
-    `transpose` is `operator.T` by default.
+        A (2 u - 3 w) = 2 A u - 3 A w,    <A u, v> = <u, A^T v>
+
+    u and w are random images in float64. v is first A u, and then a random sinogram.
+
+    Args:
+        operator: A, such as a `Radon`.
+        x: An image that A accepts. Only its shape is used.
+        transpose: A^T, the adjoint or back-projection; `operator.T` by default.
+        tolerance: The relative error allowed.
+        seed: Of the random arrays.
+
+    Returns:
+        The two findings "linearity" and "transpose".
+
+    Raises:
+        InputError: There is no adjoint, or it does not return the shape of x.
     """
-    back = transpose or getattr(operator, "T", None)
-    if back is None:
+    adjoint = transpose or getattr(operator, "T", None)
+    if adjoint is None:
         raise InputError("The operator has no `T`; give its transpose as the third argument.")
+
     rng = np.random.default_rng(seed)
     with jax.enable_x64(True):
         u, w = jnp.asarray(rng.normal(size=(2, *np.shape(x))))
-        forward, other = operator(u), operator(w)
-        bend = jnp.linalg.norm(operator(2 * u - 3 * w) - 2 * forward + 3 * other) / jnp.linalg.norm(forward)
-        errors = []
-        for v in (forward, jnp.asarray(rng.normal(size=forward.shape))):
-            if (returned := back(v)).shape != u.shape:
-                raise InputError(f"The transpose returns shape {returned.shape}, and x has {u.shape}.")
-            typical = jnp.linalg.norm(forward * v) + jnp.abs(jnp.vdot(forward, v))
-            errors.append(jnp.abs(jnp.vdot(forward, v) - jnp.vdot(u, returned)) / typical)
-        found = {"linearity": float(bend), "transpose": float(np.max(errors))}
-    return Check(tuple(Finding(what, term_name(operator), error, tolerance) for what, error in found.items()))
+        projected_u = operator(u)
+        projected_w = operator(w)
+        nonlinear_part = operator(2 * u - 3 * w) - 2 * projected_u + 3 * projected_w
+        linearity_error = float(jnp.linalg.norm(nonlinear_part) / jnp.linalg.norm(projected_u))
+
+        random_sinogram = jnp.asarray(rng.normal(size=projected_u.shape))
+        adjoint_errors = [_adjoint_error(adjoint, u, projected_u, v) for v in (projected_u, random_sinogram)]
+        adjoint_error = float(np.max(adjoint_errors))
+
+    name = term_name(operator)
+    linearity = Finding("linearity", name, linearity_error, tolerance)
+    adjointness = Finding("transpose", name, adjoint_error, tolerance)
+    return Check((linearity, adjointness))
+
+
+def _adjoint_error(adjoint: Callable[[Sinogram], Image], u: Image, projected_u: Sinogram, v: Sinogram) -> Scalar:
+    """|<A u, v> - <u, A^T v>|, relative to a size that is not small even if <A u, v> is so by chance."""
+    back_projected_v = adjoint(v)
+    if back_projected_v.shape != u.shape:
+        raise InputError(f"The transpose returns shape {back_projected_v.shape}, and x has {u.shape}.")
+    sinogram_product = jnp.vdot(projected_u, v)
+    image_product = jnp.vdot(u, back_projected_v)
+    typical_size = jnp.linalg.norm(projected_u * v) + jnp.abs(sinogram_product)
+    return jnp.abs(sinogram_product - image_product) / typical_size
 
 
 def check_prox(
     term: NonSmooth, x: ImageLike | Unknowns, step: float = 0.3, *, tolerance: float = 1e-4, seed: int = 0
 ) -> Check:
-    """Check that nothing near p = term.prox(x, step) has a lower step x term(z) + 1/2 |z - x|^2.
+    """Check that no rival z near p = term.prox(x, step) has a lower cost than p.
 
-    For a constraint the rivals are the projections of other points, and p must project onto itself.
+        cost(z) = step term(z) + 1/2 |z - x|^2
+
+    For a constraint the rivals are the projections of other points, and p must project onto itself. It runs in
+    float64 whatever the precision of x.
+
+    Args:
+        term: The term whose prox is checked.
+        x: The image to which the prox is applied; `Unknowns` if the term needs labels.
+        step: The prox's step, one number.
+        tolerance: The error allowed, relative to how far the prox moved x.
+        seed: Of the random rivals.
+
+    Returns:
+        The finding "prox is the minimum" and, for a constraint, "prox is a projection".
+
+    Raises:
+        InputError: The term is not a constraint and gives no value, or it needs labels and x has none.
     """
-    rng, unknowns = np.random.default_rng(seed), x if isinstance(x, Unknowns) else Unknowns(x)
+    rng = np.random.default_rng(seed)
+    unknowns = x if isinstance(x, Unknowns) else Unknowns(x)
     with jax.enable_x64(True):
-        given = jnp.asarray(unknowns.image, float)
+        start = jnp.asarray(unknowns.image, float)
+        step_array = jnp.asarray(step)  # so that other steps do not recompile
 
         @eqx.filter_jit
         def prox(image: Image, step: Any) -> Image:
-            return term.prox(Unknowns(image, None, unknowns.labels), step)
+            return term.prox(Unknowns(image, labels=unknowns.labels), step)
 
         @eqx.filter_jit
         def cost(image: Image) -> Any:
-            value = Objective(Linear(), [term])(Unknowns(image, None, unknowns.labels))
-            return step * value + jnp.sum((image - given) ** 2) / 2
+            value = Objective(Linear(), [term])(Unknowns(image, labels=unknowns.labels))
+            return step * value + jnp.sum((image - start) ** 2) / 2
 
-        found, length = prox(given, jnp.asarray(step)), jnp.asarray(step)
-        moved = float(jnp.sum((found - given) ** 2))
-        size = np.sqrt((moved or float(jnp.sum(given**2))) / given.size)
-        others = [prox(given, length * factor) for factor in (0.5, 0.9, 1.1, 2.0)]
-        others += [given, 0 * given, *(found + size * rng.normal(size=given.shape) for _ in range(4))]
-        rivals = [found + share * (other - found) for other in others for share in (1, 0.1, 0.01, -0.01, -0.1)]
-        rivals = [prox(rival, length) for rival in rivals] if term.is_constraint else rivals
-        scale = size**2 * given.size or 1.0
-        errors = {"prox is the minimum": float(np.maximum(cost(found) - np.min([cost(z) for z in rivals]), 0)) / scale}
+        # Sizes are relative to how far the prox moved the image or, if it did not, to the image itself.
+        result = prox(start, step_array)
+        squared_move = float(jnp.sum((result - start) ** 2)) or float(jnp.sum(start**2))
+        move_per_pixel = np.sqrt(squared_move / start.size)
+        squared_scale = move_per_pixel**2 * start.size or 1.0
+
+        at_other_steps = [prox(start, step_array * factor) for factor in _STEP_FACTORS]
+        at_random = [result + move_per_pixel * rng.normal(size=start.shape) for _ in range(_RANDOM_DIRECTIONS)]
+        targets = [*at_other_steps, start, 0 * start, *at_random]
+        rivals = [result + share * (target - result) for target in targets for share in _SHARES_OF_THE_WAY]
         if term.is_constraint:
-            errors["prox is a projection"] = float(jnp.sqrt(jnp.sum((prox(found, length) - found) ** 2) / scale))
+            rivals = [prox(rival, step_array) for rival in rivals]
+
+        excess_cost = np.maximum(cost(result) - np.min([cost(rival) for rival in rivals]), 0)
+        errors = {"prox is the minimum": float(excess_cost) / squared_scale}
+        if term.is_constraint:
+            squared_second_move = jnp.sum((prox(result, step_array) - result) ** 2)
+            errors["prox is a projection"] = float(jnp.sqrt(squared_second_move / squared_scale))
     return Check(tuple(Finding(what, term_name(term), error, tolerance) for what, error in errors.items()))

@@ -13,13 +13,32 @@ from jbhc.objective.differences import Flattened
 def taylor_remainders(
     f: Callable[[PyTree], Scalar], x: PyTree, seed: int = 0
 ) -> tuple[HostVector, Float[np.ndarray, "3 step"]]:
-    """Relative steps h along a random direction, and what is left of f after its expansions of order 0, 1
-    and 2. With right derivatives these fall as h, h^2 and h^3 until rounding stops them."""
+    """What is left of f after its expansions of order 0, 1 and 2, along a random direction v.
+
+        r0 = f(x + h v) - f(x),    r1 = r0 - h g . v,    r2 = r1 - h^2 / 2 v . H v
+
+    g and H are the gradient and the Hessian by autodiff. If they are right, the remainders fall as h, h^2 and h^3
+    until rounding stops them. It runs in float64 whatever the precision of x.
+
+    Args:
+        f: A function from a pytree to one number, such as an `Objective`.
+        x: Where to expand it.
+        seed: Of the direction, in which each leaf moves by about its own size.
+
+    Returns:
+        The steps h, three a decade from 1e-7 to 0.1, shape (19,); and |r0|, |r1| and |r2|, shape (3, 19).
+
+    Raises:
+        InputError: x has no floating-point values.
+    """
     steps = np.logspace(-7, -1, 19)
     with jax.enable_x64(True):
         flat = Flattened(f, x)
-        direction, evaluate = flat.random(np.random.default_rng(seed)), flat.compiled(lambda f, x: f(x))
-        gradient, product = flat.compiled(lambda f, x, v: jax.jvp(jax.grad(f), (x,), (v,)))(flat.x, direction)
-        change = np.array([evaluate(flat.x + step * direction) for step in steps]) - evaluate(flat.x)
-    first, second = steps * (gradient @ direction), steps**2 / 2 * (product @ direction)
-    return steps, np.abs([change, change - first, change - first - second])
+        evaluate = flat.compiled(lambda f, x: f(x))
+        gradient_and_hessian_product = flat.compiled(lambda f, x, v: jax.jvp(jax.grad(f), (x,), (v,)))
+        direction = flat.random_direction(np.random.default_rng(seed))
+        gradient, hessian_product = gradient_and_hessian_product(flat.x, direction)
+        after_order_0 = np.array([evaluate(flat.x + step * direction) for step in steps]) - evaluate(flat.x)
+    after_order_1 = after_order_0 - steps * (gradient @ direction)
+    after_order_2 = after_order_1 - steps**2 / 2 * (hessian_product @ direction)
+    return steps, np.abs([after_order_0, after_order_1, after_order_2])

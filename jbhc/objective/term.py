@@ -13,17 +13,20 @@ from jbhc._util.arrays import Image, Scalar, Sinogram
 from jbhc._util.errors import InputError
 from jbhc.models import Linear
 
+# What a model is given: a sinogram of line integrals or, with labels, a stack of the light and the dense material's.
 Paths = Float[Array, "*material_and_ray"]
+
+_WORD_BOUNDARY_IN_CAMEL_CASE = r"(?<=[a-z0-9])(?=[A-Z])"
 
 
 class Unknowns(eqx.Module):
     """What a solver may change.
 
     Attributes:
-        image: In 1/mm.
+        image: The attenuation in 1/mm, shape (y, x) or (slice, y, x).
         model: A callable pytree from paths to log attenuation; `Linear()` by default.
-        labels: For two materials, True where a pixel is of the dense one. The model then gets the line
-            integrals of the light and the dense pixels apart.
+        labels: For two materials, True where a pixel is of the dense one, in the image's shape; None by default.
+            With labels the model gets the line integrals of the light and the dense pixels apart.
     """
 
     image: Image
@@ -31,7 +34,8 @@ class Unknowns(eqx.Module):
     labels: Bool[Array, "*slice y x"] | None
 
     def __init__(self, image: ArrayLike, model: Any = None, labels: ArrayLike | None = None) -> None:
-        self.image, self.model = jnp.asarray(image), Linear() if model is None else model
+        self.image = jnp.asarray(image)
+        self.model = Linear() if model is None else model
         self.labels = None if labels is None else jnp.asarray(labels, bool)
 
 
@@ -39,9 +43,12 @@ class Prediction(eqx.Module):
     """The unknowns and all that follows from them. It is computed once and shared by every term.
 
     Attributes:
-        image, model, labels: The unknowns.
-        paths: What the model was given: the line integrals, split by material if there are labels.
-        sinogram: The model's log attenuation.
+        image: The attenuation in 1/mm, shape (y, x) or (slice, y, x).
+        model: The forward model, with its parameters.
+        labels: True where a pixel is of the dense material, in the image's shape; or None.
+        paths: What the model was given: the line integrals, in the sinogram's shape. With labels they have a leading
+            axis of 2, for the light and the dense material.
+        sinogram: The model's log attenuation, shape (view, column) or (view, row, column).
     """
 
     image: Image
@@ -52,8 +59,8 @@ class Prediction(eqx.Module):
 
     @property
     def line_integrals(self) -> Sinogram:
-        """Of the whole image: what a beam that did not harden would measure."""
-        return self.paths if self.labels is None else self.paths.sum(0)
+        """The projection of the whole image: what a beam that did not harden would measure."""
+        return self.paths if self.labels is None else self.paths.sum(axis=0)
 
 
 class Term(eqx.Module):
@@ -61,17 +68,32 @@ class Term(eqx.Module):
 
     Keep weights in array fields, so that changing one does not recompile. A plain function of a
     `Prediction` is a term too.
+
+    Example:
+        >>> import equinox as eqx
+        >>> import jax.numpy as jnp
+        >>> from jbhc import Objective, Term, Unknowns
+        >>> class Ridge(Term):
+        ...     weight: float = eqx.field(converter=jnp.asarray)
+        ...
+        ...     def __call__(self, prediction):
+        ...         return self.weight * jnp.sum(prediction.image**2)
+        >>> objective = Objective(lambda image: image, [Ridge(0.5)])
+        >>> float(objective(Unknowns(jnp.ones((2, 3)))))
+        3.0
     """
 
     @abc.abstractmethod
-    def __call__(self, prediction: Prediction) -> Scalar: ...
+    def __call__(self, prediction: Prediction) -> Scalar:
+        """The term's value, one number."""
 
 
 class Squares(Term):
-    """A term of the form 1/2 sum residual^2, which Gauss-Newton steps can use."""
+    """A term of the form 1/2 sum residual^2, which Gauss-Newton steps can use. Subclass it and write `residual`."""
 
     @abc.abstractmethod
-    def residual(self, prediction: Prediction) -> Float[Array, "..."]: ...
+    def residual(self, prediction: Prediction) -> Float[Array, "..."]:
+        """An array of any shape, with the square root of any weight already in it."""
 
     def __call__(self, prediction: Prediction) -> Scalar:
         return jnp.sum(self.residual(prediction) ** 2) / 2
@@ -80,7 +102,13 @@ class Squares(Term):
 class NonSmooth(Term):
     """A term on the image that is used through its proximal operator, not through its gradient.
 
-    A constraint sets `is_constraint`; its value is 0, and its prox is the projection onto what it allows.
+    Subclass it and write `prox`, and either write `__call__` or set `is_constraint`.
+
+    Attributes:
+        is_constraint: Set on the class. A constraint's value is 0, and its prox is the projection onto what it allows.
+
+    Raises:
+        InputError: When it is evaluated, if it is no constraint and has no `__call__` of its own.
     """
 
     is_constraint: ClassVar[bool] = False
@@ -92,7 +120,15 @@ class NonSmooth(Term):
 
     @abc.abstractmethod
     def prox(self, unknowns: Unknowns, step: Scalar | Image) -> Image:
-        """The image x that minimises step x term(x) + 1/2 |x - unknowns.image|^2."""
+        """The proximal operator.
+
+        Args:
+            unknowns: The image to start from, and the labels if the term needs them.
+            step: One number, or one for each pixel if the solver scales its steps.
+
+        Returns:
+            The image x that minimises step term(x) + 1/2 |x - unknowns.image|^2.
+        """
 
 
 TermLike = Callable[[Prediction], Scalar]
@@ -100,5 +136,6 @@ TermLike = Callable[[Prediction], Scalar]
 
 def term_name(term: Callable[..., Any]) -> str:
     """The name of the function or class, in snake case."""
-    name = getattr(term, "__name__", type(term).__name__).strip("<>_")
-    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", name).lower()
+    name = getattr(term, "__name__", type(term).__name__)
+    name = name.strip("<>_")  # as in <lambda> and _Private
+    return re.sub(_WORD_BOUNDARY_IN_CAMEL_CASE, "_", name).lower()

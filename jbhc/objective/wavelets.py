@@ -1,6 +1,6 @@
 """An orthonormal wavelet transform, and sparsity in it."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,101 +12,177 @@ from jbhc._util.arrays import Image, ImageLike, Scalar, ScalarLike
 from jbhc._util.errors import InputError
 from jbhc.objective.term import NonSmooth, Prediction, Unknowns
 
+# Haar's filter and Daubechies' of four taps, each of unit norm.
 _ROOT_3 = 3**0.5
-_LOW_PASS = {
+_LOW_PASS_TAPS = {
     "haar": (2**-0.5, 2**-0.5),
     "db2": tuple(tap / 32**0.5 for tap in (1 + _ROOT_3, 3 + _ROOT_3, 3 - _ROOT_3, 1 - _ROOT_3)),
 }
+# They find a threshold to 2^-32 of the largest coefficient, which is finer than that coefficient's float32 rounding.
 _BISECTIONS = 32
 
 
 class Wavelet(eqx.Module):
-    """The periodic transform of each plane, coarsest band at the top left. `name` is "haar" or "db2".
+    """The periodic two-dimensional wavelet transform of each slice.
 
-    It is orthonormal at any size, since the last sample of an odd length is passed through.
+    One level turns n samples x along an axis into n // 2 low-pass and as many high-pass coefficients:
+
+        low_i = sum_k h_k x_(2i + k),    high_i = sum_k (-1)^k h_(K - 1 - k) x_(2i + k)
+
+    h holds the K taps of the low-pass filter. Both axes are split so, and the next level splits the band that is
+    low-pass in both. It is orthonormal at any size, since the last sample of an odd length is passed through.
+
+    Attributes:
+        name: "haar" or "db2".
+        levels: How many levels; fewer are used if the image is too small for them.
+
+    Raises:
+        InputError: The name is not known, or there is less than one level.
     """
 
     name: str = eqx.field(static=True, default="haar")
     levels: int = eqx.field(static=True, default=5)
 
     def __check_init__(self) -> None:
-        if self.name not in _LOW_PASS or self.levels < 1:
-            raise InputError(f"A wavelet is {' or '.join(_LOW_PASS)}, with one level or more.")
-
-    def _split(self, image: Image) -> Image:
-        """One level along the last axis, which then becomes the second last."""
-        taps, even = _LOW_PASS[self.name], image.shape[-1] // 2 * 2
-        pairs = image[..., :even].reshape(*image.shape[:-1], even // 2, 2)
-        shifted = [jnp.roll(pairs[..., k % 2], -(k // 2), -1) for k in range(len(taps))]
-        low = sum(tap * part for tap, part in zip(taps, shifted, strict=True))
-        high = sum((-1) ** k * tap * part for k, (tap, part) in enumerate(zip(taps[::-1], shifted, strict=True)))
-        return jnp.concatenate([jnp.asarray(low), jnp.asarray(high), image[..., even:]], -1).swapaxes(-1, -2)
-
-    def _depth(self, shape: tuple[int, ...]) -> int:
-        return min(self.levels, min(shape[-2:]).bit_length() - 1)
+        if self.name not in _LOW_PASS_TAPS or self.levels < 1:
+            raise InputError(f"A wavelet is {' or '.join(_LOW_PASS_TAPS)}, with one level or more.")
 
     @eqx.filter_jit
     def __call__(self, image: ImageLike) -> Image:
-        def transform(image: Image, levels: int) -> Image:
-            if not levels:
-                return image
-            bands, (rows, columns) = self._split(self._split(image)), (side // 2 for side in image.shape[-2:])
-            top = jnp.concatenate([transform(bands[..., :rows, :columns], levels - 1), bands[..., :rows, columns:]], -1)
-            return jnp.concatenate([top, bands[..., rows:, :]], -2)
-
-        return transform(jnp.asarray(image), self._depth(image.shape))
+        """The coefficients in the image's shape, (y, x) or (slice, y, x), with the coarsest band at the top left."""
+        return self._transform(jnp.asarray(image), self._usable_levels(image.shape))
 
     @eqx.filter_jit
     def T(self, coefficients: ImageLike) -> Image:
-        """The transpose, which is the inverse."""
+        """The image that has these coefficients: the adjoint, which is also the inverse."""
         values = jnp.asarray(coefficients)
-        return jax.linear_transpose(self, values)(values)[0]
+        adjoint = jax.linear_transpose(self, values)
+        (image,) = adjoint(values)
+        return image
 
     def details(self, shape: tuple[int, ...]) -> Bool[np.ndarray, "y x"]:
-        """False in the coarsest band, which holds the image's level and is never penalised."""
-        details, depth = np.ones(shape[-2:], bool), self._depth(shape)
-        details[: shape[-2] >> depth, : shape[-1] >> depth] = False
-        return details
+        """Which coefficients are details.
+
+        Args:
+            shape: The image's.
+
+        Returns:
+            A mask of shape (y, x). It is False in the coarsest band, which holds the image's level and is never
+            penalised.
+        """
+        rows, columns = shape[-2:]
+        levels = self._usable_levels(shape)
+        is_detail = np.ones((rows, columns), bool)
+        is_detail[: rows // 2**levels, : columns // 2**levels] = False
+        return is_detail
+
+    def _usable_levels(self, shape: tuple[int, ...]) -> int:
+        possible_halvings = min(shape[-2:]).bit_length() - 1
+        return min(self.levels, possible_halvings)
+
+    def _transform(self, image: Image, levels: int) -> Image:
+        if not levels:
+            return image
+        bands = self._split_and_swap(self._split_and_swap(image))
+        low_rows = image.shape[-2] // 2
+        low_columns = image.shape[-1] // 2
+        top_left = self._transform(bands[..., :low_rows, :low_columns], levels - 1)
+        top = jnp.concatenate([top_left, bands[..., :low_rows, low_columns:]], axis=-1)
+        return jnp.concatenate([top, bands[..., low_rows:, :]], axis=-2)
+
+    def _split_and_swap(self, image: Image) -> Image:
+        """One level along the last axis, which then becomes the second last. Twice over is a level along both."""
+        taps = _LOW_PASS_TAPS[self.name]
+        pair_count = image.shape[-1] // 2
+        pairs = image[..., : 2 * pair_count].reshape(*image.shape[:-1], pair_count, 2)
+        samples = [jnp.roll(pairs[..., k % 2], -(k // 2), axis=-1) for k in range(len(taps))]  # x_(2i + k)
+
+        high_pass_taps = [(-1) ** k * tap for k, tap in enumerate(reversed(taps))]
+        low = sum(tap * sample for tap, sample in zip(taps, samples, strict=True))
+        high = sum(tap * sample for tap, sample in zip(high_pass_taps, samples, strict=True))
+        odd_sample = image[..., 2 * pair_count :]
+        return jnp.concatenate([jnp.asarray(low), jnp.asarray(high), odd_sample], axis=-1).swapaxes(-1, -2)
 
 
 def as_wavelet(wavelet: Wavelet | str) -> Wavelet:
+    """The wavelet itself, or the one of that name with the default levels."""
     return wavelet if isinstance(wavelet, Wavelet) else Wavelet(wavelet)
 
 
 class WaveletL1(NonSmooth):
-    """weight x the sum of the magnitudes of the detail coefficients."""
+    """The l1 norm of the image's detail coefficients.
+
+        weight sum_i |(W x)_i|
+
+    W is the wavelet transform, and i runs over all but its coarsest band.
+
+    Attributes:
+        weight: In mm for an image in 1/mm.
+        wavelet: W, as a `Wavelet`, "haar" or "db2".
+
+    Raises:
+        InputError: The wavelet's name is not known.
+    """
 
     weight: ScalarLike = eqx.field(converter=jnp.asarray)
     wavelet: Wavelet = eqx.field(default="haar", converter=as_wavelet)
 
     def __call__(self, prediction: Prediction) -> Scalar:
-        image = prediction.image
-        return self.weight * jnp.sum(jnp.abs(self.wavelet(image)) * self.wavelet.details(image.shape))
+        coefficients = self.wavelet(prediction.image)
+        is_detail = self.wavelet.details(coefficients.shape)
+        return self.weight * jnp.sum(jnp.abs(coefficients) * is_detail)
 
     def prox(self, unknowns: Unknowns, step: Scalar | Image) -> Image:
+        """Soft thresholding: each detail coefficient moves at most step x weight towards 0.
+
+        Raises:
+            InputError: The step is not one number.
+        """
         if jnp.ndim(step):
             raise InputError("The prox of wavelet_l1 needs one step for all pixels; use an unscaled step.")
         coefficients = self.wavelet(unknowns.image)
-        bound = (step * self.weight * self.wavelet.details(coefficients.shape)).astype(coefficients.dtype)
-        return self.wavelet.T(coefficients - jnp.clip(coefficients, -bound, bound))
+        is_detail = self.wavelet.details(coefficients.shape)
+        threshold = (step * self.weight * is_detail).astype(coefficients.dtype)
+        return self.wavelet.T(coefficients - jnp.clip(coefficients, -threshold, threshold))
 
 
 class WaveletSparsity(NonSmooth):
-    """The constraint that at most `keep` detail coefficients are not zero. Its prox is hard thresholding."""
+    """The constraint that only so many of the image's detail coefficients differ from zero.
+
+    Attributes:
+        keep: How many may, over all slices together. The coarsest band is not counted.
+        wavelet: A `Wavelet`, "haar" or "db2".
+
+    Raises:
+        InputError: The wavelet's name is not known.
+    """
 
     is_constraint: ClassVar[bool] = True
     keep: ScalarLike = eqx.field(converter=jnp.asarray)
     wavelet: Wavelet = eqx.field(default="haar", converter=as_wavelet)
 
     def prox(self, unknowns: Unknowns, step: Scalar | Image) -> Image:
+        """Hard thresholding: all but the largest `keep` detail coefficients are set to 0, whatever the step."""
         coefficients = self.wavelet(unknowns.image)
-        details = self.wavelet.details(coefficients.shape)
-        sizes = jax.lax.stop_gradient(jnp.abs(coefficients) * details)
+        is_detail = self.wavelet.details(coefficients.shape)
+        magnitudes = jax.lax.stop_gradient(jnp.abs(coefficients) * is_detail)
+        threshold = _threshold_that_keeps(magnitudes, self.keep)
+        kept = (magnitudes > threshold) | ~is_detail
+        return self.wavelet.T(jnp.where(kept, coefficients, 0))
 
-        def bisect(_: int, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:  # far quicker than a sort
-            middle = (ends[0] + ends[1]) / 2
-            too_many = jnp.sum(sizes > middle) > self.keep
-            return jnp.where(too_many, middle, ends[0]), jnp.where(too_many, ends[1], middle)
 
-        _, threshold = jax.lax.fori_loop(0, _BISECTIONS, bisect, (0 * sizes.max(), sizes.max()))
-        return self.wavelet.T(jnp.where((sizes > threshold) | ~details, coefficients, 0))
+class _Bracket(NamedTuple):
+    low: Scalar
+    high: Scalar  # never lets too many through
+
+
+def _threshold_that_keeps(magnitudes: Image, count: ScalarLike) -> Scalar:
+    """The least threshold that at most `count` magnitudes exceed. Bisection finds it far sooner than a sort."""
+
+    def bisect(_: int, bracket: _Bracket) -> _Bracket:
+        middle = (bracket.low + bracket.high) / 2
+        too_many = jnp.sum(magnitudes > middle) > count
+        return _Bracket(low=jnp.where(too_many, middle, bracket.low), high=jnp.where(too_many, bracket.high, middle))
+
+    largest = magnitudes.max()
+    return jax.lax.fori_loop(0, _BISECTIONS, bisect, _Bracket(low=0 * largest, high=largest)).high

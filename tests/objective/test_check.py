@@ -60,7 +60,8 @@ def test_a_stopped_gradient_is_caught():
 
 @pytest.mark.parametrize("f", [jnp.abs, jax.nn.relu, lambda x: jnp.minimum(x, 0) ** 2])
 def test_kinks_raise_no_false_alarm_and_hide_no_fault(f):
-    on_kinks, wrong = jnp.maximum(X, 0), sine(1.02)
+    on_kinks = jnp.maximum(X, 0)
+    wrong = sine(1.02)
     assert check_derivatives(lambda x: f(x).sum(), 1e-4 * X).ok
     assert check_derivatives(lambda x: f(x).sum(), on_kinks).ok
     assert not check_derivatives(lambda x: (f(x) + wrong(x)).sum(), on_kinks).ok

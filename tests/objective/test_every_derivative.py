@@ -28,6 +28,7 @@ for module in pkgutil.walk_packages(jbhc.__path__, "jbhc."):
 
 
 def shipped(base):
+    """The package's own subclasses of `base`, at any depth."""
     found = {child for direct in base.__subclasses__() for child in (direct, *shipped(direct))}
     return sorted((kind for kind in found if kind.__module__.startswith("jbhc.")), key=lambda kind: kind.__name__)
 
@@ -37,29 +38,36 @@ def concrete(kinds):
 
 
 RNG = np.random.default_rng(0)
-IMAGE, MEASURED = RNG.normal(0.5, 0.5, (10, 9)), RNG.uniform(0.1, 2, (10, 9))
-ONE, TWO = RNG.uniform(-0.05, 3, 7), RNG.uniform(0.05, 3, (2, 7))
+IMAGE = RNG.normal(0.5, 0.5, (10, 9))
+MEASURED = RNG.uniform(0.1, 2, (10, 9))
+PATHS = RNG.uniform(-0.05, 3, 7)  # of one material
+PATH_PAIRS = RNG.uniform(0.05, 3, (2, 7))  # of two
 SPECTRAL = models.MassAttenuation([0.2, 0.5, 0.3], [0.5, 1.0, 2.0])
 PHOTO_COMPTON = models.PhotoCompton([0.4, 0.6], [1.1, 0.9], [2.0, 0.4], [0.5, 1.2], [0.2, 0.7])
 
+# A new model needs a line here: an instance, and what to call it with.
 MODELS = {
-    "Linear": lambda: (models.Linear(), ONE),
-    "MassAttenuation": lambda: (SPECTRAL, ONE),
-    "HatSpectrum": lambda: (models.HatSpectrum(SPECTRAL.spectrum, SPECTRAL.grid), ONE),
-    "PhotonEnergy": lambda: (models.PhotonEnergy([0.4, 0.6], [[1.0, 0.4], [3.0, 0.7]]), TWO),
+    "Linear": lambda: (models.Linear(), PATHS),
+    "MassAttenuation": lambda: (SPECTRAL, PATHS),
+    "HatSpectrum": lambda: (models.HatSpectrum(SPECTRAL.spectrum, SPECTRAL.grid), PATHS),
+    "PhotonEnergy": lambda: (models.PhotonEnergy([0.4, 0.6], [[1.0, 0.4], [3.0, 0.7]]), PATH_PAIRS),
     "TwoMaterialPolynomial": lambda: (
         models.TwoMaterialPolynomial(RNG.normal(size=7), models.free_powers(3, False)),
-        TWO,
+        PATH_PAIRS,
     ),
     "SharedSpectrum": lambda: (
         models.SharedSpectrum([0.4, 0.6], [0.5, 2.0], [1.0, 2.0], [0.3, 0.8], [0.02, 0.01]),
-        TWO,
+        PATH_PAIRS,
     ),
-    "Glare": lambda: (models.Glare([0.1, 0.05], [1.0, 3.0]), TWO),
-    "Scatter": lambda: (models.Scatter([0.03, 0.01], [1.0, 3.0]), TWO),
-    "PhotoCompton": lambda: (PHOTO_COMPTON, TWO),
-    "RadialBasis": lambda: (models.RadialBasis([3.0, 3.0], RNG.random((4, 2)), RNG.random(4), [1.0, 2.0], 0.1), TWO),
+    "Glare": lambda: (models.Glare([0.1, 0.05], [1.0, 3.0]), PATH_PAIRS),
+    "Scatter": lambda: (models.Scatter([0.03, 0.01], [1.0, 3.0]), PATH_PAIRS),
+    "PhotoCompton": lambda: (PHOTO_COMPTON, PATH_PAIRS),
+    "RadialBasis": lambda: (
+        models.RadialBasis([3.0, 3.0], RNG.random((4, 2)), RNG.random(4), [1.0, 2.0], 0.1),
+        PATH_PAIRS,
+    ),
 }
+# A new term needs a line here: its arguments.
 TERMS = {
     "LeastSquares": (MEASURED,),
     "WeightedLeastSquares": (MEASURED, MEASURED),
@@ -109,19 +117,28 @@ def name(kind):
 
 @pytest.mark.parametrize("kind", [k for k in shipped(eqx.Module) if k.__module__.startswith("jbhc.models")], ids=name)
 def test_model(kind):
-    report = check_derivatives(lambda pair: jnp.sum(jnp.sin(pair[0](pair[1]))), MODELS[kind.__name__]())
+    def f(model_and_paths):
+        model, paths = model_and_paths
+        return jnp.sum(jnp.sin(model(paths)))
+
+    report = check_derivatives(f, MODELS[kind.__name__]())
     assert report.ok, report
 
 
 @pytest.mark.parametrize("kind", [kind for kind in concrete(shipped(jbhc.Term)) if kind.__name__[0] != "_"], ids=name)
 def test_term(kind):
+    def f(term_and_unknowns):
+        term, unknowns = term_and_unknowns
+        return Objective(models.Linear(), [term])(unknowns)
+
     if kind.__module__ == auto_terms.__name__:  # what these hold is data, and some of it is tables
         term, unknowns = auto_example(kind)
         report = check_derivatives(Objective(models.Linear(), [term]), unknowns)
     else:
         labelled = kind in (objective.LabelPrior, objective.ThresholdCoupling)
-        term, unknowns = kind(*TERMS[kind.__name__]), Unknowns(IMAGE, SPECTRAL, MEASURED > 1 if labelled else None)
-        report = check_derivatives(lambda pair: Objective(models.Linear(), [pair[0]])(pair[1]), (term, unknowns))
+        term = kind(*TERMS[kind.__name__])
+        unknowns = Unknowns(IMAGE, SPECTRAL, MEASURED > 1 if labelled else None)
+        report = check_derivatives(f, (term, unknowns))
     assert report.ok, report
     if isinstance(term, NonSmooth):
         report = check_prox(term, unknowns, 0.8)
@@ -158,15 +175,22 @@ def test_direct_operator_with_respect_to_geometry(beam):
 
 
 def test_solving_for_line_integrals():
-    report = check_derivatives(lambda pair: pair[0].line_integrals(*pair[1:]).sum(), (PHOTO_COMPTON, TWO, 0.3, TWO / 9))
+    def f(arguments):
+        model, measured, hardening, excess = arguments
+        return model.line_integrals(measured, hardening, excess).sum()
+
+    report = check_derivatives(f, (PHOTO_COMPTON, PATH_PAIRS, 0.3, PATH_PAIRS / 9))
     assert report.ok, report
 
 
 def test_gus_hessians(x64):
     """The spectrum's, printed after (17), and the image's form Phi^T W Phi + nu diag(alpha < 0)."""
-    radon, rng = jbhc.Radon(GEOMETRIES["parallel"], 5), np.random.default_rng(1)
-    image, z = rng.normal(0.2, 0.2, (5, 5)), rng.uniform(0, 2, (3, 9))
-    spectrum, grid = np.array([0.2, 0.5, 0.3]), np.array([0.5, 1.0, 2.0])
+    radon = jbhc.Radon(GEOMETRIES["parallel"], 5)
+    rng = np.random.default_rng(1)
+    image = rng.normal(0.2, 0.2, (5, 5))
+    z = rng.uniform(0, 2, (3, 9))
+    spectrum = np.array([0.2, 0.5, 0.3])
+    grid = np.array([0.5, 1.0, 2.0])
     total = Objective(radon, [objective.LeastSquares(z), objective.NegativityPenalty(3.0)])
     phi = np.asarray(radon(np.eye(25).reshape(25, 5, 5))).reshape(25, -1).T
     a = np.exp(-np.outer(phi @ image.ravel(), grid))
@@ -177,19 +201,26 @@ def test_gus_hessians(x64):
     )
     np.testing.assert_allclose(by_spectrum, a.T @ np.diag((1 + excess) / signal**2) @ a, rtol=1e-9)
 
-    mean, square = a @ (spectrum * grid) / signal, a @ (spectrum * grid**2) / signal
-    w = mean**2 + excess * (mean**2 - square)
+    mean = a @ (spectrum * grid) / signal
+    mean_square = a @ (spectrum * grid**2) / signal
+    w = mean**2 + excess * (mean**2 - mean_square)
     by_image = dense_hessian(lambda x: total(Unknowns(x, models.MassAttenuation(spectrum, grid))), jnp.asarray(image))
     np.testing.assert_allclose(by_image, phi.T @ np.diag(w) @ phi + 3 * np.diag(image.ravel() < 0), atol=1e-9)
 
 
 def test_jins_44_45_and_48(x64):
-    (low, high), y, w, (g11, g02) = TWO, ONE + 1, ONE**2, (0.3, -0.2)
+    light, dense = PATH_PAIRS
+    y = PATHS + 1
+    w = PATHS**2
+    g11, g02 = 0.3, -0.2
     model = models.TwoMaterialPolynomial([g11, g02], ((1, 1), (0, 2)))
-    d, q = ray_derivatives(objective.WeightedLeastSquares(y, w), model, jnp.asarray(TWO.T))
-    left = y - (low + high + g11 * low * high + g02 * high**2)
-    slope, bend = np.c_[1 + g11 * high, 1 + g11 * low + 2 * g02 * high], np.array([[0, g11], [g11, 2 * g02]])
-    np.testing.assert_allclose(d, -(w * left)[:, None] * slope)
-    np.testing.assert_allclose(q, w[:, None, None] * (slope[:, :, None] * slope[:, None] - left[:, None, None] * bend))
+    d, q = ray_derivatives(objective.WeightedLeastSquares(y, w), model, jnp.asarray(PATH_PAIRS.T))
+    residual = y - (light + dense + g11 * light * dense + g02 * dense**2)
+    slope = np.c_[1 + g11 * dense, 1 + g11 * light + 2 * g02 * dense]
+    curvature = np.array([[0, g11], [g11, 2 * g02]])
+    outer_product = slope[:, :, None] * slope[:, None]
+    np.testing.assert_allclose(d, -(w * residual)[:, None] * slope)
+    np.testing.assert_allclose(q, w[:, None, None] * (outer_product - residual[:, None, None] * curvature))
+
     r = (0.7 / 0.2) ** 0.8
     assert jax.grad(objective.QGGMRF(1.0, 0.2).potential)(0.7**2) == pytest.approx((1 + 0.6 * r) / (1 + r) ** 2)

@@ -38,7 +38,12 @@ def test_poisson_is_scipys_likelihood():
 
 def test_many_terms_share_one_projection():
     calls = []
-    total = Objective(lambda image: calls.append(1) or image, [objective.LeastSquares(MEASURED)] * 3)
+
+    def counted_identity(image):
+        calls.append(1)
+        return image
+
+    total = Objective(counted_identity, [objective.LeastSquares(MEASURED)] * 3)
     assert list(total.values(Unknowns(IMAGE))) == ["least_squares", "least_squares_2", "least_squares_3"]
     assert len(calls) == 1
 
