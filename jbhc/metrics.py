@@ -242,6 +242,8 @@ def _blur(region: HostMask) -> float:
 
 def _interior(region: HostMask) -> HostMask:
     """The region less a margin at its edges, and at the image's."""
+    if region.ndim != 2:
+        raise InputError(f"This metric is of a plane, and was given shape {region.shape}; give it one slice.")
     depth = ndimage.distance_transform_edt(np.pad(region, 1))[1:-1, 1:-1]
     return depth > max(_LEAST_MARGIN, _MARGIN_BLURS * _blur(region))
 

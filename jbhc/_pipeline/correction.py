@@ -14,7 +14,8 @@ from jbhc._pipeline.options import CUSTOMISATION
 from jbhc._pipeline.request import Extent, Request, completed_options
 from jbhc._pipeline.result import Result
 from jbhc._util.errors import InputError
-from jbhc.prepare.preparation import Preparation, prepared
+from jbhc.prepare.options import Preparation
+from jbhc.prepare.preparation import prepared
 
 
 def correct(

@@ -13,7 +13,7 @@ from jbhc._methods._shared.customisation import Customisation
 from jbhc._pipeline.catalogue import Method
 from jbhc._radon.filtering import check_window
 from jbhc._util.errors import InputError
-from jbhc.prepare.preparation import Preparation
+from jbhc.prepare.options import Preparation
 
 
 class Extent(NamedTuple):

@@ -13,7 +13,6 @@ import numpy as np
 from scipy import ndimage
 
 from jbhc._segmentation.patches import SMALLEST_PATCH, Patch, find_patches
-from jbhc._segmentation.patches import flat_pixels as flat_pixels
 from jbhc._segmentation.shares import isodata, otsu
 from jbhc._util.arrays import HostImage, HostVector
 from jbhc._util.errors import InputError

@@ -3,7 +3,7 @@
 linear          No beam hardening
 spectral        Beer's law summed over a spectrum: by photon energy, or by attenuation for one unknown material
 hats            The one-material model with a continuous spectrum, and a finer grid for it
-materials       Several unknown materials under one shared spectrum
+shared          Several unknown materials under one shared spectrum
 photo_compton   Several unknown materials, each a mix of Compton scattering and photoelectric absorption
 polynomial      A polynomial in the line integrals of two materials
 radial_basis    A smooth regression with no physics in it
@@ -19,11 +19,11 @@ from jbhc.models.glare import Glare
 from jbhc.models.hats import HatSpectrum, refine
 from jbhc.models.inversion import invert
 from jbhc.models.linear import Linear
-from jbhc.models.materials import SharedSpectrum, shared_spectrum
 from jbhc.models.photo_compton import PhotoCompton
 from jbhc.models.polynomial import TwoMaterialPolynomial, free_powers, two_material_polynomial
 from jbhc.models.radial_basis import RadialBasis
 from jbhc.models.scatter import Scatter
+from jbhc.models.shared import SharedSpectrum, shared_spectrum
 from jbhc.models.spectral import (
     MassAttenuation,
     PhotonEnergy,
