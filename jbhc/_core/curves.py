@@ -7,17 +7,38 @@ import numpy as np
 from jbhc._util.arrays import HostRays, HostVector
 from jbhc._util.errors import InputError
 
+# How far a table goes on straight beyond each end, in log attenuation. No measured value comes near it.
+_EXTENSION = 1e3
+# The points at which a polynomial is checked to rise. More would find a narrower dip.
+_CHECKED_POINTS = 257
+
 
 @dataclass(frozen=True, eq=False)
 class TableCurve:
-    """Corrected against measured log attenuation, as a table that goes on straight beyond its ends."""
+    """Corrected against measured log attenuation, as a table that goes on straight beyond its ends.
+
+    Attributes:
+        measured: Log attenuation at two or more points, rising.
+        corrected: What each of those becomes, also rising.
+
+    Raises:
+        InputError: If there are fewer than two points, one is not finite, or either column does not rise.
+
+    Example:
+        >>> import numpy as np
+        >>> from jbhc._core.curves import TableCurve
+        >>> curve = TableCurve(measured=[0, 1, 2], corrected=[0, 1, 3])
+        >>> curve(np.array([0.5, 1.5, 3.0])).tolist()
+        [0.5, 2.0, 5.0]
+    """
 
     measured: HostVector
     corrected: HostVector
 
     def __post_init__(self) -> None:
         table = np.array([self.measured, self.corrected], float)
-        if table.ndim != 2 or table.shape[1] < 2 or not np.isfinite(table).all() or (np.diff(table) <= 0).any():
+        has_two_points = table.ndim == 2 and table.shape[1] >= 2
+        if not has_two_points or not np.isfinite(table).all() or (np.diff(table) <= 0).any():
             raise InputError("A correction curve needs two or more finite points that rise in both columns.")
         object.__setattr__(self, "measured", table[0])
         object.__setattr__(self, "corrected", table[1])
@@ -28,9 +49,13 @@ class TableCurve:
         return float(self.measured[-1])
 
     def __call__(self, measured: HostRays) -> HostRays:
+        """The corrected log attenuation of rays of any shape, in float32."""
         slopes = np.diff(self.corrected) / np.diff(self.measured)
-        knots = np.r_[self.measured[0] - 1e3, self.measured, self.measured[-1] + 1e3]
-        values = np.r_[self.corrected[0] - 1e3 * slopes[0], self.corrected, self.corrected[-1] + 1e3 * slopes[-1]]
+        first = self.corrected[0] - _EXTENSION * slopes[0]
+        last = self.corrected[-1] + _EXTENSION * slopes[-1]
+        knots = np.r_[self.measured[0] - _EXTENSION, self.measured, self.measured[-1] + _EXTENSION]
+        values = np.r_[first, self.corrected, last]
+
         corrected = np.empty(np.shape(measured), np.float32)
         for index in np.ndindex(corrected.shape[:-2]):  # frame by frame, as `interp` works in float64
             corrected[index] = np.interp(np.asarray(measured)[index], knots, values)
@@ -39,7 +64,26 @@ class TableCurve:
 
 @dataclass(frozen=True, eq=False)
 class PolynomialCurve:
-    """corrected = c1 y + c2 y^2 + ... for `coefficients` (c1, c2, ...), made for y from 0 to `limit`."""
+    """A correction that is a polynomial through the origin.
+
+        corrected = c1 y + c2 y^2 + ...,
+
+    where y is the measured log attenuation.
+
+    Attributes:
+        coefficients: (c1, c2, ...).
+        limit: The curve was made for y from 0 to this.
+
+    Raises:
+        InputError: If there are no coefficients, one is not finite, or the limit is not positive and finite.
+
+    Example:
+        >>> import numpy as np
+        >>> from jbhc._core.curves import PolynomialCurve
+        >>> curve = PolynomialCurve((1.0, 0.25), limit=4.0)
+        >>> curve(np.array([1.0, 2.0])).tolist()
+        [1.25, 3.0]
+    """
 
     coefficients: tuple[float, ...]
     limit: float
@@ -51,19 +95,35 @@ class PolynomialCurve:
 
     @classmethod
     def fitted(cls, measured: HostVector, corrected: HostVector, order: int) -> "PolynomialCurve":
-        """The least-squares polynomial through the origin."""
+        """The least-squares polynomial through the origin.
+
+        Args:
+            measured: Log attenuation at some points.
+            corrected: What each of those should become.
+            order: The highest power.
+
+        Returns:
+            A curve whose limit is the greatest of `measured`.
+
+        Raises:
+            InputError: If the order is below 1 or above the number of distinct points.
+        """
         if not 1 <= order <= len(np.unique(measured)):
             raise InputError(f"The order is {order}; with {len(measured)} points give one from 1 to {len(measured)}.")
-        coefficients = np.polynomial.polynomial.polyfit(measured, corrected, range(1, order + 1))
-        return cls(tuple(coefficients[1:]), float(np.max(measured)))
+        powers = range(1, order + 1)
+        _constant, *coefficients = np.polynomial.polynomial.polyfit(measured, corrected, powers)
+        return cls(tuple(coefficients), float(np.max(measured)))
 
     def rises(self, up_to: float) -> bool:
-        return bool(np.all(np.diff(self(np.linspace(0, up_to, 257))) > 0))
+        """Whether the curve rises all the way from 0 to this measured log attenuation."""
+        corrected = self(np.linspace(0, up_to, _CHECKED_POINTS))
+        return bool(np.all(np.diff(corrected) > 0))
 
     def __call__(self, measured: HostRays) -> HostRays:
+        """The corrected log attenuation of rays of any shape, in float32, by Horner's rule."""
         values = np.asarray(measured, np.float32)
         corrected = values * self.coefficients[-1]
-        for coefficient in self.coefficients[-2::-1]:
+        for coefficient in reversed(self.coefficients[:-1]):
             corrected += coefficient
             corrected *= values
         return corrected
@@ -73,7 +133,7 @@ Curve = TableCurve | PolynomialCurve
 
 
 def beyond_range(beyond: int, rays: int, curve: Curve) -> list[str]:
-    """The warning, if any, about rays that attenuate more than the curve was made for."""
+    """The warning, if any, that `beyond` of the `rays` attenuate more than the curve was made for."""
     if not beyond:
         return []
     return [

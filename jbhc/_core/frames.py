@@ -12,6 +12,7 @@ import numpy as np
 
 from jbhc._util.arrays import Block, Frame, Indices
 
+# The size of a block, 4 MiB in float32. A larger one takes fewer reads, and more memory.
 RAYS_AT_ONCE = 2**20
 
 
@@ -20,7 +21,8 @@ class Frames(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def shape(self) -> tuple[int, int, int]: ...
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of views, rows and columns."""
 
     @abc.abstractmethod
     def read(self, views: Indices, rows: Indices) -> Block:
@@ -30,22 +32,22 @@ class Frames(abc.ABC):
         """A few views at a time, each block with its views. All views and rows by default."""
         views = np.arange(self.shape[0]) if views is None else views
         rows = np.arange(self.shape[1]) if rows is None else rows
-        step = max(1, RAYS_AT_ONCE // (len(rows) * self.shape[2]))
-        for first in range(0, len(views), step):
-            yield views[first : first + step], self.read(views[first : first + step], rows)
+        views_at_once = max(1, RAYS_AT_ONCE // (len(rows) * self.shape[2]))
+        for first in range(0, len(views), views_at_once):
+            block_views = views[first : first + views_at_once]
+            yield block_views, self.read(block_views, rows)
 
     def mean(self) -> Frame:
+        """The mean over the views, summed in float64."""
         total = sum(block.sum(0, dtype=float) for _, block in self.blocks())
         return np.asarray(total / self.shape[0], np.float32)
 
     def gather(self, views: Indices | None = None, rows: Indices | None = None) -> Block:
-        """As `read`, with little memory beyond the result's."""
-        counts = (
-            self.shape[0] if views is None else len(views),
-            self.shape[1] if rows is None else len(rows),
-            self.shape[2],
-        )
-        whole, done = np.empty(counts, np.float32), 0
+        """As `read`, with little memory beyond the result's. All views and rows by default."""
+        view_count = self.shape[0] if views is None else len(views)
+        row_count = self.shape[1] if rows is None else len(rows)
+        whole = np.empty((view_count, row_count, self.shape[2]), np.float32)
+        done = 0
         for _, block in self.blocks(views, rows):
             whole[done : done + len(block)] = block
             done += len(block)
@@ -54,6 +56,8 @@ class Frames(abc.ABC):
 
 @dataclass(frozen=True, eq=False)
 class InMemory(Frames):
+    """Frames that are held in an array."""
+
     array: Block
 
     @property
@@ -85,7 +89,7 @@ class Mapped(Derived):
 
     def read(self, views: Indices, rows: Indices) -> Block:
         blocks = (frames.read(views, rows) for frames in (self.source, *self.others))
-        return np.require(self.function(*blocks), np.float32, "W")
+        return np.require(self.function(*blocks), np.float32, ["WRITEABLE"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,10 +111,12 @@ class Selected(Frames):
 
 
 def of_views(frames: Frames, views: Indices) -> Frames:
-    return Selected(frames, views, range(frames.shape[1]), range(frames.shape[2]))
+    """Some of the views, with all their rows and columns."""
+    _, rows, columns = frames.shape
+    return Selected(frames, views, range(rows), range(columns))
 
 
 def spread(count: int, most: int) -> Indices:
-    """At most so many of `count` indices, evenly spread."""
+    """At most so many of `count` indices, evenly spread: the middle one of each equal part."""
     kept = min(count, max(1, most))
     return ((np.arange(kept) + 0.5) * count / kept).astype(int)

@@ -22,30 +22,40 @@ class Lines(NamedTuple):
     (offset cos - s sin, offset sin + s cos, height + s slope).
     """
 
-    angle: Any
-    offset: Any
-    height: Any
-    slope: Any
-
-
-def _leaf(value: Any) -> Any:
-    """Keep tracers, so that geometry can be differentiated; hold all else in float64 on the host."""
-    if value is None or isinstance(value, jax.core.Tracer):
-        return value
-    return np.array(value, np.float64)[()]
+    angle: Any  # in radians: that of the parallel view which holds the ray's shadow
+    offset: Any  # the shadow's signed distance from the rotation axis
+    height: Any  # the ray's z where it passes the axis
+    slope: Any  # its rise for each mm along the shadow
 
 
 class Geometry(eqx.Module):
     """A circular scan with a flat detector: parallel or fan beam with one row, cone beam with more.
 
+    Every argument is also an attribute. A geometry is a pytree whose leaves are its angles, lengths and offsets.
+
     Args:
-        angles_deg: One angle a view, in any order.
-        columns: Detector columns.
-        detector_pitch: Spacing of columns and of rows, at the detector.
-        source_to_axis, source_to_detector: Both None for a parallel beam.
-        axis_column: Where the rotation axis projects, zero-based. The middle by default.
-        rows: Detector rows. With one, sinograms are (view, column) and images are planes.
-        mid_row: Where the plane of the source's orbit meets the detector. The middle by default.
+        angles_deg: One angle a view, in degrees and in any order.
+        columns: The number of detector columns.
+        detector_pitch: The spacing of columns and of rows, in mm at the detector.
+        source_to_axis: From the source to the centre of rotation, in mm. None for a parallel beam.
+        source_to_detector: From the source to the detector, in mm. None for a parallel beam.
+        axis_column: The column on which the centre of rotation falls, zero-based. The middle by default.
+        rows: The number of detector rows. With one, sinograms are (view, column) and images are planes.
+        mid_row: The row in which the plane of the source's orbit meets the detector. The middle by default.
+
+    Raises:
+        InputError: If there are no angles or fewer than 2 columns, a value is not finite, a length is not positive,
+            only one distance is given, the detector is nearer the source than the axis is, or the centre of rotation
+            is off the detector.
+
+    Example:
+        >>> import numpy as np
+        >>> from jbhc import Geometry
+        >>> geometry = Geometry(np.arange(360), 256, detector_pitch=0.5, source_to_axis=100, source_to_detector=400)
+        >>> geometry.beam, geometry.shape
+        ('fan', (360, 256))
+        >>> float(geometry.axis_pitch)
+        0.125
     """
 
     angles_deg: Float[np.ndarray, " view"]
@@ -69,9 +79,11 @@ class Geometry(eqx.Module):
         mid_row: float | None = None,
     ) -> None:
         self.angles_deg = _leaf(angles_deg)
-        self.columns, self.rows = int(columns), int(rows)
+        self.columns = int(columns)
+        self.rows = int(rows)
         self.detector_pitch = _leaf(detector_pitch)
-        self.source_to_axis, self.source_to_detector = _leaf(source_to_axis), _leaf(source_to_detector)
+        self.source_to_axis = _leaf(source_to_axis)
+        self.source_to_detector = _leaf(source_to_detector)
         self.axis_column = _leaf((columns - 1) / 2 if axis_column is None else axis_column)
         self.mid_row = _leaf((rows - 1) / 2 if mid_row is None else mid_row)
 
@@ -114,31 +126,36 @@ class Geometry(eqx.Module):
 
     @property
     def views(self) -> int:
+        """The number of views."""
         return len(self.angles_deg)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The sinogram's shape."""
+        """The sinogram's shape: (view, column) with one row, and else (view, row, column)."""
         return (self.views, self.columns) if self.rows == 1 else (self.views, self.rows, self.columns)
 
     @property
     def is_parallel(self) -> bool:
+        """Whether the beam is parallel."""
         return self.source_to_axis is None
 
     @property
     def beam(self) -> str:
-        """ "parallel", "fan" or "cone"."""
-        return "parallel" if self.is_parallel else "fan" if self.rows == 1 else "cone"
+        """One of "parallel", "fan" and "cone"."""
+        if self.is_parallel:
+            return "parallel"
+        return "fan" if self.rows == 1 else "cone"
 
     @property
     def magnification(self) -> float:
+        """source_to_detector / source_to_axis, and 1 for a parallel beam."""
         if self.source_to_axis is None or self.source_to_detector is None:
             return 1.0
         return self.source_to_detector / self.source_to_axis
 
     @property
     def axis_pitch(self) -> float:
-        """The detector pitch, scaled back to the rotation axis."""
+        """The detector pitch in mm, scaled back to the rotation axis."""
         return self.detector_pitch / self.magnification
 
     @property
@@ -148,27 +165,50 @@ class Geometry(eqx.Module):
 
     @property
     def field_radius(self) -> float:
-        """The distance from the axis to the outermost ray."""
-        reach = (max(self.axis_column, self.columns - 1 - self.axis_column) + 0.5) * self.axis_pitch
-        return float(reach / np.hypot(1, reach * self.convergence))
+        """The radius of the field of view: the distance in mm from the rotation axis to the outermost ray."""
+        long_side = max(self.axis_column, self.columns - 1 - self.axis_column)
+        edge = (long_side + 0.5) * self.axis_pitch
+        return float(edge / np.hypot(1, edge * self.convergence))
 
     def column_positions(self) -> Float[np.ndarray, " column"]:
-        """Each column's distance from the axis, on a detector moved to the axis."""
+        """Each column's signed distance in mm from the rotation axis, on a detector moved to the axis."""
         return (np.arange(self.columns) - self.axis_column) * self.axis_pitch
 
     def row_positions(self) -> Float[np.ndarray, " row"]:
-        """Each row's height above the mid-plane, on a detector moved to the axis."""
+        """Each row's height in mm above the mid-plane, on a detector moved to the axis."""
         return (self.mid_row - np.arange(self.rows)) * self.axis_pitch
 
     def lines(self) -> Lines:
-        """Every ray of the scan."""
+        """Every ray of the scan, in NumPy arrays unless the geometry is traced."""
         xp: Any = jnp if self.is_traced else np
-        u, v = self.column_positions(), self.row_positions()[:, None]
-        fan = xp.arctan(u * self.convergence)
-        cos = xp.cos(fan)
-        angle = xp.radians(self.angles_deg)[:, None, None] - fan
-        return Lines(angle, u * cos, v * cos**2, v * cos * self.convergence)
+        across = self.column_positions()
+        up = self.row_positions()[:, None]
+        fan_angle = xp.arctan(across * self.convergence)  # to the central ray
+        cos = xp.cos(fan_angle)
+        return Lines(
+            angle=xp.radians(self.angles_deg)[:, None, None] - fan_angle,
+            offset=across * cos,
+            height=up * cos**2,
+            slope=up * cos * self.convergence,
+        )
 
     def replace(self, **changes: Any) -> "Geometry":
-        """A copy with some arguments changed."""
-        return Geometry(**{**vars(self), **changes})
+        """A copy with some arguments changed.
+
+        Args:
+            changes: Any of the constructor's. `axis_column` and `mid_row` do not follow a new `columns` or `rows`.
+
+        Returns:
+            The new geometry.
+
+        Raises:
+            InputError: As the constructor does.
+        """
+        return Geometry(**(vars(self) | changes))
+
+
+def _leaf(value: Any) -> Any:
+    """Keep tracers, so that geometry can be differentiated; hold all else in float64 on the host."""
+    if value is None or isinstance(value, jax.core.Tracer):
+        return value
+    return np.array(value, np.float64)[()]  # the index makes a scalar of an array with no axes

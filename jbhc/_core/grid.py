@@ -7,7 +7,12 @@ from jaxtyping import Bool, Float
 
 from jbhc._core.geometry import Geometry
 from jbhc._util.errors import InputError
+from jbhc._util.integers import checked_run
 from jbhc._util.limits import MOST_SIDE
+
+# The most that the field of view may reach towards the source, as a share of its distance. It is chosen: there a point
+# is already magnified ten times as much as the rotation axis, and at 1 without limit.
+NEAREST_TO_SOURCE = 0.9
 
 
 @dataclass(frozen=True)
@@ -19,6 +24,19 @@ class Grid:
         pixel_size: In mm.
         slices: The number of slices, top first; None for a plane.
         z_centre: The height in mm of the middle of the slices above the mid-plane.
+
+    Raises:
+        InputError: If the size is not a whole number of at least 2, the grid is beyond the limit of 32,768 a side, or
+            the pixel size is not positive and finite.
+
+    Example:
+        >>> from jbhc import Grid
+        >>> grid = Grid(size=4, pixel_size=0.5, slices=6)
+        >>> grid.x().tolist()
+        [[-0.75, -0.25, 0.25, 0.75]]
+        >>> top = grid.cut(slice(0, 2))
+        >>> top.shape, top.z_centre
+        ((2, 4, 4), 1.0)
     """
 
     size: int
@@ -36,6 +54,7 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The image's shape: (y, x) or (slice, y, x)."""
         return (self.size, self.size) if self.slices is None else (self.slices, self.size, self.size)
 
     @property
@@ -44,53 +63,68 @@ class Grid:
         return self.size * self.pixel_size / 2
 
     def cut(self, slices: slice) -> "Grid":
-        """The grid of a run of slices."""
-        if not isinstance(slices, slice):
-            raise InputError(f"The slices are {slices}; give a slice, as in slice(10, 20).")
-        if self.slices is None:
+        """The grid of a run of slices.
+
+        Args:
+            slices: Counted from the top, with no step.
+
+        Returns:
+            A grid whose slices lie at the heights of those.
+
+        Raises:
+            InputError: If this grid is a plane, or `slices` is not a slice that picks a run within it.
+        """
+        if self.slices is None and isinstance(slices, slice):
             raise InputError("Slices were asked for, but the scan has one detector row and gives one plane.")
-        inside = all(end is None or -self.slices <= end <= self.slices for end in (slices.start, slices.stop))
-        if slices.step not in (None, 1) or not inside or not self.z()[slices].size:
-            raise InputError(
-                f"The slices {slices.start}:{slices.stop} are not a run within this volume's 0:{self.slices}."
-            )
-        return Grid(self.size, self.pixel_size, len(self.z()[slices]), float(self.z()[slices].mean()))
+        run = checked_run(slices, self.slices or 0, name="slices", within="this volume's", example="slice(10, 20)")
+        heights = self.z()[run.start : run.stop]
+        return Grid(self.size, self.pixel_size, len(run), float(heights.mean()))
 
     def x(self) -> Float[np.ndarray, "1 x"]:
+        """The centres of the columns of pixels, in mm to the right of the rotation axis."""
         return (np.arange(self.size)[None, :] - (self.size - 1) / 2) * self.pixel_size
 
     def y(self) -> Float[np.ndarray, "y 1"]:
+        """The centres of the rows of pixels, in mm up the image from the rotation axis."""
         return -self.x().T
 
     def z(self) -> Float[np.ndarray, " slice"]:
+        """The slices' heights in mm above the mid-plane, top first. A plane has one."""
         count = self.slices or 1
         return self.z_centre + ((count - 1) / 2 - np.arange(count)) * self.pixel_size
 
     def disc(self, radius: float = np.inf) -> Bool[np.ndarray, "y x"]:
-        """The circular mask: pixels inside the inscribed circle and within `radius` mm of the axis."""
+        """The circular mask: pixels inside the inscribed circle and within `radius` mm of the rotation axis."""
         return np.hypot(self.x(), self.y()) <= min(radius, self.radius)
 
 
 def grid_for(geometry: Geometry, size: int | Grid | None = None, pixel_size: float | None = None) -> Grid:
-    """The grid that spans the detector at the axis, with what is not given worked out from the rest."""
+    """The grid that spans the detector at the rotation axis, with what is not given worked out from the rest."""
     if isinstance(size, Grid):
-        if pixel_size is not None or (size.slices is None) != (geometry.rows == 1):
+        is_plane = size.slices is None
+        if pixel_size is not None or is_plane != (geometry.rows == 1):
             raise InputError(
                 "A Grid goes without pixel_size, and has slices exactly when the geometry has several rows."
             )
         return size
-    if geometry.is_traced and (pixel_size is None or size is None or geometry.rows > 1):
-        raise InputError("Under jit or grad the grid cannot be worked out from the geometry; give a Grid.")
+
+    if geometry.is_traced:
+        if pixel_size is None or size is None or geometry.rows > 1:
+            raise InputError("Under jit or grad the grid cannot be worked out from the geometry; give a Grid.")
+        return Grid(size, float(pixel_size))
+
     width = geometry.columns * geometry.axis_pitch
+    # A size or a pixel size that cannot be used is passed on, for `Grid` to refuse.
     if pixel_size is None:
         size = geometry.columns if size is None else size
         pixel_size = width / max(size, 1)
     elif size is None:
         size = max(2, round(width / pixel_size)) if 0 < pixel_size < np.inf else 2
     plane = Grid(size, float(pixel_size))
-    if not geometry.is_traced and min(plane.radius, geometry.field_radius) * geometry.convergence > 0.9:
+    if min(plane.radius, geometry.field_radius) * geometry.convergence > NEAREST_TO_SOURCE:
         raise InputError("The field of view reaches the source; check the detector pitch and the source distances.")
     if geometry.rows == 1:
         return plane
-    height = 2 * np.abs(geometry.row_positions()).max() + geometry.axis_pitch
-    return Grid(plane.size, plane.pixel_size, max(1, round(height / pixel_size)))
+
+    height = 2 * np.abs(geometry.row_positions()).max() + geometry.axis_pitch  # centred on the mid-plane
+    return Grid(plane.size, plane.pixel_size, slices=max(1, round(height / pixel_size)))

@@ -1,7 +1,7 @@
-"""What was measured."""
+"""What was measured: projections, their geometry, and the record of what was done to them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,13 @@ from jbhc._util.arrays import HostSinogram, Indices
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_fits
 
-SMALL = 2**23  # rays; a scan of no more is simply held in memory
-_SAMPLE_RAYS, _SAMPLE_VIEWS = 2**22, 32
+# A scan of no more rays, 32 MiB in float32, is simply held in memory.
+SMALL = 2**23
+# The size of a scan's sample. A larger one gives steadier statistics, and takes longer to read.
+_SAMPLE_RAYS = 2**22
+_LEAST_SAMPLE_VIEWS = 32
+# The peak leaves out one ray in a thousand. Leaving out more would resist more outliers, and miss small dense features.
+_PEAK_QUANTILE = 0.999
 
 
 @dataclass(frozen=True)
@@ -41,23 +46,43 @@ class ScannerFiles:
 class Origin:
     """The files that a scan was read from."""
 
-    files: tuple[Path, ...] = field(default=())
+    files: tuple[Path, ...] = ()
     scanner: ScannerFiles | None = None
 
 
 class Scan:
     """Projections and their geometry. Do not alter one; `changed` makes a copy.
 
-    Attributes:
-        sinogram: -ln(transmission) in float32, (view, column) or (view, row, column) with row 0 on top. A large
-            scan is read from its files when this is first used. NaN or infinity marks a ray that was not measured.
+    Every argument is also an attribute.
+
+    Args:
+        sinogram: -ln(transmission), (view, column) or (view, row, column) with row 0 on top. It is held in float32. A
+            large scan is read from its files when this is first used. NaN or infinity marks a ray that was not
+            measured.
         geometry: Where the rays ran.
-        open_beam_counts: Photons a ray in air, if known; sets statistical weights.
+        open_beam_counts: Photons per ray in air, if known; sets statistical weights.
         name: Shown in the report.
         notes: Sentences on what was assumed or changed on the way from the file.
         warnings: Sentences on why the scan might not give a true image.
         steps: What each step of preparation found or did, by its name.
         corrected_by: The method that made these projections, if jbhc has corrected them.
+        origin: The files that it was read from.
+
+    Attributes:
+        frames: The sinogram as (view, row, column), which can be read in parts.
+
+    Raises:
+        InputError: If the sinogram's shape is not the geometry's, or `open_beam_counts` is not positive and finite.
+
+    Example:
+        >>> import numpy as np
+        >>> from jbhc import Geometry, Scan
+        >>> transmission = np.full((3, 8), 0.5)
+        >>> scan = Scan(-np.log(transmission), Geometry([0, 60, 120], columns=8, detector_pitch=0.1), name="foil")
+        >>> scan
+        Scan('foil', parallel beam, sinogram of (3, 8))
+        >>> scan.changed(note="Air was measured first.", open_beam_counts=1e4).notes
+        ('Air was measured first.',)
     """
 
     def __init__(
@@ -81,34 +106,57 @@ class Scan:
             )
         if open_beam_counts is not None and not 0 < open_beam_counts < np.inf:
             raise InputError(f"open_beam_counts is {open_beam_counts}; give a positive number.")
-        self.frames = (
-            sinogram if isinstance(sinogram, Frames) else InMemory(np.asarray(sinogram, np.float32).reshape(shape))
-        )
-        self.geometry, self.open_beam_counts, self.name = geometry, open_beam_counts, name
-        self.notes, self.warnings, self.steps = notes, warnings, dict(steps or {})
-        self.corrected_by, self.origin = corrected_by, origin or Origin()
+        if isinstance(sinogram, Frames):
+            self.frames = sinogram
+        else:
+            self.frames = InMemory(np.asarray(sinogram, np.float32).reshape(shape))
+        self.geometry = geometry
+        self.open_beam_counts = open_beam_counts
+        self.name = name
+        self.notes = notes
+        self.warnings = warnings
+        self.steps = dict(steps or {})
+        self.corrected_by = corrected_by
+        self.origin = origin or Origin()
 
     def __repr__(self) -> str:
         return f"Scan({self.name!r}, {self.geometry.beam} beam, sinogram of {self.geometry.shape})"
 
     def changed(self, note: str | None = None, warning: str | None = None, **fields: Any) -> "Scan":
-        """A copy with other fields, and a note or a warning more. `steps` are added to those recorded."""
-        kept = ("geometry", "open_beam_counts", "name", "corrected_by", "origin")
+        """A copy with other fields.
+
+        Args:
+            note: A sentence to add to `notes`.
+            warning: A sentence to add to `warnings`.
+            fields: Any of the constructor's arguments. `steps` are added to those recorded; the others replace.
+
+        Returns:
+            The new scan. It shares this one's projections unless `sinogram` is given.
+
+        Raises:
+            InputError: As the constructor does.
+        """
         arguments: dict[str, Any] = {
             "sinogram": self.frames,
+            "geometry": self.geometry,
+            "open_beam_counts": self.open_beam_counts,
+            "name": self.name,
             "notes": (*self.notes, note) if note else self.notes,
             "warnings": (*self.warnings, warning) if warning else self.warnings,
             "steps": self.steps | fields.pop("steps", {}),
-            **{name: getattr(self, name) for name in kept},
+            "corrected_by": self.corrected_by,
+            "origin": self.origin,
         }
-        return Scan(**arguments | fields)
+        return Scan(**(arguments | fields))
 
     @property
     def rays(self) -> int:
+        """The number of rays: views x rows x columns."""
         return int(np.prod(self.geometry.shape))
 
     @cached_property
     def sinogram(self) -> HostSinogram:
+        """All the projections, in memory. It raises an `InputError` if they would take more than half of that."""
         if not isinstance(self.frames, InMemory) or self.frames.array.dtype != np.float32:
             check_fits("The sinogram", self.geometry.shape, "jbhc.correct and jbhc.save work through it in parts")
             self.frames = InMemory(self.frames.gather())
@@ -122,10 +170,13 @@ class Scan:
     def sample_indices(self) -> tuple[Indices, Indices]:
         """The views and rows of `sample`."""
         views, rows, columns = self.frames.shape
-        kept = spread(views, max(_SAMPLE_VIEWS, _SAMPLE_RAYS // (rows * columns)))
-        if len(kept) < views:
-            kept = np.argsort(self.geometry.angles_deg % 360, kind="stable")[kept]
-        return kept, spread(rows, _SAMPLE_RAYS // (len(kept) * columns))
+        most_views = max(_LEAST_SAMPLE_VIEWS, _SAMPLE_RAYS // (rows * columns))
+        kept_views = spread(views, most_views)
+        if len(kept_views) < views:  # spread them by angle, whatever order the views are stored in
+            by_angle = np.argsort(self.geometry.angles_deg % 360, kind="stable")
+            kept_views = by_angle[kept_views]
+        kept_rows = spread(rows, _SAMPLE_RAYS // (len(kept_views) * columns))
+        return kept_views, kept_rows
 
     @cached_property
     def sample(self) -> HostSinogram:
@@ -139,4 +190,4 @@ class Scan:
     def peak(self) -> float:
         """The log attenuation of the thickest rays, which a few outliers do not move."""
         finite = self.sample[np.isfinite(self.sample)]
-        return float(np.quantile(finite, 0.999)) if finite.size else np.nan
+        return float(np.quantile(finite, _PEAK_QUANTILE)) if finite.size else np.nan

@@ -1,1 +1,12 @@
-"""What every package needs, and none of it about CT: errors, array shapes, limits and progress."""
+"""What every package needs, and none of it about CT.
+
+    errors       `InputError`
+    arrays       The names of array shapes
+    integers     Division that rounds up, and the check of a slice
+    limits       Limits on size, and the memory at hand
+    fingerprint  Recognising an array that was computed twice
+    progress     Progress bars
+    version      The package's version
+
+A helper goes here only if several packages use it and it imports none of them.
+"""

@@ -2,6 +2,8 @@
 
 Axes: `slice`, `y`, `x` of an image; `view`, `row`, `column` of a sinogram; `ray` for any arrangement of
 rays; `material`; `bin` of a spectrum. `slice` and `row` are absent in two dimensions.
+
+A plain name is a JAX array, one that starts with `Host` is a NumPy array, and one that ends with `Like` is either.
 """
 
 from typing import TypeAlias
@@ -27,6 +29,7 @@ ImageLike: TypeAlias = Image | HostImage
 SinogramLike: TypeAlias = Sinogram | HostSinogram
 RaysLike: TypeAlias = Rays | HostRays
 
+# For reading a scan's frames. These are NumPy arrays, and keep their `row` axis even with one row.
 Block: TypeAlias = Float[np.ndarray, "view row column"]
 Frame: TypeAlias = Float[np.ndarray, "row column"]
 Indices: TypeAlias = Int[np.ndarray, " n"]

@@ -9,90 +9,127 @@ from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
 from jbhc._util.arrays import Block, HostVector, Indices
 from jbhc._util.errors import InputError
+from jbhc._util.integers import checked_run, divide_up
 
-SURVEY_VOXELS, _SURVEY_RAYS = 2**22, 2**23
-_LEAST_SURVEY_VIEWS = 200
-
-
-@dataclass(frozen=True, eq=False)
-class _Binned(Frames):
-    source: Frames
-    tall: int
-    wide: int
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        views, rows, columns = self.source.shape
-        return views, rows // self.tall, columns // self.wide
-
-    def read(self, views: Indices, rows: Indices) -> Block:
-        fine, columns = (rows[:, None] * self.tall + np.arange(self.tall)).ravel(), self.shape[2]
-        binned = []
-        for _, block in self.source.blocks(views, fine):
-            block = block.reshape(len(block), len(rows), self.tall, -1).sum(2)
-            binned.append(sum(block[..., at : columns * self.wide : self.wide] for at in range(self.wide)))
-        return np.concatenate(binned) / np.float32(self.tall * self.wide)
+# The size of a survey: 16 MiB of voxels and 32 MiB of rays in float32. It is chosen: a larger one shows finer detail to
+# a method, which then takes longer and needs more memory.
+SURVEY_VOXELS = 2**22
+_SURVEY_RAYS = 2**23
+_LEAST_SURVEY_VIEWS = 200  # even if they hold more rays than that; fewer would streak more
+# The quantiles that stand for a row's thinnest and thickest rays, which a few outliers do not move.
+_THINNEST_AND_THICKEST = (0.01, 0.99)
+# A row is rich if it reaches this share of the greatest attenuation. A lower share finds one nearer the mid-plane.
+_RICH_SHARE = 0.85
 
 
 def binned(scan: Scan, factor: int) -> Scan:
-    """The mean log attenuation of squares of so many pixels a side. Every point keeps its place in mm."""
+    """The mean log attenuation of squares of detector pixels. Every point keeps its place in mm.
+
+    Args:
+        scan: Any scan. Rows and columns that fill no whole square are dropped, but fewer rows than `factor` make one.
+        factor: Pixels a side of each square.
+
+    Returns:
+        A scan with `factor` times the pitch, and the open beam's counts summed over a square.
+
+    Raises:
+        InputError: If the factor is not a whole number from 1 to half of the columns.
+    """
     geometry = scan.geometry
     if not 1 <= factor <= geometry.columns // 2 or factor % 1:
         raise InputError(f"The binning is {factor}; give a whole number from 1 to {geometry.columns // 2}.")
     if factor == 1:
         return scan
-    frames = _Binned(scan.frames, min(int(factor), geometry.rows), int(factor))
+    frames = _Binned(scan.frames, bin_rows=min(int(factor), geometry.rows), bin_columns=int(factor))
     _, rows, columns = frames.shape
     smaller = geometry.replace(
         columns=columns,
         rows=rows,
         detector_pitch=geometry.detector_pitch * factor,
         axis_column=np.clip((geometry.axis_column + 0.5) / factor - 0.5, 0, columns - 1),
-        mid_row=(geometry.mid_row - (frames.tall - 1) / 2) / factor,
+        mid_row=(geometry.mid_row - (frames.bin_rows - 1) / 2) / factor,
     )
-    counts = scan.open_beam_counts and scan.open_beam_counts * factor * frames.tall
+    counts = None if scan.open_beam_counts is None else scan.open_beam_counts * factor * frames.bin_rows
     return scan.changed(sinogram=frames, geometry=smaller, open_beam_counts=counts)
 
 
-def _run(name: str, chosen: slice | None, count: int) -> range:
-    if not isinstance(chosen := chosen or slice(None), slice):
-        raise InputError(f"The {name} are {chosen}; give a slice, as in slice(10, 200).")
-    inside = all(end is None or -count <= end <= count for end in (chosen.start, chosen.stop))
-    if chosen.step not in (None, 1) or not inside or not range(count)[chosen]:
-        raise InputError(f"The {name} {chosen.start}:{chosen.stop} are not a run within the detector's 0:{count}.")
-    return range(count)[chosen]
+@dataclass(frozen=True, eq=False)
+class _Binned(Frames):
+    """The means of bins of `bin_rows` x `bin_columns` pixels."""
+
+    source: Frames
+    bin_rows: int
+    bin_columns: int
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        views, rows, columns = self.source.shape
+        return views, rows // self.bin_rows, columns // self.bin_columns
+
+    def read(self, views: Indices, rows: Indices) -> Block:
+        source_rows = (rows[:, None] * self.bin_rows + np.arange(self.bin_rows)).ravel()
+        sums = [self._summed(block) for _, block in self.source.blocks(views, source_rows)]
+        return np.concatenate(sums) / np.float32(self.bin_rows * self.bin_columns)
+
+    def _summed(self, block: Block) -> Block:
+        views, _, columns = block.shape
+        row_sums = block.reshape(views, -1, self.bin_rows, columns).sum(2)
+        in_whole_bins = row_sums[..., : columns - columns % self.bin_columns]
+        return np.asarray(sum(in_whole_bins[..., first :: self.bin_columns] for first in range(self.bin_columns)))
 
 
 def cropped(scan: Scan, rows: slice | None = None, columns: slice | None = None) -> Scan:
-    """A run of the detector's rows and of its columns. Every point keeps its place in mm."""
+    """A run of the detector's rows and of its columns. Every point keeps its place in mm.
+
+    Args:
+        scan: Any scan.
+        rows: Counted from the top, with no step. All by default.
+        columns: Likewise, from the left.
+
+    Returns:
+        The scan that so small a detector would have measured.
+
+    Raises:
+        InputError: If either is not a slice that picks a run within the detector, or if the columns leave out the
+            centre of rotation.
+    """
     geometry = scan.geometry
-    tall, wide = _run("rows", rows, geometry.rows), _run("columns", columns, geometry.columns)
-    if not wide[0] <= geometry.axis_column <= wide[-1]:
-        raise InputError(f"The columns {wide.start}:{wide.stop} leave out the axis, at {geometry.axis_column:g}.")
+    kept_rows = _detector_run("rows", rows, geometry.rows)
+    kept_columns = _detector_run("columns", columns, geometry.columns)
+    if not kept_columns[0] <= geometry.axis_column <= kept_columns[-1]:
+        raise InputError(
+            f"The columns {kept_columns.start}:{kept_columns.stop} leave out the axis, at {geometry.axis_column:g}."
+        )
     smaller = geometry.replace(
-        rows=len(tall),
-        columns=len(wide),
-        axis_column=geometry.axis_column - wide.start,
-        mid_row=geometry.mid_row - tall.start,
+        rows=len(kept_rows),
+        columns=len(kept_columns),
+        axis_column=geometry.axis_column - kept_columns.start,
+        mid_row=geometry.mid_row - kept_rows.start,
     )
-    return scan.changed(sinogram=Selected(scan.frames, np.arange(geometry.views), tall, wide), geometry=smaller)
+    frames = Selected(scan.frames, np.arange(geometry.views), kept_rows, kept_columns)
+    return scan.changed(sinogram=frames, geometry=smaller)
+
+
+def _detector_run(name: str, chosen: slice | None, count: int) -> range:
+    return checked_run(chosen or slice(None), count, name=name, within="the detector's", example="slice(10, 200)")
 
 
 def with_views(scan: Scan, views: Indices) -> Scan:
+    """The scan of these views alone, in this order."""
     geometry = scan.geometry.replace(angles_deg=scan.geometry.angles_deg[views])
     return scan.changed(sinogram=of_views(scan.frames, views), geometry=geometry)
 
 
 def spread_views(geometry: Geometry, most: int) -> Indices:
-    """The indices of at most so many views, evenly spread."""
-    order = np.argsort(geometry.angles_deg % 360, kind="stable")
-    return order[:: -(-geometry.views // most)]
+    """The indices of at most so many views: every n-th, in order of angle."""
+    by_angle = np.argsort(geometry.angles_deg % 360, kind="stable")
+    return by_angle[:: divide_up(geometry.views, most)]
 
 
 def reduced(scan: Scan, columns: int, views: int) -> Scan:
     """Binned to at most about `columns` columns, in square cells, and thinned to at most `views` views."""
     geometry = scan.geometry
-    factor = -(-geometry.columns // columns)
+    factor = divide_up(geometry.columns, columns)
     if factor == 1 and geometry.views <= views:
         return scan
     return binned(with_views(scan, spread_views(geometry, views)), factor)
@@ -104,47 +141,64 @@ def survey(scan: Scan) -> Scan:
     The size depends on the scan alone, so that no result depends on the memory at hand.
     """
     views, rows, columns = scan.frames.shape
-    geometry, factor = scan.geometry, 1
-    # The rays of rows that lie off the mid-plane climb through more slices than there are rows.
-    climb = 2 * geometry.field_radius * geometry.convergence * max(0, -geometry.mid_row, geometry.mid_row - rows)
-    while max(1, (rows + climb) // factor) * (columns // factor) ** 2 > SURVEY_VOXELS:
-        factor += 1
-    most = max(_LEAST_SURVEY_VIEWS, _SURVEY_RAYS // (max(1, rows // factor) * (columns // factor)))
-    if rows == 1 or (factor == 1 and views <= most):
+    if rows == 1:
         return scan
-    small = binned(with_views(scan, spread_views(scan.geometry, most)), factor)
+    factor = _survey_binning(scan.geometry)
+    rays_per_view = max(1, rows // factor) * (columns // factor)
+    most_views = max(_LEAST_SURVEY_VIEWS, _SURVEY_RAYS // rays_per_view)
+    if factor == 1 and views <= most_views:
+        return scan
+    small = binned(with_views(scan, spread_views(scan.geometry, most_views)), factor)
     return small.changed(sinogram=small.frames.gather())
 
 
+def _survey_binning(geometry: Geometry) -> int:
+    """The least factor at which the slices that the rays cross hold no more than `SURVEY_VOXELS`."""
+    # The rays of rows that lie off the mid-plane climb through more slices than there are rows.
+    rows_from_mid_plane = max(0, -geometry.mid_row, geometry.mid_row - geometry.rows)
+    climb = 2 * geometry.field_radius * geometry.convergence * rows_from_mid_plane
+    slices = geometry.rows + climb
+    factor = 1
+    while max(1, slices // factor) * (geometry.columns // factor) ** 2 > SURVEY_VOXELS:
+        factor += 1
+    return factor
+
+
 def row_scan(scan: Scan, row: float) -> Scan:
-    """One detector row, as a scan of its own. In a cone beam that is exact only in the mid-plane."""
+    """One detector row, or a blend of two, as a scan of its own. In a cone beam that is exact only in the mid-plane."""
     geometry = scan.geometry
     if geometry.rows == 1:
         return scan
     row = float(np.clip(row, 0, geometry.rows - 1))
-    above = min(int(row), geometry.rows - 2)
-    share, pair = row - above, scan.frames.gather(rows=np.array([above, above + 1]))
-    plane = (1 - share) * pair[:, 0] + share * pair[:, 1]
-    return scan.changed(sinogram=plane, geometry=geometry.replace(rows=1, mid_row=0))
+    upper = min(int(row), geometry.rows - 2)
+    lower_share = row - upper
+    pair = scan.frames.gather(rows=np.array([upper, upper + 1]))
+    sinogram = (1 - lower_share) * pair[:, 0] + lower_share * pair[:, 1]
+    return scan.changed(sinogram=sinogram, geometry=geometry.replace(rows=1, mid_row=0))
 
 
 def by_row(scan: Scan, values: HostVector) -> HostVector:
     """Values for the rows of `scan.sample`, interpolated to all rows."""
-    return np.interp(np.arange(scan.geometry.rows), scan.sample_indices[1], values)
+    _, sample_rows = scan.sample_indices
+    return np.interp(np.arange(scan.geometry.rows), sample_rows, values)
 
 
 def row_peaks(scan: Scan) -> HostVector:
     """How much each row's thickest rays attenuate, above its thinnest."""
-    views = scan.sample[:: max(1, len(scan.sample) * scan.sample[0].size // RAYS_AT_ONCE)]
-    least, most = np.quantile(np.nan_to_num(views, posinf=0, neginf=0), [0.01, 0.99], axis=(0, 2))
-    return by_row(scan, most - least)
+    stride = max(1, scan.sample.size // RAYS_AT_ONCE)
+    views = np.nan_to_num(scan.sample[::stride], posinf=0, neginf=0)
+    thinnest, thickest = np.quantile(views, _THINNEST_AND_THICKEST, axis=(0, 2))
+    return by_row(scan, thickest - thinnest)
 
 
 def richest_row(scan: Scan) -> float:
     """The row nearest the mid-plane among those that reach nearly the scan's greatest attenuation."""
-    if scan.geometry.rows == 1:
+    geometry = scan.geometry
+    if geometry.rows == 1:
         return 0.0
     peaks = row_peaks(scan)
-    rich = np.flatnonzero(peaks >= 0.85 * peaks.max())
-    distance = np.abs(rich - scan.geometry.mid_row)
-    return float(np.clip(scan.geometry.mid_row, 0, len(peaks) - 1) if distance.min() < 1 else rich[distance.argmin()])
+    rich_rows = np.flatnonzero(peaks >= _RICH_SHARE * peaks.max())
+    distances = np.abs(rich_rows - geometry.mid_row)
+    if distances.min() < 1:  # the mid-plane itself will do, though it may lie between two rows
+        return float(np.clip(geometry.mid_row, 0, geometry.rows - 1))
+    return float(rich_rows[distances.argmin()])
