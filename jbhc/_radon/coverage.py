@@ -3,54 +3,79 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jbhc._core.geometry import Geometry
 from jbhc._util.arrays import HostVector
 
-_TAPER_DEG = 20.0  # over which a short scan's views fade in and out
+ByRay = Float[np.ndarray, "view column"]
+
+# Angles that agree to so many decimals of a degree are repeats of one view.
+_DECIMALS = 4
+# When a gap between views is a missing wedge. These are chosen: lower values take the gaps of irregular views for
+# wedges, and higher ones let the views beside a wedge take its weight, and streak.
+_LEAST_WEDGE_DEG = 5.0
+_WEDGE_OVER_USUAL = 8  # any gap, over the usual one
+_WEDGE_OVER_SECOND = 3  # or the widest gap, over the second widest
+# The arc over which a short scan's views fade in and out. A longer one is smoother, and uses their photons less evenly.
+_TAPER_DEG = 20.0
+# Keeps the whole weight on a ray at the very end of a short scan, if its line was measured only once.
+_LEAST_PRESENCE = 1e-12
 
 
 class Coverage(NamedTuple):
-    """In degrees: the arc that each view stands for, and the start and length of the arc they span."""
+    """How the views share a circle, in degrees."""
 
-    widths: HostVector
-    start: float
-    span: float
-    closed: bool
+    widths: HostVector  # of the arc that each view stands for
+    start: float  # of the arc that they span together
+    span: float  # its length
+    closed: bool  # whether it is the whole circle
 
 
 def coverage(angles_deg: HostVector, period: float) -> Coverage:
     """Share a circle of `period` degrees among the views. Repeated angles share their arc equally.
 
-    A gap far wider than the others is a missing wedge, and no view is given its weight.
+    Each view stands for half of the gap on either side. A gap far wider than the others is a missing wedge, and no
+    view is given its weight: it counts as a usual gap.
     """
-    rounded = np.round(np.mod(angles_deg, period), 4) % period
+    rounded = np.round(np.mod(angles_deg, period), _DECIMALS) % period
     distinct, index, repeats = np.unique(rounded, return_inverse=True, return_counts=True)
-    gaps = np.diff(distinct, append=distinct[0] + period)
+    gaps = np.diff(distinct, append=distinct[0] + period)  # each after its angle
     widest = int(gaps.argmax())
+    usual, is_wedge = _usual_gap_and_wedges(gaps, widest)
+
+    closed = not is_wedge[widest]
+    span = period if closed else period - (gaps[widest] - usual)
+    gaps = np.where(is_wedge, usual, gaps)
+    widths = (gaps + np.roll(gaps, 1)) / 2 / repeats
+    first_angle = distinct[(widest + 1) % len(distinct)]
+    start = first_angle - gaps[widest] / 2
+    return Coverage(widths[index], float(start), float(span), closed)
+
+
+def _usual_gap_and_wedges(gaps: HostVector, widest: int) -> tuple[float, Bool[np.ndarray, " gap"]]:
     others = np.sort(np.delete(gaps, widest)) if len(gaps) > 1 else gaps
     # The gap that holds the median angle, which views that nearly coincide cannot drag down.
     usual = others[np.searchsorted(np.cumsum(others), others.sum() / 2)]
-    missing = gaps > max(8 * usual, 5.0)
-    missing[widest] |= gaps[widest] > max(3 * others[-1], 5.0)
-    span = period - (gaps[widest] - usual if missing[widest] else 0)
-    gaps = np.where(missing, usual, gaps)
-    widths = (gaps + np.roll(gaps, 1)) / 2 / repeats
-    start = distinct[(widest + 1) % len(distinct)] - gaps[widest] / 2
-    return Coverage(widths[index], float(start), float(span), not missing[widest])
+    is_wedge = gaps > max(_WEDGE_OVER_USUAL * usual, _LEAST_WEDGE_DEG)
+    is_wedge[widest] |= gaps[widest] > max(_WEDGE_OVER_SECOND * others[-1], _LEAST_WEDGE_DEG)
+    return usual, is_wedge
 
 
 def missing_wedge(geometry: Geometry) -> float:
-    """Degrees of directions in which no ray crosses the axis."""
+    """Degrees of directions in which no ray crosses the rotation axis."""
     return max(0.0, 180 - coverage(geometry.angles_deg, 180).widths.sum())
 
 
-def ray_weights(geometry: Geometry) -> Float[np.ndarray, "view column"]:
+def ray_weights(geometry: Geometry) -> ByRay:
     """Radians of arc for each ray, such that every measured line counts once in all.
 
-    In a short fan or cone scan, a line that was measured twice is shared smoothly between its two rays,
-    as in Parker's weights.
+    In a short fan or cone scan, a line that was measured twice is shared smoothly between its two rays, as in Parker's
+    weights. A ray in the view at angle a, whose line is met again at a', takes
+
+        width(a) c(a) / (c(a) + c(a')),
+
+    where the presence c is 1 within the scan's arc and fades to 0 at its ends.
     """
     arc = coverage(geometry.angles_deg, 180 if geometry.is_parallel else 360)
     widths = np.radians(arc.widths)[:, None] * np.ones(geometry.columns)
@@ -59,16 +84,18 @@ def ray_weights(geometry: Geometry) -> Float[np.ndarray, "view column"]:
     if arc.closed:
         return widths / 2
 
-    def presence(angle: Float[np.ndarray, "view column"]) -> Float[np.ndarray, "view column"]:
-        into = (angle - arc.start) % 360
-        return np.sin(np.pi / 2 * np.clip(np.minimum(into, arc.span - into) / _TAPER_DEG, 0, 1)) ** 2
-
-    angle = geometry.angles_deg[:, None]
-    own = presence(angle) + 1e-12
-    return widths * own / (own + presence(opposite_angles(geometry)))
+    own = _presence(geometry.angles_deg[:, None], arc) + _LEAST_PRESENCE
+    opposite = _presence(opposite_angles(geometry), arc)
+    return widths * own / (own + opposite)
 
 
-def opposite_angles(geometry: Geometry) -> Float[np.ndarray, "view column"]:
+def _presence(angles_deg: ByRay, arc: Coverage) -> ByRay:
+    from_start = (angles_deg - arc.start) % 360
+    from_nearer_end = np.minimum(from_start, arc.span - from_start)
+    return np.sin(np.pi / 2 * np.clip(from_nearer_end / _TAPER_DEG, 0, 1)) ** 2
+
+
+def opposite_angles(geometry: Geometry) -> ByRay:
     """The view angle at which each mid-plane ray is met again from behind, in the mirrored column."""
-    fan = np.degrees(np.arctan(geometry.column_positions() * geometry.convergence))
-    return geometry.angles_deg[:, None] + 180 - 2 * fan
+    fan_angles = np.degrees(np.arctan(geometry.column_positions() * geometry.convergence))
+    return geometry.angles_deg[:, None] + 180 - 2 * fan_angles

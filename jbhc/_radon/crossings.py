@@ -1,4 +1,11 @@
-"""Where rays cross the rows or columns of an image: the common part of the ray-driven operators."""
+"""Where rays cross the rows or columns of an image: the common part of the operators that use Joseph's method.
+
+A steep ray, one that runs nearer to y than to x, crosses every row once; any other crosses every column once. Each
+such crossing is a "step". With f_k the image, interpolated linearly within the row or column of step k, and l the
+ray's length from one step to the next, its line integral is
+
+    p = l sum_k f_k.
+"""
 
 from typing import NamedTuple
 
@@ -12,10 +19,12 @@ from jbhc._util.arrays import ScalarLike
 
 
 class Crossings(NamedTuple):
-    """Steep rays step through the image's rows and the others through its columns.
+    """Each ray's way through the xy-plane, in pixels. Steps k are counted from the image's middle.
 
-    At step k, counted from the middle, a ray is at pixel `start + k * drift` across that row or column,
-    `along_start + k * along_drift` pixels from where it passes the axis.
+    Attributes:
+        steep: Whether the ray steps through the image's rows, and not its columns.
+        start, drift: At step k the ray is at pixel `start + k * drift` of that row or column.
+        along_start, along_drift: It is then `along_start + k * along_drift` from where it passes the rotation axis.
     """
 
     steep: Bool[Array, "view 1 column"]
@@ -25,24 +34,42 @@ class Crossings(NamedTuple):
     along_drift: Float[Array, "view 1 column"]
 
     def across(self, k: ScalarLike, size: int) -> Float[Array, "view 1 column"]:
-        """The position at step k in that step's entry of `rows_beside_columns`."""
-        return jnp.clip(self.start + k * self.drift, -1, size) + jnp.where(self.steep, 1, size + 3)
+        """The position at step k in that step's entry of `rows_beside_columns`; on a zero if outside the image."""
+        pixel = jnp.clip(self.start + k * self.drift, -1, size)
+        row_start = 1
+        column_start = size + 3
+        return pixel + jnp.where(self.steep, row_start, column_start)
 
     def along(self, k: ScalarLike) -> Float[Array, "view 1 column"]:
+        """The signed distance at step k from where the ray passes the rotation axis."""
         return self.along_start + k * self.along_drift
 
 
 def crossings(geometry: Geometry, grid: Grid, dtype: DTypeLike) -> Crossings:
+    """Solve x cos + y sin = offset for x along each row if the ray is steep, and else for y along each column."""
     lines = geometry.lines()
-    angle, offset = jnp.asarray(lines.angle, dtype), jnp.asarray(lines.offset / grid.pixel_size, dtype)
-    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    angle = jnp.asarray(lines.angle, dtype)
+    offset = jnp.asarray(lines.offset / grid.pixel_size, dtype)
+    cos = jnp.cos(angle)
+    sin = jnp.sin(angle)
     steep = jnp.abs(cos) >= jnp.abs(sin)
-    major, minor = jnp.where(steep, cos, -sin), jnp.where(steep, sin, -cos)
-    pace = jnp.where(steep, -1, 1) / major
-    return Crossings(steep, (grid.size - 1) / 2 + offset / major, minor / major, pace * offset * minor, pace)
+
+    # The greater and the lesser of the two, with the signs that come of counting rows downwards.
+    major = jnp.where(steep, cos, -sin)
+    minor = jnp.where(steep, sin, -cos)
+    along_drift = jnp.where(steep, -1, 1) / major
+    return Crossings(
+        steep=steep,
+        start=(grid.size - 1) / 2 + offset / major,
+        drift=minor / major,
+        along_start=along_drift * offset * minor,
+        along_drift=along_drift,
+    )
 
 
 def rows_beside_columns(image: Float[Array, "y x *slice"]) -> Float[Array, "step both *slice"]:
-    """Row k and then column k of the image, each between two zeros."""
+    """What rays of both kinds read at each step k: a zero, row k, two zeros, column k and a zero."""
     border = [(0, 0), (1, 1)] + [(0, 0)] * (image.ndim - 2)
-    return jnp.concatenate([jnp.pad(image, border), jnp.pad(image.swapaxes(0, 1), border)], axis=1)
+    rows = jnp.pad(image, border)
+    columns = jnp.pad(image.swapaxes(0, 1), border)
+    return jnp.concatenate([rows, columns], axis=1)

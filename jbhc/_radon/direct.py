@@ -1,6 +1,7 @@
 """The plain ray-driven operator (Joseph's method)."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,18 +11,44 @@ from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float, Int
 
 from jbhc._core.geometry import Geometry
-from jbhc._core.grid import Grid, grid_for
-from jbhc._radon.crossings import crossings, rows_beside_columns
+from jbhc._core.grid import NEAREST_TO_SOURCE, Grid, grid_for
+from jbhc._radon.crossings import Crossings, crossings, rows_beside_columns
 from jbhc._radon.operator import Operator
+from jbhc._radon.primitives import sum_in_turn
 from jbhc._util.arrays import Image, Scalar, Sinogram
 from jbhc._util.errors import InputError
 
 
-class DirectRadon(Operator):
-    """Line integrals by linear interpolation where each ray crosses a row or a column of pixels.
+class MatrixColumn(NamedTuple):
+    """The rays that one pixel adds to."""
 
-    Much slower than `Radon`, whose arguments it takes. It never rings, and it can be differentiated with
-    respect to its geometry.
+    rays: Int[Array, " ray"]  # indices into the flattened sinogram
+    lengths: Float[Array, " ray"]  # in mm; zero for a ray that misses the pixel
+
+
+class DirectRadon(Operator):
+    """Line integrals by linear interpolation where each ray crosses a row or a column of pixels (Joseph's method).
+
+        p = l sum_k f_k,
+
+    where f_k is the image at the k-th crossing and l the ray's length between two. It is much slower than `Radon`, and
+    is used in the same way. It never rings, and it can be differentiated with respect to its geometry.
+
+    Args:
+        geometry: The scan's geometry. It may be traced.
+        size: Pixels a side, or a whole `Grid`. By default one for each detector column.
+        pixel_size: In mm. By default the grid spans the detector.
+        mask: Ignore pixels outside the inscribed circle.
+
+    Raises:
+        InputError: If the grid cannot be used, or if the geometry is traced and the grid is not given in full.
+
+    Example:
+        >>> import numpy as np
+        >>> from jbhc import DirectRadon, Geometry
+        >>> radon = DirectRadon(Geometry([0.0], columns=2, detector_pitch=0.5))
+        >>> radon(np.array([[1, 2], [3, 4]])).tolist()  # each column's sum, times 0.5 mm
+        [[2.0, 3.0]]
     """
 
     geometry: Geometry
@@ -36,49 +63,81 @@ class DirectRadon(Operator):
         *,
         mask: bool = False,
     ) -> None:
-        self.geometry, self.grid, self.mask = geometry, grid_for(geometry, size, pixel_size), mask
+        self.geometry = geometry
+        self.grid = grid_for(geometry, size, pixel_size)
+        self.mask = mask
 
     def project(self, image: Image) -> Sinogram:
-        grid, lines = self.grid, self.geometry.lines()
-        rays, slope = crossings(self.geometry, grid, image.dtype), jnp.asarray(lines.slope, image.dtype)
-        height = jnp.asarray((float(grid.z()[0]) - lines.height) / grid.pixel_size, image.dtype)
+        grid = self.grid
+        lines = self.geometry.lines()
+        rays = crossings(self.geometry, grid, image.dtype)
+        slope = jnp.asarray(lines.slope, image.dtype)
+        # In slices below the top one, where the ray passes the rotation axis.
+        depth = jnp.asarray((float(grid.z()[0]) - lines.height) / grid.pixel_size, image.dtype)
 
         @jax.checkpoint
-        def crossing(k: Scalar, step: Float[Array, "both *slice"]) -> Float[Array, "view row column"]:
-            across = rays.across(k, grid.size)
-            where = [across] if grid.slices is None else jnp.broadcast_arrays(across, height - rays.along(k) * slope)
-            return map_coordinates(step, where, order=1)
+        def at_step(k: Scalar, pixels: Float[Array, "both *slice"]) -> Float[Array, "view row column"]:
+            coordinates = [rays.across(k, grid.size)]
+            if grid.slices is not None:
+                coordinates = jnp.broadcast_arrays(*coordinates, depth - rays.along(k) * slope)
+            return map_coordinates(pixels, coordinates, order=1)
 
-        steps = rows_beside_columns(image if grid.slices is None else jnp.moveaxis(image, 0, -1))
-        lengths = jnp.abs(rays.along_drift) * jnp.sqrt(1 + slope**2) * grid.pixel_size
-        work = jnp.arange(grid.size, dtype=image.dtype) - (grid.size - 1) / 2, steps
-        total, _ = jax.lax.scan(lambda total, step: (total + crossing(*step), None), jnp.zeros_like(lengths), work)
-        return (total * lengths).reshape(self.geometry.shape)
+        slices_last = image if grid.slices is None else jnp.moveaxis(image, 0, -1)
+        pixels_by_step = rows_beside_columns(slices_last)
+        step_lengths = jnp.abs(rays.along_drift) * jnp.sqrt(1 + slope**2) * grid.pixel_size
+        steps = jnp.arange(grid.size, dtype=image.dtype) - (grid.size - 1) / 2
+        total = sum_in_turn(at_step, jnp.zeros_like(step_lengths), steps, pixels_by_step)
+        return (total * step_lengths).reshape(self.geometry.shape)
 
     def reach(self) -> int:
-        """The most detector columns that one pixel's shadow can touch."""
+        """The most detector columns that one pixel's shadow can touch.
+
+        Raises:
+            InputError: If the image is a volume.
+        """
         if self.grid.slices is not None:
             raise InputError("Single columns of the system matrix are offered for planes only, not for volumes.")
-        depth = min(0.9, np.sqrt(2) * self.grid.radius * self.geometry.convergence)
-        return int(2 * self.grid.pixel_size / self.geometry.axis_pitch / (1 - depth) ** 2) + 2
+        # The widest shadow is that of a corner, when it has come this share of the way to the source.
+        nearness = min(NEAREST_TO_SOURCE, np.sqrt(2) * self.grid.radius * self.geometry.convergence)
+        width_at_axis = 2 * self.grid.pixel_size / self.geometry.axis_pitch  # interpolation reaches a pixel each way
+        return int(width_at_axis / (1 - nearness) ** 2) + 2
 
-    def columns(self, reach: int) -> Callable[[Scalar, Scalar], tuple[Int[Array, " ray"], Float[Array, " ray"]]]:
-        """A function from a pixel's (y, x) to its column of the system matrix: flat ray indices and lengths."""
-        grid, geometry = self.grid, self.geometry
-        rays, middle = crossings(geometry, grid, jnp.result_type(float)), (grid.size - 1) / 2
-        angle = jnp.radians(geometry.angles_deg)[:, None]
-        cos, sin, first = jnp.cos(angle), jnp.sin(angle), jnp.arange(geometry.views)[:, None] * geometry.columns
+    def columns(self, reach: int) -> Callable[[Scalar, Scalar], MatrixColumn]:
+        """Single columns of the system matrix of a plane, for coordinate descent.
 
-        def column(y: Scalar, x: Scalar) -> tuple[Int[Array, " ray"], Float[Array, " ray"]]:
-            right, up = (x - middle) * grid.pixel_size, (middle - y) * grid.pixel_size
+        Args:
+            reach: As from `reach`, which must be called outside `jit`.
+
+        Returns:
+            A function from a pixel's indices (y, x) to its column: indices into the flattened sinogram, and the
+            lengths in mm that go with them. Each has views x `reach` entries.
+        """
+        grid = self.grid
+        geometry = self.geometry
+        all_rays = crossings(geometry, grid, jnp.result_type(float))
+        middle = (grid.size - 1) / 2
+        angles = jnp.radians(geometry.angles_deg)[:, None]
+        cos = jnp.cos(angles)
+        sin = jnp.sin(angles)
+        view_starts = jnp.arange(geometry.views)[:, None] * geometry.columns
+
+        def detector_columns(y: Scalar, x: Scalar) -> Int[Array, "view reach"]:
+            """Those around the shadow of the pixel's centre. Some may lie off the detector."""
+            right = (x - middle) * grid.pixel_size
+            up = (middle - y) * grid.pixel_size
             shadow = (right * cos + up * sin) / (1 + (up * cos - right * sin) * geometry.convergence)
-            cells = jnp.ceil(shadow / geometry.axis_pitch + geometry.axis_column - reach / 2).astype(int) + jnp.arange(
-                reach
-            )
-            index = (first + jnp.clip(cells, 0, geometry.columns - 1)).ravel()
-            steep, start, drift, _, pace = (part.ravel()[index] for part in rays)
-            miss = start + (jnp.where(steep, y, x) - middle) * drift - jnp.where(steep, x, y)
-            seen = ((cells >= 0) & (cells < geometry.columns)).ravel()
-            return index, seen * jnp.maximum(1 - jnp.abs(miss), 0) * jnp.abs(pace) * grid.pixel_size
+            first = jnp.ceil(shadow / geometry.axis_pitch + geometry.axis_column - reach / 2).astype(int)
+            return first + jnp.arange(reach)
 
-        return column
+        def matrix_column(y: Scalar, x: Scalar) -> MatrixColumn:
+            near = detector_columns(y, x)
+            indices = (view_starts + jnp.clip(near, 0, geometry.columns - 1)).ravel()
+            rays = Crossings(*(field.ravel()[indices] for field in all_rays))
+
+            step = jnp.where(rays.steep, y, x) - middle
+            miss = rays.start + step * rays.drift - jnp.where(rays.steep, x, y)  # in pixels, from the pixel's centre
+            on_detector = ((near >= 0) & (near < geometry.columns)).ravel()
+            weights = on_detector * jnp.maximum(1 - jnp.abs(miss), 0)
+            return MatrixColumn(indices, weights * jnp.abs(rays.along_drift) * grid.pixel_size)
+
+        return matrix_column

@@ -1,4 +1,14 @@
-"""Fan-beam projection: dense parallel views, rebinned by cubic interpolation."""
+"""Fan-beam projection: dense parallel views, rebinned by cubic interpolation.
+
+In the view at angle a, the ray at an angle g to the central ray is the parallel ray
+
+    at angle a - g    and offset D sin g,
+
+where D is the distance from the source to the centre of rotation. The offset depends on the column alone, so the
+interpolation separates: first across the parallel detector, for all angles at once, and then along the angles.
+"""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,56 +19,88 @@ from jaxtyping import Array, Float, Int
 
 from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid
+from jbhc._radon.folding import OCTANTS
 from jbhc._radon.parallel import ParallelPlan
 from jbhc._radon.sparse import SparseMatrix
 
+# The density of the parallel sinogram is chosen: a denser one is interpolated more accurately, and costs more.
 _VIEWS_PER_SAMPLE = 1.5  # parallel views in 180 degrees, per resolved sample across the image
+_LEAST_FOLDED_VIEWS = 8
 _OFFSET_OVERSAMPLING = 2
-
-
-def _cubic(position: Float[np.ndarray, " n"]) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "n 4"]]:
-    """The first of the four samples around each position, and their Catmull-Rom weights."""
-    below = np.floor(position)
-    t = position - below
-    s = 1 - t
-    weights = [-t * s * s / 2, 1 + t * t * (1.5 * t - 2.5), 1 + s * s * (1.5 * s - 2.5), -s * t * t / 2]
-    return below.astype(np.int32) - 1, np.stack(weights, axis=-1)
+_ROUNDING = 1e-6  # so that a whole number of views is not rounded up to the next
+_TAPS = 4  # of a cubic
+# Each index is the start of one run of entries.
+_RUNS = lax.GatherDimensionNumbers(offset_dims=(1,), collapsed_slice_dims=(), start_index_map=(0,))
 
 
 class FanPlan(eqx.Module):
-    """The precomputed part of a fan-beam projection of one plane.
+    """The projection of one plane, with all that depends on the geometry alone worked out in advance.
 
-    A ray's distance from the axis depends on its column alone, so the interpolation separates: first
-    across the parallel detector, for all angles at once, and then along the angles.
+    Args:
+        geometry: A fan beam.
+        grid: The image's pixels.
+        radius: In mm. No pixel that is not zero lies farther from the centre of rotation.
     """
 
     parallel: ParallelPlan
-    offsets: SparseMatrix
-    first_angle: Int[Array, "ray 1"]
-    angle_taps: Float[Array, "ray 4"]
+    to_offsets: SparseMatrix  # from the parallel detector to each column's offset, and to minus that
+    angle_starts: Int[Array, "ray 1"]  # in the flattened table of (column, angle)
+    angle_weights: Float[Array, "ray tap"]
     columns: int = eqx.field(static=True)
 
     def __init__(self, geometry: Geometry, grid: Grid, radius: float) -> None:
-        """`radius` bounds the distance in mm from the axis to any non-zero pixel."""
-        resolution = max(grid.pixel_size, geometry.axis_pitch)
-        views = 4 * max(8, int(np.ceil(_VIEWS_PER_SAMPLE * grid.radius / resolution / 2 - 1e-6)))  # they go in fours
-        pitch = resolution / _OFFSET_OVERSAMPLING
-        middle = int(np.ceil(geometry.field_radius / pitch)) + 2
-        dense = Geometry(np.arange(views) * 180 / views, 2 * middle + 1, pitch)
+        self.columns = geometry.columns
+        dense = _dense_parallel_geometry(geometry, grid)
         self.parallel = ParallelPlan(dense, grid, radius)
+        lines = geometry.lines()
 
         # The second half turn is the first seen from behind, so each column is read at both signs.
-        lines = geometry.lines()
-        first, taps = _cubic(middle + np.outer(lines.offset, [1, -1]).ravel() / pitch)
-        self.offsets, self.columns = SparseMatrix(first[:, None] + np.arange(4), taps, dense.columns), geometry.columns
-        first, taps = _cubic(lines.angle.ravel() / np.pi * views)
-        start = np.tile(np.arange(geometry.columns, dtype=np.int32), geometry.views) * (2 * views + 3)
-        self.first_angle = jax.device_put((start + first % (2 * views))[:, None])
-        self.angle_taps = jax.device_put(taps)
+        offsets = np.outer(lines.offset, [1, -1]).ravel()
+        across = _cubic(dense.axis_column + offsets / dense.detector_pitch)
+        self.to_offsets = SparseMatrix(across.first[:, None] + np.arange(_TAPS), across.weights, dense.columns)
+
+        # Each column then has a whole turn of angles, and a few more that wrap round.
+        turn = 2 * dense.views
+        along = _cubic(lines.angle.ravel() / np.pi * dense.views)
+        ray_columns = np.tile(np.arange(geometry.columns, dtype=np.int32), geometry.views)
+        starts = ray_columns * (turn + _TAPS - 1) + along.first % turn
+        self.angle_starts = jax.device_put(starts[:, None])
+        self.angle_weights = jax.device_put(along.weights)
 
     def __call__(self, image: Float[Array, "y x"]) -> Float[Array, "view column"]:
-        turn = self.offsets(self.parallel(image).T).reshape(self.columns, -1)
-        wrapped = jnp.hstack([turn, turn[:, :3]]).ravel()
-        runs = lax.GatherDimensionNumbers(offset_dims=(1,), collapsed_slice_dims=(), start_index_map=(0,))
-        near = lax.gather(wrapped, self.first_angle, runs, (4,), mode="promise_in_bounds")
-        return (near * self.angle_taps.astype(image.dtype)).sum(1).reshape(-1, len(turn))
+        """The line integrals of an image in 1/mm."""
+        parallel_views = self.parallel(image)
+        turns = self.to_offsets(parallel_views.T).reshape(self.columns, -1)
+        wrapped = jnp.hstack([turns, turns[:, : _TAPS - 1]]).ravel()
+        neighbours = lax.gather(wrapped, self.angle_starts, _RUNS, (_TAPS,), mode="promise_in_bounds")
+        rays = (neighbours * self.angle_weights.astype(image.dtype)).sum(1)
+        return rays.reshape(-1, self.columns)
+
+
+def _dense_parallel_geometry(geometry: Geometry, grid: Grid) -> Geometry:
+    """Half a turn of even views, which share their work in fours, on a detector that spans the fan's field of view."""
+    resolution = max(grid.pixel_size, geometry.axis_pitch)
+    folded_views = int(np.ceil(_VIEWS_PER_SAMPLE * grid.radius / resolution / 2 - _ROUNDING))
+    views = OCTANTS * max(_LEAST_FOLDED_VIEWS, folded_views)
+    pitch = resolution / _OFFSET_OVERSAMPLING
+    columns_a_side = int(np.ceil(geometry.field_radius / pitch)) + _TAPS // 2
+    return Geometry(np.arange(views) * 180 / views, 2 * columns_a_side + 1, pitch)
+
+
+class _Cubic(NamedTuple):
+    first: Int[np.ndarray, " n"]  # of the four samples around each position
+    weights: Float[np.ndarray, "n tap"]
+
+
+def _cubic(positions: Float[np.ndarray, " n"]) -> _Cubic:
+    """Catmull-Rom interpolation between samples at the whole numbers."""
+    below = np.floor(positions)
+    t = positions - below
+    s = 1 - t
+    weights = [
+        -t * s * s / 2,
+        1 + t * t * (1.5 * t - 2.5),
+        1 + s * s * (1.5 * s - 2.5),
+        -s * t * t / 2,
+    ]
+    return _Cubic(below.astype(np.int32) - 1, np.stack(weights, axis=-1))

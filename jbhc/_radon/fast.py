@@ -12,9 +12,14 @@ from jbhc._radon.parallel import ParallelPlan
 from jbhc._util.arrays import Image, Sinogram
 from jbhc._util.errors import InputError
 
+Plan = ParallelPlan | FanPlan | StackPlan | ConePlan
+
 
 class Radon(Operator):
-    """The fast Radon transform: `radon(image)` gives line integrals and `radon.T(sinogram)` its transpose.
+    """The fast Radon transform: `radon(image)` gives line integrals and `radon.T(sinogram)` its adjoint.
+
+    An image is in 1/mm and has the shape `radon.grid.shape`; a sinogram has `radon.geometry.shape`. Leading axes of
+    either are a batch. The operator is a pytree, and works under `jit`, `vmap`, `jvp` and `vjp`.
 
     In parallel and fan beams it treats the image as band-limited, so sharp edges ring a little and a line
     integral can be slightly negative. The geometry is baked in when the operator is made; to differentiate
@@ -25,12 +30,26 @@ class Radon(Operator):
         size: Pixels a side, or a whole `Grid`. By default one for each detector column.
         pixel_size: In mm. By default the grid spans the detector.
         mask: Ignore pixels outside the inscribed circle.
+
+    Raises:
+        InputError: If the geometry is traced, or the grid cannot be used with it.
+
+    Example:
+        >>> import numpy as np
+        >>> from jbhc import Geometry, Radon
+        >>> radon = Radon(Geometry([0.0, 45.0, 90.0], columns=17, detector_pitch=1.0))
+        >>> blob = np.exp(-(radon.grid.x() ** 2 + radon.grid.y() ** 2) / 9)
+        >>> sinogram = radon(blob)
+        >>> sinogram.shape
+        (3, 17)
+        >>> round(float(sinogram[1, 8]), 1)  # through the middle, 3 sqrt(pi)
+        5.3
     """
 
     geometry: Geometry
     grid: Grid = eqx.field(static=True)
     mask: bool = eqx.field(static=True)
-    _plan: ParallelPlan | FanPlan | StackPlan | ConePlan
+    _plan: Plan
 
     def __init__(
         self,
@@ -45,12 +64,21 @@ class Radon(Operator):
                 "Radon is planned on the host and needs a concrete geometry. Build it outside jit, "
                 "or use DirectRadon to differentiate with respect to geometry."
             )
-        self.geometry, self.grid, self.mask = geometry, grid_for(geometry, size, pixel_size), mask
-        radius = self.grid.radius * (1 if mask else np.sqrt(2))
-        if geometry.is_parallel:
-            self._plan = (ParallelPlan if geometry.rows == 1 else StackPlan)(geometry, self.grid, radius)
-        else:
-            self._plan = FanPlan(geometry, self.grid, radius) if geometry.rows == 1 else ConePlan(geometry, self.grid)
+        self.geometry = geometry
+        self.grid = grid_for(geometry, size, pixel_size)
+        self.mask = mask
+        self._plan = _plan_for(geometry, self.grid, mask)
 
     def project(self, image: Image) -> Sinogram:
         return self._plan(image)
+
+
+def _plan_for(geometry: Geometry, grid: Grid, mask: bool) -> Plan:
+    radius = grid.radius if mask else grid.radius * np.sqrt(2)  # of the farthest pixel that counts
+    if geometry.beam == "cone":
+        return ConePlan(geometry, grid)
+    if geometry.beam == "fan":
+        return FanPlan(geometry, grid, radius)
+    if geometry.rows > 1:
+        return StackPlan(geometry, grid, radius)
+    return ParallelPlan(geometry, grid, radius)

@@ -1,4 +1,15 @@
-"""The weights and ramp filter that come before a back-projection."""
+"""What all forms of filtered back-projection share: the filter, and where a point falls on a filtered view.
+
+With the detector scaled back to the rotation axis, and u along its rows and v up its columns, the image is
+
+    f(x, y, z) = sum over views of m^2 q(m (x cos a + y sin a), m z),
+    q(u, v) = h * (w p / sqrt(1 + (u^2 + v^2) / D^2)),
+    m = 1 / (1 + (y cos a - x sin a) / D).
+
+p is the view at angle a, w the arc that each ray stands for (`coverage.py`), h * the ramp filter along u, and D the
+distance from the source to the axis. m is the point's "zoom": its magnification over that of the axis. This is the
+algorithm of Feldkamp, Davis and Kress. With z = 0 it is fan-beam FBP, and with 1 / D = 0 parallel-beam FBP.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,6 +22,7 @@ from scipy.fft import next_fast_len
 
 from jbhc._core.geometry import Geometry
 from jbhc._radon.coverage import ray_weights
+from jbhc._radon.primitives import Taps, written_out
 from jbhc._util.arrays import HostVector, Scalar, VectorLike
 from jbhc._util.errors import InputError
 
@@ -22,7 +34,17 @@ WINDOWS: dict[str, Callable[[HostVector], HostVector]] = {
     "hamming": lambda f: 0.54 + 0.46 * np.cos(2 * np.pi * f),
     "hann": lambda f: np.cos(np.pi * f) ** 2,
 }
-_NOTCH = 0.08  # its half-width, in cycles a pixel
+
+# The width in columns over which a detector cell and the interpolation between two already average, roughly.
+_OWN_WIDTH = 1.5
+# The notch's half-width, in cycles a pixel. It is chosen: a wider notch takes out more noise, and more detail.
+_NOTCH_WIDTH = 0.08
+# The notch is at its full depth from 1 / this many cycles a column beyond the pixels' Nyquist frequency.
+_NOTCH_ONSET = 10
+# The margin is rounded up to a multiple of this, so that nearby centres of rotation share compiled code.
+_MARGIN_MULTIPLE = 8
+# The least 1 / zoom, which keeps a point at or behind the source finite.
+_LEAST_INVERSE_ZOOM = 1e-3
 
 
 def check_window(window: str) -> None:
@@ -30,85 +52,147 @@ def check_window(window: str) -> None:
         raise InputError(f"There is no window {window!r}; choose from {', '.join(WINDOWS)}.")
 
 
-def _against_aliasing(frequency: HostVector, coarseness: float) -> HostVector:
-    """For pixels that are `coarseness` columns wide, on which fine noise would alias into blotches.
-
-    A notch takes out the frequency that lands on zero, as long as it lies beyond what the pixels resolve. Pixels
-    coarser than 1.5 columns also average over their width, less what the cell and the interpolation already do.
-    """
-    if coarseness <= 1.5:
-        return np.ones_like(frequency)
-    folded = min(1 / coarseness, 1 - 1 / coarseness)
-    depth = np.clip(10 * (folded - 0.5 / coarseness), 0, 1)
-    notch = 1 - depth * np.exp(-(((frequency - folded) * coarseness / _NOTCH) ** 2))
-    return notch * np.sinc(np.minimum(frequency * np.sqrt(coarseness**2 - 2.25), 1))
-
-
 class Shadow(NamedTuple):
-    """Where points fall on a filtered view. The weights interpolate, and hold the back-projection's zoom^2."""
+    """Where points fall along a filtered view. The weights interpolate, and hold the back-projection's zoom^2."""
 
     left: Int[Array, "*point"]  # the column to the left of each
     left_weight: Float[Array, "*point"]
     right_weight: Float[Array, "*point"]
-    zoom: Float[Array, "*point"]  # the magnification, over that of the rotation axis
+    zoom: Float[Array, "*point"]
+
+    def taps(self, stride: int = 1) -> Taps:
+        """What reads the points from a table in which the next column lies `stride` entries on."""
+        return Taps([self.left, self.left + stride], [self.left_weight, self.right_weight])
+
+    def written_out(self, any_indices: Int[Array, " n"]) -> "Shadow":
+        """The same, computed once for each point and not again for each lane; see `primitives.written_out`."""
+        return self._replace(
+            left=written_out(self.left, any_indices),
+            left_weight=written_out(self.left_weight, any_indices),
+            right_weight=written_out(self.right_weight, any_indices),
+        )
+
+
+class ShadowRows(NamedTuple):
+    """The two detector rows that points fall between."""
+
+    upper: Int[Array, "*point"]
+    lower_share: Float[Array, "*point"]  # the weight of row `upper + 1`
 
 
 class ViewFilter(eqx.Module):
     """Filters views, and says where a point falls on a filtered view.
 
-    A filtered view is `margin` columns wider on each side: the filter's tails continue the detector's
-    short side, so that the field of view is set by its long side. `blur` is the standard deviation, in
-    columns, of a Gaussian that is added to the window. Where `pixel_size` is coarser than the detector, the
-    filter also guards against aliasing.
+    A filtered view is `margin` columns wider on each side: the filter's tails continue the detector's short side, so
+    that the field of view is set by its long side.
+
+    Args:
+        geometry: The scan's geometry.
+        window: A key of `WINDOWS`.
+        blur: The standard deviation, in columns, of a Gaussian that is added to the window.
+        pixel_size: In mm. Where it is coarser than the detector, the filter also guards against aliasing.
     """
 
     geometry: Geometry
-    weights: Float[np.ndarray, "view column"]
-    ramp: HostVector
+    weights: Float[np.ndarray, "view column"]  # w
+    ramp: HostVector  # the real FFT of h, with its window
     margin: int = eqx.field(static=True)
 
     def __init__(self, geometry: Geometry, window: str, blur: float = 0.0, pixel_size: float = 0.0) -> None:
         check_window(window)
-        self.geometry, self.weights = geometry, ray_weights(geometry)
-        self.margin = 8 * int(abs(2 * geometry.axis_column - geometry.columns + 1) // 8 + 1)
-        length = 2 * next_fast_len(geometry.columns + self.margin, real=True)
-        lag, frequency = np.minimum(np.arange(length), length - np.arange(length)), np.fft.rfftfreq(length)
-        kernel = np.sinc(lag) / 2 - np.sinc(lag / 2) ** 2 / 4  # sampled in space, so that its mean is right
-        softening = WINDOWS[window](frequency) * np.exp(-2 * (np.pi * blur * frequency) ** 2)
-        softening *= _against_aliasing(frequency, pixel_size / geometry.axis_pitch)
-        self.ramp = np.fft.rfft(kernel).real * softening / geometry.axis_pitch
+        self.geometry = geometry
+        self.weights = ray_weights(geometry)
+        long_less_short_side = abs(2 * geometry.axis_column - geometry.columns + 1)
+        self.margin = _MARGIN_MULTIPLE * int(long_less_short_side // _MARGIN_MULTIPLE + 1)
+
+        length = 2 * next_fast_len(geometry.columns + self.margin, real=True)  # so that no convolution wraps round
+        frequencies = np.fft.rfftfreq(length)
+        gaussian = np.exp(-2 * (np.pi * blur * frequencies) ** 2)
+        anti_aliasing = _against_aliasing(frequencies, coarseness=pixel_size / geometry.axis_pitch)
+        softening = WINDOWS[window](frequencies) * gaussian * anti_aliasing
+        self.ramp = _ramp(length) * softening / geometry.axis_pitch
 
     def __call__(
         self, lines: Float[Array, "line column"], weights: Float[Array, "*#line column"], heights: VectorLike
     ) -> Float[Array, "line wider"]:
-        """Filter rows of one view, or all the views of a single row, with their share of `weights`.
+        """q, for rows of one view or for all the views of a single row.
 
-        `heights` are the rows', as in `Geometry.row_positions`.
+        Args:
+            lines: Their line integrals.
+            weights: Their share of `self.weights`.
+            heights: The rows', as in `Geometry.row_positions`.
         """
-        return self.ramp_filtered(lines * (weights * self.obliquity(heights)).astype(lines.dtype))
+        factors = weights * self.obliquity(heights)
+        return self.ramp_filtered(lines * factors.astype(lines.dtype))
+
+    def of_plane(self, sinogram: Float[Array, "view column"]) -> Float[Array, "view wider"]:
+        """q, for the whole of a scan with one row."""
+        return self(sinogram, jnp.asarray(self.weights), self.geometry.row_positions())
 
     def obliquity(self, heights: VectorLike) -> Float[Array, "row column"]:
         """The cosine of each ray's angle to the central ray."""
-        off_centre = self.geometry.column_positions() ** 2 + heights[:, None] ** 2
-        return 1 / jnp.sqrt(1 + off_centre * self.geometry.convergence**2)
+        squared_distance = self.geometry.column_positions() ** 2 + heights[:, None] ** 2
+        return 1 / jnp.sqrt(1 + squared_distance * self.geometry.convergence**2)
 
     def ramp_filtered(self, lines: Float[Array, "line column"]) -> Float[Array, "line wider"]:
+        """h * lines, with the margins."""
         length = 2 * (len(self.ramp) - 1)
         spectrum = jnp.fft.rfft(jnp.pad(lines, [(0, 0), (self.margin, 0)]), length)
         filtered = jnp.fft.irfft(spectrum * self.ramp.astype(lines.dtype), length)
-        return filtered[:, : self.geometry.columns + 2 * self.margin]
-
-    def of_plane(self, sinogram: Float[Array, "view column"]) -> Float[Array, "view wider"]:
-        return self(sinogram, jnp.asarray(self.weights), self.geometry.row_positions())
+        return filtered[:, : self._filtered_columns]
 
     def locate(self, x: VectorLike, y: VectorLike, cos: Scalar, sin: Scalar) -> Shadow:
         """For points in mm, and a view at the angle with this cosine and sine."""
-        geometry, across, up = self.geometry, jnp.asarray(x, cos.dtype), jnp.asarray(y, cos.dtype)
-        convergence, density, axis = jnp.asarray(
+        geometry = self.geometry
+        right = jnp.asarray(x, cos.dtype)
+        up = jnp.asarray(y, cos.dtype)
+        convergence, columns_per_mm, axis_column = jnp.asarray(
             [geometry.convergence, 1 / geometry.axis_pitch, geometry.axis_column + self.margin], cos.dtype
         )
-        zoom = 1 / jnp.maximum(1 + (up * cos - across * sin) * convergence, 1e-3)
-        column = (across * cos + up * sin) * density * zoom + axis
-        column = jnp.clip(column, 0, geometry.columns + 2 * self.margin - 2)
+        towards_detector = up * cos - right * sin
+        zoom = 1 / jnp.maximum(1 + towards_detector * convergence, _LEAST_INVERSE_ZOOM)
+        along_detector = right * cos + up * sin
+        column = along_detector * columns_per_mm * zoom + axis_column
+        column = jnp.clip(column, 0, self._filtered_columns - 2)
+
         left = column.astype(jnp.int32)
-        return Shadow(left, zoom**2 * (1 + left - column), zoom**2 * (column - left), zoom)
+        left_weight = zoom**2 * (1 + left - column)
+        right_weight = zoom**2 * (column - left)
+        return Shadow(left, left_weight, right_weight, zoom)
+
+    def locate_rows(self, heights: Float[Array, "*point"]) -> ShadowRows:
+        """For shadows at heights zoom x z, in mm. Beyond the detector's top and bottom the outermost row repeats."""
+        geometry = self.geometry
+        row = jnp.clip(geometry.mid_row - heights / geometry.axis_pitch, 0, geometry.rows - 1)
+        upper = jnp.minimum(row.astype(jnp.int32), geometry.rows - 2)
+        return ShadowRows(upper, row - upper)
+
+    @property
+    def _filtered_columns(self) -> int:
+        return self.geometry.columns + 2 * self.margin
+
+
+def _ramp(length: int) -> HostVector:
+    """The real FFT of the band-limited ramp filter. It is sampled in space, so that its mean is right."""
+    lag = np.minimum(np.arange(length), length - np.arange(length))
+    kernel = np.sinc(lag) / 2 - np.sinc(lag / 2) ** 2 / 4
+    return np.fft.rfft(kernel).real
+
+
+def _against_aliasing(frequencies: HostVector, coarseness: float) -> HostVector:
+    """For pixels that are `coarseness` columns wide, on which fine noise would alias into blotches.
+
+    A notch takes out the frequency that lands on zero, as long as it lies beyond what the pixels resolve. The pixels
+    also average over their width, less what the cell and the interpolation already do.
+    """
+    if coarseness <= _OWN_WIDTH:
+        return np.ones_like(frequencies)
+    # All in cycles a column. The pixels' sampling frequency may itself be folded by the detector's.
+    lands_on_zero = min(1 / coarseness, 1 - 1 / coarseness)
+    pixel_nyquist = 0.5 / coarseness
+    depth = np.clip(_NOTCH_ONSET * (lands_on_zero - pixel_nyquist), 0, 1)
+    notch = 1 - depth * np.exp(-(((frequencies - lands_on_zero) * coarseness / _NOTCH_WIDTH) ** 2))
+
+    box_width = np.sqrt(coarseness**2 - _OWN_WIDTH**2)
+    box = np.sinc(np.minimum(frequencies * box_width, 1))  # up to its first zero
+    return notch * box

@@ -1,4 +1,4 @@
-"""Filtered back-projection of planes, and `fbp` for any geometry."""
+"""`fbp` for any geometry, and the back-projection of planes. `filtering.py` has the equation and its symbols."""
 
 import equinox as eqx
 import jax
@@ -11,64 +11,16 @@ from jbhc._core.grid import Grid, grid_for
 from jbhc._radon.feldkamp import Feldkamp, chunk_heights
 from jbhc._radon.field import Field
 from jbhc._radon.filtering import ViewFilter
-from jbhc._radon.operator import as_float, over_leading_axes, take, written_out
+from jbhc._radon.operator import as_float, over_leading_axes
+from jbhc._radon.primitives import sum_in_turn
 from jbhc._util.arrays import Image, Scalar, Sinogram, SinogramLike
 
-_LEAST_SHARING = 1.4  # views a folded angle, for folding to pay
-
-
-class PlaneInverse(eqx.Module):
-    """Filtered back-projection of one detector row.
-
-    Views a quarter turn apart meet the same pixels of the image turned by as much, so they go together, in lanes.
-    """
-
-    filter: ViewFilter
-    field: Field
-    folded: Float[np.ndarray, " angle"]  # radians
-    entries: Int[np.ndarray, " view"]
-    turns: Int[np.ndarray, " view"]
-    lanes: int = eqx.field(static=True)
-
-    def __init__(self, filter: ViewFilter, grid: Grid) -> None:
-        self.filter, self.field = filter, Field.of(grid, filter.geometry.field_radius)
-        angles = filter.geometry.angles_deg
-        turns, rest = np.divmod(np.round(angles - angles.min(), 5), 90)
-        folded, entries = np.unique(np.round(rest, 4), return_inverse=True)
-        if len(angles) < _LEAST_SHARING * len(folded):
-            folded, entries, turns = angles - angles.min(), np.arange(len(angles)), 0 * turns
-        self.folded, self.entries, self.turns = np.radians(angles.min() + folded), entries, turns.astype(int) % 4
-        self.lanes = [1, 2, 4, 4][self.turns.max()]
-
-    def _smeared(self, table: Float[Array, "angle column lane"]) -> Float[Array, "pixel lane"]:
-        @jax.checkpoint
-        def smear(view: Float[Array, "column lane"], cos: Scalar, sin: Scalar) -> Float[Array, "pixel lane"]:
-            shadow = self.filter.locate(self.field.x, self.field.y, cos, sin)
-            parts = shadow.left, shadow.left_weight, shadow.right_weight
-            left, low, high = (written_out(part, jnp.asarray(self.entries)) for part in parts)
-            return low[:, None] * take(view, left) + high[:, None] * take(view, left + 1)
-
-        angles, empty = jnp.asarray(self.folded, table.dtype), jnp.zeros((len(self.field.x), self.lanes), table.dtype)
-        views = table, jnp.cos(angles), jnp.sin(angles)
-        return jax.lax.scan(lambda total, view: (total + smear(*view), None), empty, views)[0]
-
-    def __call__(self, sinogram: Sinogram) -> Image:
-        filtered = self.filter.of_plane(sinogram)
-        table = jnp.zeros((len(self.folded), self.lanes, filtered.shape[1]), filtered.dtype)
-        table = table.at[self.entries, self.turns].add(filtered).swapaxes(1, 2)
-        images = self.field.images(self._smeared(table))
-        return jnp.stack([jnp.rot90(image, turn) for turn, image in enumerate(images)]).sum(0)
-
-
-@eqx.filter_jit
-def _plane(inverse: PlaneInverse, sinogram: SinogramLike) -> Image:
-    return over_leading_axes(inverse, as_float(sinogram), inverse.filter.geometry.shape, "sinogram")
-
-
-@eqx.filter_jit
-def _volume(inverse: Feldkamp, sinogram: SinogramLike, heights: Float[Array, "chunk slice"], slices: int) -> Image:
-    shape = inverse.filter.geometry.shape
-    return over_leading_axes(lambda one: inverse(one, heights)[:slices], as_float(sinogram), shape, "sinogram")
+# The views a folded angle must have, on average, for folding to pay for its wider look-ups.
+_LEAST_SHARING = 1.4
+# Folded angles that agree to so many decimals of a degree are one. More would let rounding keep them apart.
+_DECIMALS = 4
+# By the most quarter turns that any view has. Three lanes are rounded up to a whole vector.
+_LANES = (1, 2, 4, 4)
 
 
 def fbp(
@@ -79,19 +31,101 @@ def fbp(
     *,
     window: str = "ramp",
 ) -> Image:
-    """Filtered back-projection, in 1/mm; FDK for a cone beam. Pixels beyond the outermost ray are zero.
+    """Filtered back-projection; in a cone beam, the algorithm of Feldkamp, Davis and Kress (FDK).
 
     Views may be uneven, repeated or in any order, and a fan or cone scan may be short.
 
     Args:
-        sinogram: Line integrals; leading axes are a batch.
-        geometry, size, pixel_size: As for `Radon`.
+        sinogram: Line integrals, of shape (..., view, column) or (..., view, row, column). Leading axes are a batch.
+        geometry: The scan's geometry.
+        size: Pixels a side, or a whole `Grid`. By default one for each detector column.
+        pixel_size: In mm. By default the grid spans the detector.
         window: "ramp", "shepp-logan", "cosine", "hamming" or "hann", from sharpest to smoothest.
+
+    Returns:
+        The image in 1/mm, of shape (..., y, x) or (..., slice, y, x). Pixels beyond the outermost ray are zero.
+
+    Raises:
+        InputError: If the sinogram's shape is not the geometry's, the window is unknown, or the grid cannot be used.
+
+    Example:
+        >>> import numpy as np
+        >>> from jbhc import Geometry, fbp
+        >>> geometry = Geometry(np.arange(30) * 6.0, columns=33, detector_pitch=1.0)
+        >>> chords = 2 * np.sqrt(np.maximum(12**2 - geometry.column_positions() ** 2, 0))  # of a disc, in mm
+        >>> image = fbp(np.tile(0.2 * chords, (30, 1)), geometry)
+        >>> image.shape, round(float(image[16, 16]), 2)
+        ((33, 33), 0.2)
     """
     grid = grid_for(geometry, size, pixel_size)
     filter = ViewFilter(geometry, window, pixel_size=grid.pixel_size)
     if grid.slices is None:
         return _plane(PlaneInverse(filter, grid), sinogram)
-    return _volume(
-        Feldkamp(filter, grid, geometry.field_radius), sinogram, jax.device_put(chunk_heights(grid)), grid.slices
-    )
+    inverse = Feldkamp(filter, grid, geometry.field_radius)
+    return _volume(inverse, sinogram, jax.device_put(chunk_heights(grid)), grid.slices)
+
+
+class PlaneInverse(eqx.Module):
+    """Filtered back-projection of one detector row.
+
+    Views a quarter turn apart meet the same pixels of the image turned by as much. So each view's angle is split into
+    whole quarter turns and the rest, its "folded" angle. The views of one folded angle are back-projected together, a
+    lane for each quarter turn, and the lanes' images are turned and summed at the end.
+    """
+
+    filter: ViewFilter
+    field: Field
+    folded_angles: Float[np.ndarray, " angle"]  # in radians
+    angle_indices: Int[np.ndarray, " view"]  # of each view's folded angle
+    quarter_turns: Int[np.ndarray, " view"]
+    lanes: int = eqx.field(static=True)
+
+    def __init__(self, filter: ViewFilter, grid: Grid) -> None:
+        self.filter = filter
+        self.field = Field.of(grid, filter.geometry.field_radius)
+
+        first_angle = filter.geometry.angles_deg.min()
+        angles = filter.geometry.angles_deg - first_angle
+        quarter_turns, rest = np.divmod(np.round(angles, _DECIMALS + 1), 90)
+        folded, indices = np.unique(np.round(rest, _DECIMALS), return_inverse=True)
+        if len(angles) < _LEAST_SHARING * len(folded):  # each view goes alone
+            folded = angles
+            indices = np.arange(len(angles))
+            quarter_turns = np.zeros(len(angles))
+
+        self.folded_angles = np.radians(first_angle + folded)
+        self.angle_indices = indices
+        self.quarter_turns = quarter_turns.astype(int) % 4
+        self.lanes = _LANES[self.quarter_turns.max()]
+
+    def __call__(self, sinogram: Sinogram) -> Image:
+        filtered = self.filter.of_plane(sinogram)
+        folded_views = jnp.zeros((len(self.folded_angles), self.lanes, filtered.shape[1]), filtered.dtype)
+        folded_views = folded_views.at[self.angle_indices, self.quarter_turns].add(filtered)
+        images = self.field.images(self._back_projected(folded_views.swapaxes(1, 2)))
+        turned = [jnp.rot90(image, turns) for turns, image in enumerate(images)]
+        return jnp.stack(turned).sum(0)
+
+    def _back_projected(self, views: Float[Array, "angle column lane"]) -> Float[Array, "pixel lane"]:
+        @jax.checkpoint
+        def back_project(view: Float[Array, "column lane"], cos: Scalar, sin: Scalar) -> Float[Array, "pixel lane"]:
+            shadow = self.filter.locate(self.field.x, self.field.y, cos, sin)
+            taps = shadow.written_out(jnp.asarray(self.angle_indices)).taps()
+            return taps(view)
+
+        angles = jnp.asarray(self.folded_angles, views.dtype)
+        zeros = jnp.zeros((len(self.field.x), self.lanes), views.dtype)
+        return sum_in_turn(back_project, zeros, views, jnp.cos(angles), jnp.sin(angles))
+
+
+@eqx.filter_jit
+def _plane(inverse: PlaneInverse, sinogram: SinogramLike) -> Image:
+    return over_leading_axes(inverse, as_float(sinogram), inverse.filter.geometry.shape, "sinogram")
+
+
+@eqx.filter_jit
+def _volume(inverse: Feldkamp, sinogram: SinogramLike, heights: Float[Array, "chunk slice"], slices: int) -> Image:
+    def one_volume(one: Sinogram) -> Image:
+        return inverse(one, heights)[:slices]  # without those that fill the last chunk
+
+    return over_leading_axes(one_volume, as_float(sinogram), inverse.filter.geometry.shape, "sinogram")

@@ -1,4 +1,7 @@
-"""Filtered back-projection at scattered points, for fits that judge a model by its image."""
+"""Filtered back-projection at scattered points, for fits that judge a model by its image.
+
+`filtering.py` has the equation and its symbols. A "cell" is an entry of a filtered view whose rows are laid end to end.
+"""
 
 from typing import NamedTuple
 
@@ -7,51 +10,33 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jbhc._radon.filtering import ViewFilter
-from jbhc._radon.operator import take, with_transpose
+from jbhc._radon.filtering import ShadowRows, ViewFilter
+from jbhc._radon.primitives import Taps, with_adjoint
 from jbhc._util.arrays import Sinogram, VectorLike
 
-Filtered = Float[Array, "view cell"]  # a view's rows, end to end
+Filtered = Float[Array, "view cell"]
 
 
-class _Taps(NamedTuple):
+class _TapsByView(NamedTuple):
     """The cells of each filtered view that a point's shadow lies between, and their weights."""
 
     cells: Int[Array, "view tap point"]
     weights: Float[Array, "view tap point"]
 
-    def back_project(self, filtered: Float[Array, "view cell lane"]) -> Float[Array, "point lane"]:
-        def add_view(total: Array, view: tuple[Array, _Taps]) -> tuple[Array, None]:
-            values, taps = view
-            return sum((weight[:, None] * take(values, cell) for cell, weight in zip(*taps, strict=True)), total), None
-
-        empty = jnp.zeros((self.cells.shape[2], filtered.shape[2]), filtered.dtype)
-        return jax.lax.scan(add_view, empty, (filtered, self))[0]
-
-
-@jax.custom_batching.custom_vmap
-def _back_project(filtered: Filtered, taps: _Taps) -> Float[Array, " point"]:
-    return taps.back_project(filtered[..., None])[:, 0]
-
-
-@_back_project.def_vmap
-def _batch_in_lanes(size: int, batched: list, filtered: Array, taps: _Taps) -> tuple[Array, bool]:
-    """With the batch last, as in a Jacobian, one look-up moves a whole vector."""
-    if any(batched[1]):
-        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
-        return jax.vmap(_back_project.fun, axes, axis_size=size)(filtered, taps), True
-    return taps.back_project(jnp.moveaxis(filtered, 0, -1)).T, True
+    @property
+    def points(self) -> int:
+        return self.cells.shape[-1]
 
 
 class PointInverse(eqx.Module):
-    """Filtered back-projection (FDK in a cone) of a few views at some points.
+    """Filtered back-projection (FDK in a cone) of a few views at some points. Make one with `at`.
 
     It is applied many times, so all of it is tabulated. It is differentiable in the sinogram alone.
     """
 
     ray_weights: Float[Array, "view row column"]
-    ramp: Float[Array, "column wider"]
-    taps: _Taps
+    ramp: Float[Array, "column wider"]  # the filter, as a matrix
+    taps: _TapsByView
 
     @staticmethod
     @eqx.filter_jit
@@ -60,27 +45,65 @@ class PointInverse(eqx.Module):
         geometry = filter.geometry
         angles = jnp.radians(geometry.angles_deg).astype(jnp.float32)[:, None]
         shadow = filter.locate(x, y, jnp.cos(angles), jnp.sin(angles))
-        cells, weights = [shadow.left, shadow.left + 1], [shadow.left_weight, shadow.right_weight]
+        taps = shadow.taps()
         ramp = filter.ramp_filtered(jnp.eye(geometry.columns, dtype=jnp.float32))
         if geometry.rows > 1:
-            row = jnp.clip(geometry.mid_row - shadow.zoom * z / geometry.axis_pitch, 0, geometry.rows - 1)
-            above = jnp.minimum(row.astype(jnp.int32), geometry.rows - 2)
-            cells = [cell + (above + down) * ramp.shape[1] for down in (0, 1) for cell in cells]
-            weights = [weight * share for share in (1 + above - row, row - above) for weight in weights]
+            taps = _in_two_rows(taps, filter.locate_rows(shadow.zoom * z), row_length=ramp.shape[1])
+
         ray_weights = jnp.asarray(filter.weights)[:, None] * filter.obliquity(geometry.row_positions())
-        taps = _Taps(jnp.stack(cells, 1), jnp.stack(weights, 1).astype(jnp.float32))
-        return PointInverse(ray_weights.astype(jnp.float32), ramp, taps)
+        by_view = _TapsByView(jnp.stack(taps.sources, 1), jnp.stack(taps.weights, 1).astype(jnp.float32))
+        return PointInverse(ray_weights.astype(jnp.float32), ramp, by_view)
 
     def __call__(self, sinogram: Sinogram) -> Float[Array, " point"]:
+        """The image at the points, in 1/mm."""
         weighted = sinogram.reshape(self.ray_weights.shape) * self.ray_weights
         filtered = jnp.matmul(weighted, self.ramp, precision="highest").reshape(len(sinogram), -1)
         taps = jax.lax.stop_gradient(self.taps)
-        views, points = jnp.arange(len(filtered))[:, None, None], taps.cells.shape[2]
+        views = jnp.arange(len(filtered))[:, None, None]
 
         def back_project(flat: Array) -> Array:
             return _back_project(flat.reshape(filtered.shape), taps)
 
         def project(values: Array) -> Array:
-            return jnp.zeros(filtered.shape, values.dtype).at[views, taps.cells].add(taps.weights * values).ravel()
+            zeros = jnp.zeros(filtered.shape, values.dtype)
+            return zeros.at[views, taps.cells].add(taps.weights * values).ravel()
 
-        return with_transpose(back_project, project, filtered.ravel(), points)
+        return with_adjoint(back_project, project, filtered.ravel(), taps.points)
+
+
+def _in_two_rows(along_row: Taps, rows: ShadowRows, row_length: int) -> Taps:
+    """From linear interpolation along a row to bilinear interpolation between two."""
+    cells = []
+    weights = []
+    for row, share in ((rows.upper, 1 - rows.lower_share), (rows.upper + 1, rows.lower_share)):
+        cells += [column + row * row_length for column in along_row.sources]
+        weights += [weight * share for weight in along_row.weights]
+    return Taps(cells, weights)
+
+
+def _back_project_lanes(filtered: Float[Array, "view cell lane"], taps: _TapsByView) -> Float[Array, "point lane"]:
+    def add_view(total: Array, view: tuple[Array, Taps]) -> tuple[Array, None]:
+        values, view_taps = view
+        return view_taps(values, onto=total), None
+
+    zeros = jnp.zeros((taps.points, filtered.shape[2]), filtered.dtype)
+    total, _ = jax.lax.scan(add_view, zeros, (filtered, Taps(taps.cells, taps.weights)))
+    return total
+
+
+@jax.custom_batching.custom_vmap
+def _back_project(filtered: Filtered, taps: _TapsByView) -> Float[Array, " point"]:
+    return _back_project_lanes(filtered[..., None], taps)[:, 0]
+
+
+@_back_project.def_vmap
+def _back_project_batch(size: int, is_batched: list, filtered: Array, taps: _TapsByView) -> tuple[Array, bool]:
+    """The rule for `vmap`, as in a Jacobian. With the batch in lanes, one look-up moves a whole vector.
+
+    It returns the values, and that they are batched.
+    """
+    _, taps_are_batched = is_batched
+    if any(taps_are_batched):  # then the lanes would not share their indices
+        axes = jax.tree.map(lambda batched: 0 if batched else None, tuple(is_batched))
+        return jax.vmap(_back_project.fun, axes, axis_size=size)(filtered, taps), True
+    return _back_project_lanes(jnp.moveaxis(filtered, 0, -1), taps).T, True

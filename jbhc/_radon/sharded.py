@@ -17,27 +17,27 @@ from jbhc._radon.fast import Radon
 from jbhc._radon.operator import Operator
 from jbhc._util.arrays import Image, Sinogram
 
-_BY_VIEW, _EVERYWHERE = PartitionSpec("view"), PartitionSpec()
-
-
-def _stacked(*leaves: Any) -> Array:
-    """Tables of different lengths are filled up with zeros, which add nothing."""
-    shape = np.max([np.shape(leaf) for leaf in leaves], axis=0)
-    return jnp.stack(
-        [jnp.pad(leaf, [(0, gap) for gap in shape - leaf.shape]) if shape.size else leaf for leaf in leaves]
-    )
+_BY_VIEW = PartitionSpec("view")
+_EVERYWHERE = PartitionSpec()
 
 
 class ShardedRadon(Operator):
     """The same operator, with each device projecting its own run of views; it takes the original's place anywhere.
 
-    Every device holds the whole image, and the transpose sums over them. Where the devices divide the views
+    Every device holds the whole image, and the adjoint sums over them. Where the devices divide the views
     evenly, the sinogram is sharded along its first axis. In a fan beam each device repeats the parallel
     projection that `Radon` rebins, so there it saves little time.
 
     Args:
         operator: A `Radon` or a `DirectRadon`.
         devices: By default `jax.devices()`.
+
+    Example:
+        >>> import numpy as np
+        >>> from jbhc import DirectRadon, Geometry, ShardedRadon
+        >>> radon = DirectRadon(Geometry([0.0, 90.0], columns=4, detector_pitch=1.0))
+        >>> ShardedRadon(radon)(np.ones((4, 4))).shape
+        (2, 4)
     """
 
     geometry: Geometry
@@ -47,8 +47,12 @@ class ShardedRadon(Operator):
     _parts: Operator  # one operator a device, stacked along the first axis of every leaf
 
     def __init__(self, operator: Radon | DirectRadon, devices: Sequence[Any] | None = None) -> None:
-        self.geometry, self.grid, self.mask = operator.geometry, operator.grid, operator.mask
+        self.geometry = operator.geometry
+        self.grid = operator.grid
+        self.mask = operator.mask
         self.mesh = Mesh(np.array(devices or jax.devices()), ("view",))
+
+        # The last view is repeated until every device has as many.
         views = np.pad(np.arange(self.geometry.views), (0, -self.geometry.views % self.mesh.size), "edge")
         parts = [
             type(operator)(self.geometry.replace(angles_deg=self.geometry.angles_deg[own]), self.grid, mask=self.mask)
@@ -58,8 +62,23 @@ class ShardedRadon(Operator):
         self._parts = jax.device_put(stacked, NamedSharding(self.mesh, _BY_VIEW))
 
     def project(self, image: Image) -> Sinogram:
-        def own_views(parts: Operator, image: Image) -> Sinogram:
-            return jax.tree.map(lambda leaf: leaf[0], parts).project(image)
+        def project_own_views(stack_of_one: Operator, image: Image) -> Sinogram:
+            part = jax.tree.map(lambda leaf: leaf[0], stack_of_one)
+            return part.project(image)
 
-        specs: dict[str, Any] = {"in_specs": (_BY_VIEW, _EVERYWHERE), "out_specs": _BY_VIEW, "check_vma": False}
-        return jax.shard_map(own_views, mesh=self.mesh, **specs)(self._parts, image)[: self.geometry.views]
+        on_each_device = jax.shard_map(
+            project_own_views, mesh=self.mesh, in_specs=(_BY_VIEW, _EVERYWHERE), out_specs=_BY_VIEW, check_vma=False
+        )
+        return on_each_device(self._parts, image)[: self.geometry.views]
+
+
+def _stacked(*leaves: Any) -> Array:
+    """One leaf of every part. Tables of different lengths are filled up with zeros, which add nothing."""
+    largest_shape = np.max([np.shape(leaf) for leaf in leaves], axis=0)
+
+    def filled(leaf: Any) -> Any:
+        if np.ndim(leaf) == 0:
+            return leaf
+        return jnp.pad(leaf, [(0, gap) for gap in largest_shape - leaf.shape])
+
+    return jnp.stack([filled(leaf) for leaf in leaves])

@@ -1,81 +1,82 @@
-"""A sparse matrix whose product and whose transposed product are both gathers.
+"""A sparse matrix whose product and whose adjoint product are both gathers.
 
-JAX transposes a gather into a scatter, which on a CPU is five times as slow. So the transpose is tabulated too.
+JAX transposes a gather into a scatter, which on a CPU is five times as slow. So the adjoint is tabulated too.
 """
-
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 
-from jbhc._radon.operator import take, with_transpose, written_out
+from jbhc._radon.primitives import Taps, with_adjoint, written_out
 from jbhc._util.arrays import Indices
+from jbhc._util.integers import divide_up
 
 Rows = Float[Array, "row lane"]
 
-_SPARE_MULTIPLE = 1024
-
-
-class _Taps(NamedTuple):
-    """Output row i is the sum over taps of weights[:, i] x input[sources[:, i]]."""
-
-    sources: Int[Array, "tap row"]
-    weights: Float[Array, "tap row"]
-
-    def __call__(self, values: Rows) -> Rows:
-        # Unrolled, this fuses into one vectorised loop; a sum over an axis would be written out first.
-        terms = (
-            weight.astype(values.dtype)[:, None] * take(values, source) for source, weight in zip(*self, strict=True)
-        )
-        return sum(terms, jnp.zeros((), values.dtype))
+# Two sizes are rounded up, so that like matrices have one shape and share compiled code, at the cost of some zeros.
+_ADJOINT_TAPS_MULTIPLE = 4
+_OVERFLOW_MULTIPLE = 1024
 
 
 class SparseMatrix(eqx.Module):
     """Multiplies (input, lane) into (output, lane), with every derivative in its argument.
+
+    Every output reads the same number of inputs, but some inputs are read far more often than others. So the adjoint
+    gathers a fixed number of outputs for each input. The rest go in overflow rows of that same length, and only their
+    sums are scattered.
 
     Args:
         sources, weights: For each output, the inputs that it sums and their weights.
         inputs: How many there are.
     """
 
-    forward: _Taps
-    backward: _Taps
-    spare: _Taps  # the rest of the transpose, for inputs that more outputs read than there are taps
-    spare_owners: Int[Array, " spare"]
+    forward: Taps
+    adjoint: Taps
+    overflow: Taps
+    overflow_inputs: Int[Array, " overflow"]  # the input that each overflow row belongs to
 
     def __init__(
         self, sources: Int[np.ndarray, "output tap"], weights: Float[np.ndarray, "output tap"], inputs: int
     ) -> None:
-        (outputs, taps), size = sources.shape, sources.size
-        by_input = csr_array(
-            (weights.ravel(), sources.ravel(), np.arange(0, size + 1, taps, dtype=np.int32)), (outputs, inputs)
-        )
-        by_input, taps = by_input.tocsc(), min(taps, 4 * -(-size // (4 * inputs)))
-        starts, stops = by_input.indptr[:-1], by_input.indptr[1:]
+        outputs, taps = sources.shape
+        self.forward = Taps(jax.device_put(sources.T.astype(np.int32)), jax.device_put(weights.T))
 
-        def runs(starts: Indices, stops: Indices) -> _Taps:
-            entries = starts.astype(np.int32) + np.arange(taps, dtype=np.int32)[:, None]
-            found = by_input.data.take(entries, mode="clip") * (entries < stops)
-            return _Taps(*jax.device_put([by_input.indices.take(entries, mode="clip").astype(np.int32), found]))
+        # The same entries, sorted by input. Those of input i run from starts[i] to stops[i].
+        output_starts = np.arange(0, sources.size + 1, taps, dtype=np.int32)
+        by_input = csr_array((weights.ravel(), sources.ravel(), output_starts), (outputs, inputs)).tocsc()
+        starts = by_input.indptr[:-1]
+        stops = by_input.indptr[1:]
 
-        more = np.maximum(-(-(stops - starts) // taps) - 1, 0)
-        owners = np.repeat(np.arange(inputs, dtype=np.int32), more)
-        turns = 1 + np.arange(len(owners)) - np.repeat(np.cumsum(more) - more, more)
-        unused = (0, _SPARE_MULTIPLE - len(owners) % _SPARE_MULTIPLE)
-        self.forward = _Taps(*jax.device_put([sources.T.astype(np.int32), weights.T]))
-        self.backward = runs(starts, stops)
-        self.spare = runs(np.pad(starts[owners] + taps * turns, unused), np.pad(stops[owners], unused))
-        self.spare_owners = jax.device_put(np.pad(owners, unused))
+        mean_readers = _ADJOINT_TAPS_MULTIPLE * divide_up(sources.size, _ADJOINT_TAPS_MULTIPLE * inputs)
+        adjoint_taps = min(taps, mean_readers)
+        self.adjoint = _first_entries(by_input, starts, stops, adjoint_taps)
+
+        overflow_counts = np.maximum(divide_up(stops - starts, adjoint_taps) - 1, 0)
+        owners = np.repeat(np.arange(inputs, dtype=np.int32), overflow_counts)
+        first_of_owner = np.repeat(np.cumsum(overflow_counts) - overflow_counts, overflow_counts)
+        rank = 1 + np.arange(len(owners)) - first_of_owner  # 1 for an input's first overflow row, and so on
+        padding = (0, _OVERFLOW_MULTIPLE - len(owners) % _OVERFLOW_MULTIPLE)
+        overflow_starts = np.pad(starts[owners] + adjoint_taps * rank, padding)
+        overflow_stops = np.pad(stops[owners], padding)
+        self.overflow = _first_entries(by_input, overflow_starts, overflow_stops, adjoint_taps)
+        self.overflow_inputs = jax.device_put(np.pad(owners, padding))
 
     def __call__(self, values: Rows) -> Rows:
         def product(rows: Rows) -> Rows:
-            return written_out(self.forward(rows), self.spare_owners)
+            return written_out(self.forward(rows), self.overflow_inputs)
 
-        def transposed(rows: Rows) -> Rows:
-            return self.backward(rows).at[self.spare_owners].add(self.spare(rows), mode="promise_in_bounds")
+        def adjoint_product(rows: Rows) -> Rows:
+            return self.adjoint(rows).at[self.overflow_inputs].add(self.overflow(rows), mode="promise_in_bounds")
 
-        return with_transpose(product, transposed, values, self.forward.sources.shape[1])
+        outputs = np.shape(self.forward.sources)[-1]
+        return with_adjoint(product, adjoint_product, values, outputs)
+
+
+def _first_entries(by_input: csc_array, starts: Indices, stops: Indices, taps: int) -> Taps:
+    """The first `taps` entries of each run from a start to its stop. A shorter run is filled with weights of zero."""
+    entries = starts.astype(np.int32) + np.arange(taps, dtype=np.int32)[:, None]
+    sources = by_input.indices.take(entries, mode="clip").astype(np.int32)
+    weights = by_input.data.take(entries, mode="clip") * (entries < stops)
+    return Taps(jax.device_put(sources), jax.device_put(weights))

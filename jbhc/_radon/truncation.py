@@ -5,28 +5,56 @@ import numpy as np
 from jbhc._core.geometry import Geometry
 from jbhc._util.arrays import HostSinogram
 
-_SLOPE_OVER = 0.06  # of the detector's width
+# The share of the detector's width over which the slope at each edge is measured. It is chosen: more averages out more
+# noise, and says less about the edge itself.
+_SLOPE_OVER = 0.06
 
 
 def padded_geometry(geometry: Geometry) -> Geometry:
-    """The geometry of `pad_truncated`'s sinogram."""
-    more = geometry.columns // 2
-    return geometry.replace(columns=geometry.columns + 2 * more, axis_column=geometry.axis_column + more)
+    """The geometry of `pad_truncated`'s sinogram.
+
+    Args:
+        geometry: That of the sinogram before it was padded.
+
+    Returns:
+        The same, with `columns // 2` more columns on each side.
+    """
+    added = geometry.columns // 2
+    return geometry.replace(columns=geometry.columns + 2 * added, axis_column=geometry.axis_column + added)
 
 
 def pad_truncated(sinogram: HostSinogram) -> HostSinogram:
-    """Half as many columns again on each side, in which each row falls to zero as a cylinder's shadow does.
+    """Widen a truncated sinogram, with each row falling to zero as a cylinder's shadow does.
 
     That takes away the bright rim. The level inside stays uncertain by several per cent.
+
+    Near its edge, the square of a cylinder's shadow falls linearly. So at d columns beyond the detector the row is
+
+        p(d) = sqrt(max(p0^2 - s d, 0)),
+
+    where p0 is its value at the edge and s the fall of p^2 a column there, or as much more as reaches zero in time.
+
+    Args:
+        sinogram: Log attenuation, (view, column) or (view, row, column).
+
+    Returns:
+        The same, with `columns // 2` more columns on each side. `padded_geometry` gives its geometry.
     """
+    left = _before_first_column(sinogram)[..., ::-1]
+    right = _before_first_column(sinogram[..., ::-1])
+    return np.concatenate([left, sinogram, right], -1)
+
+
+def _before_first_column(sinogram: HostSinogram) -> HostSinogram:
+    """p(d), for d = 1, 2, ... The slope is that between the means of the first two bands of columns."""
     columns = sinogram.shape[-1]
-    more, run = columns // 2, max(1, round(_SLOPE_OVER * columns / 2))
-    distance = np.arange(1, more + 1, dtype=np.float32)
+    added = columns // 2
+    band = max(1, round(_SLOPE_OVER * columns / 2))
+    outer = np.maximum(sinogram[..., :band].mean(-1, keepdims=True), 0)
+    inner = np.maximum(sinogram[..., band : 2 * band].mean(-1, keepdims=True), 0)
 
-    def beyond(inwards: HostSinogram) -> HostSinogram:
-        outer, inner = (np.maximum(inwards[..., at : at + run].mean(-1, keepdims=True), 0) for at in (0, run))
-        fall = np.maximum(inner**2 - outer**2, 0) / run  # of the square, a column
-        square = np.maximum(outer**2 - fall * run / 2, 0)
-        return np.sqrt(np.maximum(square - np.maximum(fall, square / more) * distance, 0))
-
-    return np.concatenate([beyond(sinogram)[..., ::-1], sinogram, beyond(sinogram[..., ::-1])], -1)
+    measured_fall = np.maximum(inner**2 - outer**2, 0) / band
+    edge_square = np.maximum(outer**2 - measured_fall * band / 2, 0)
+    fall = np.maximum(measured_fall, edge_square / added)
+    distance = np.arange(1, added + 1, dtype=np.float32)
+    return np.sqrt(np.maximum(edge_square - fall * distance, 0))

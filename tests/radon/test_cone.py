@@ -33,7 +33,7 @@ def test_gaussian_off_the_mid_plane_has_its_closed_form(operator, beam):
 
 @pytest.mark.parametrize("operator", [Radon, DirectRadon])
 @pytest.mark.parametrize("beam", BEAMS)
-def test_transpose_is_exact_and_transformations_compose(operator, beam, x64):
+def test_adjoint_is_exact_and_transformations_compose(operator, beam, x64):
     rng = np.random.default_rng(0)
     geometry = Geometry(rng.uniform(0, 360, 5), 11, 1.3, axis_column=4.2, rows=9, mid_row=6, **BEAMS[beam])
     radon = operator(geometry, Grid(13, 1.0, 6), mask=True)

@@ -59,7 +59,7 @@ def test_orientation_is_that_of_scikit_image():
 
 @pytest.mark.parametrize("operator", OPERATORS)
 @pytest.mark.parametrize("seed", range(4))
-def test_transpose_is_exact(operator, seed, x64):
+def test_adjoint_is_exact(operator, seed, x64):
     rng, geometry, grid = random_setup(seed)
     radon = operator(geometry, grid, mask=seed > 1)
     image, sinogram = rng.normal(size=grid.shape), rng.normal(size=geometry.shape)

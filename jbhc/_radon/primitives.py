@@ -1,0 +1,96 @@
+"""Gathers and linear maps, in the forms that XLA runs fast on a CPU.
+
+A "lane" is an entry of a table's last axis. One index moves all the lanes of a row as one vector, so work that shares
+its indices is laid side by side in lanes.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, Shaped
+
+# 3 x 64, which the usual numbers of threads divide. A larger multiple would suit more of them, and pad more.
+_SHARED_MULTIPLE = 192
+
+
+def take(array: Array, indices: Int[Array, "..."], axis: int = 0) -> Array:
+    """`jnp.take` for indices that are known to be in range, which skips their checks."""
+    earlier_axes = (slice(None),) * axis
+    return array.at[(*earlier_axes, indices)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Taps(NamedTuple):
+    """An interpolation, or any other sum of a few rows of a table.
+
+    Output row i is the sum over taps t of weights[t][i] x table[sources[t][i]].
+    """
+
+    sources: Int[Array, "tap output"] | Sequence[Array]
+    weights: Float[Array, "tap output"] | Sequence[Array]
+
+    def __call__(self, table: Float[Array, "input lane"], onto: Array | None = None) -> Float[Array, "output lane"]:
+        """The sums, added to `onto` if that is given."""
+        # Unrolled, this fuses into one vectorised loop; a sum over an axis would be written out first.
+        terms = [
+            weight.astype(table.dtype)[:, None] * take(table, source)
+            for source, weight in zip(self.sources, self.weights, strict=True)
+        ]
+        total = terms.pop(0) if onto is None else onto
+        for term in terms:
+            total = total + term
+        return total
+
+
+def written_out(array: Array, any_indices: Int[Array, " n"]) -> Array:
+    """The array itself, computed in a loop of its own.
+
+    Fused into its consumer, it might be computed many times over or not be vectorised. The CPU compiler sees
+    through `optimization_barrier`, but not through adding nothing at places that it does not know. So `any_indices`
+    may hold any values, as long as they are not constants of the compiled program.
+    """
+    return array.at[any_indices[:2]].add(0, mode="drop")
+
+
+def with_adjoint(
+    linear: Callable[[Array], Array], adjoint: Callable[[Array], Array], values: Float[Array, "n ..."], outputs: int
+) -> Float[Array, "outputs ..."]:
+    """`linear(values)`, whose reverse-mode derivative is `adjoint`. The map changes the first axis alone.
+
+    Of JAX's ways to pair a linear map with its adjoint, only `custom_linear_solve` keeps `jvp` and `vmap`. It wants
+    the map to be square, so both sides are padded with zeros to the longer.
+    """
+    inputs = len(values)
+
+    def padded(rows: Array) -> Array:
+        return with_zeros_after(rows, max(inputs, outputs) - len(rows))
+
+    return jax.lax.custom_linear_solve(
+        lambda rows: rows,  # would matter only for derivatives with respect to the map itself
+        padded(values),
+        solve=lambda _, rows: padded(linear(rows[:inputs])),
+        transpose_solve=lambda _, rows: padded(adjoint(rows[:outputs])),
+    )[:outputs]
+
+
+def with_zeros_after(array: Float[Array, "n ..."], count: int) -> Float[Array, "more ..."]:
+    """The array, with `count` more entries along its first axis."""
+    other_axes = [(0, 0)] * (array.ndim - 1)
+    return jnp.pad(array, [(0, count), *other_axes])
+
+
+def in_even_shares(values: Shaped[np.ndarray, " n"]) -> Shaped[np.ndarray, " more"]:
+    """Padded with zeros. A loop that the threads cannot share equally is not vectorised, and is four times as slow."""
+    return np.pad(values, (0, -len(values) % _SHARED_MULTIPLE))
+
+
+def sum_in_turn(term: Callable[..., Array], start: Array, *stacks: object) -> Array:
+    """start + sum over i of term(stacks[0][i], stacks[1][i], ...), in a compiled loop that holds one term at a time."""
+
+    def add(total: Array, entries: tuple) -> tuple[Array, None]:
+        return total + term(*entries), None
+
+    total, _ = jax.lax.scan(add, start, stacks)
+    return total
