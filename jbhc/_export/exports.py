@@ -1,64 +1,61 @@
-"""Further forms of the corrected projections and of the image, each made from the first a few frames at a time."""
+"""The table of exports: further forms of the corrected projections and of the image, which the user may ask for.
+
+Each is made from `corrected.tif` or `image.tif`, a few frames at a time.
+"""
 
 from collections.abc import Callable, Iterable
-from pathlib import Path
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from jbhc._core.frames import Frames
-from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
-from jbhc._util.arrays import Block
+from jbhc._export.nxtomo import write_nxtomo
+from jbhc._export.scan_files import write_plain
+from jbhc._export.scanner_frames import write_scanner_frames
+from jbhc._export.tiff_stack import write_uint16
 from jbhc._util.errors import InputError
-from jbhc.io._files.tiff import empty_stack, stack_at
+
+
+class Export(NamedTuple):
+    """One further file or folder.
+
+    Attributes:
+        file_name: Its name in the result's folder.
+        write: It takes (scan, path), or for an image (image, grid, path). What it returns must fit in JSON.
+        value_bytes: The disk that it takes for each ray, or each voxel.
+        is_image: It is a form of the image, and not of the projections.
+    """
+
+    file_name: str
+    write: Callable[..., Any]
+    value_bytes: int
+    is_image: bool = False
+
 
 EXPORTS = {
-    "npz": "corrected.npz",
-    "frames": "corrected-frames",
-    "nxtomo": "corrected.nxs",
-    "uint16": "image-uint16.tif",
+    "npz": Export("corrected.npz", write_plain, value_bytes=4),
+    "frames": Export("corrected-frames", write_scanner_frames, value_bytes=2),
+    "nxtomo": Export("corrected.nxs", write_nxtomo, value_bytes=4),
+    "uint16": Export("image-uint16.tif", write_uint16, value_bytes=2, is_image=True),
 }
 
 
 def chosen_exports(asked: Iterable[str] | None, scan: Scan, rows: range) -> list[str]:
-    """By default a scanner's scan goes back as its frames, and any other as a plain scan file."""
-    scanner, geometry = scan.origin.scanner, scan.geometry
-    as_scanned = scanner is not None and scanner.shape == (geometry.views, len(rows), geometry.columns)
-    names = ["frames" if as_scanned else "npz"] if asked is None else [asked] if isinstance(asked, str) else list(asked)
-    if unknown := [name for name in names if name not in EXPORTS]:
-        raise InputError(f"There is no export {unknown[0]!r}; choose from {', '.join(EXPORTS)}.")
-    if "frames" in names and not as_scanned:
+    """The names of the exports to write, checked and each once. `rows` are the detector rows that will be written.
+
+    By default a scanner's scan goes back as its frames, and any other as a plain scan file.
+    """
+    scanner = scan.origin.scanner
+    shape_written = (scan.geometry.views, len(rows), scan.geometry.columns)
+    is_as_scanned = scanner is not None and scanner.shape == shape_written
+    if asked is None:
+        return ["frames" if is_as_scanned else "npz"]
+
+    names = [asked] if isinstance(asked, str) else list(asked)
+    for name in names:
+        if name not in EXPORTS:
+            raise InputError(f"There is no export {name!r}; choose from {', '.join(EXPORTS)}.")
+    if "frames" in names and not is_as_scanned:
         raise InputError(
             "Frames for a scanner's software need a scan from that scanner's folder, with all its slices and "
             "neither binned nor cropped. The corrected projections are in corrected.tif in any case."
         )
     return list(dict.fromkeys(names))
-
-
-def write_converted(
-    image: Frames,
-    grid: Grid,
-    path: Path,
-    convert: Callable[[Block], np.ndarray],
-    dtype: type = np.float32,
-    scale: tuple[float, float] | None = None,
-) -> None:
-    target = stack_at(path, grid.shape, empty_stack(path, grid.shape, grid.pixel_size, dtype, scale), dtype)
-    for these, block in image.blocks():
-        target.write(int(these[0]), convert(block))
-
-
-def write_uint16(image: Frames, grid: Grid, path: Path) -> dict[str, float]:
-    """Over the image's whole range, so that nothing is clipped. Returns the scale: 1/mm = offset + slope x value."""
-    ranges = np.array([(block.min(), block.max()) for _, block in image.blocks()], float)
-    offset = float(ranges.min())
-    slope = float(ranges.max() - offset) / (2**16 - 1) or 1.0
-    write_converted(
-        image,
-        grid,
-        path,
-        lambda block: np.rint((block - offset) / slope).clip(0, 2**16 - 1),
-        np.uint16,
-        (offset, slope),
-    )
-    return {"offset_per_mm": offset, "slope_per_mm": slope}

@@ -1,4 +1,4 @@
-"""`result.json`."""
+"""`result.json`: writing it, and reading back the correction in it to apply to another scan."""
 
 import dataclasses
 import json
@@ -15,16 +15,22 @@ from jbhc._util.errors import InputError
 from jbhc._util.version import __version__
 from jbhc.io._files.refusal import reading
 from jbhc.io._files.text import read_text
-from jbhc.io.loading import describe
+from jbhc.io.summary import scan_summary
 from jbhc.models import Glare, Scatter
 
 FORMAT_VERSION = 2  # version 1 has no verdict and no scatter
+
+_CURVE_KINDS = {"TableCurve": TableCurve, "PolynomialCurve": PolynomialCurve}
+# Of a larger array only the shape is written. It is chosen to keep spectra and curves, and to leave out images.
+_LARGEST_ARRAY = 10_000
+# A halo's amount, or its width in pixels, from which a file is taken to be damaged. It is chosen far above any fit's.
+_LARGEST_HALO_VALUE = 1e6
 
 
 def plain_data(value: Any) -> Any:
     """As strict JSON can hold it: NaN becomes null, and an object becomes its kind and its fields."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        value = value.tolist() if value.size <= 10_000 else f"array of shape {value.shape}"
+        value = value.tolist() if value.size <= _LARGEST_ARRAY else f"array of shape {value.shape}"
     if isinstance(value, float):
         return value if np.isfinite(value) else None
     if isinstance(value, slice):
@@ -38,10 +44,16 @@ def plain_data(value: Any) -> Any:
         return {"kind": type(value).__name__, **plain_data(fields)}
     if value is None or isinstance(value, str | int):
         return value
-    return getattr(value, "__name__", str(value))
+    return getattr(value, "__name__", str(value))  # a function or a class goes by its name
+
+
+def write_json(record: dict[str, Any], path: Path) -> None:
+    text = json.dumps(plain_data(record), indent=1, allow_nan=False)
+    path.write_text(text + "\n", encoding="utf-8")
 
 
 def write_record(result: Result, path: Path, uint16_scale: dict[str, float] | None = None) -> None:
+    """`uint16_scale` is that of `image-uint16.tif`, if it was written."""
     record = {
         "format_version": FORMAT_VERSION,
         "jbhc_version": __version__,
@@ -52,64 +64,38 @@ def write_record(result: Result, path: Path, uint16_scale: dict[str, float] | No
         "figures": result.figures,
         "details": result.details,
         "options": result.options,
-        "scan": describe(result.scan),
+        "scan": scan_summary(result.scan),
         "preparation": result.scan.steps,
         "model": result.model,
         "glare": result.glare,
         "scatter": result.scatter,
         "curve": result.curve,
-        "polynomial": result.curve and polynomial_of(result.curve),
+        "polynomial": polynomial_of(result.curve) if result.curve else None,
         "uint16_scale": uint16_scale,
+        # As lists, so that they are written whole however long they are.
         "history": {name: values.tolist() for name, values in result.history.items()},
     }
     write_json(record, path)
 
 
-def write_json(record: dict[str, Any], path: Path) -> None:
-    path.write_text(json.dumps(plain_data(record), indent=1, allow_nan=False) + "\n", encoding="utf-8")
-
-
-def _stray_model(kind: type[Glare | Scatter], fields: dict[str, Any] | None) -> Glare | Scatter | None:
-    if not fields:
-        return None
-    values = np.array([fields["amounts"], fields["widths"]], float)
-    if not 0 <= values.min() <= values.max() < 1e6:
-        raise ValueError("a value is out of range")
-    return kind(*values)
-
-
-def _correction(record: dict[str, Any]) -> dict[str, Any]:
-    if record["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"It is in format version {record['format_version']}, newer than this jbhc reads; upgrade jbhc."
-        )
-    if record["curve"] is None:
-        raise InputError(
-            f"This result of {record['method']} has no curve: it made no correction, or one that depends on where "
-            "each material lay in that scan. Run `jbhc correct` on the new scan."
-        )
-    if record["status"] != "converged":
-        raise InputError(f"Its fit ended as {record['status']!r}, not converged; correct the first scan again.")
-    fields = dict(record["curve"])
-    kind = {"TableCurve": TableCurve, "PolynomialCurve": PolynomialCurve}[fields.pop("kind")]
-    peak, pitch = (float(record["scan"][key]) for key in ("peak_attenuation", "detector_pitch_mm"))
-    if not (0 < peak < np.inf and 0 < pitch < np.inf):
-        raise ValueError("a value is out of range")
-    return {
-        "curve": kind(**fields),
-        "glare": _stray_model(Glare, record["glare"]),
-        "scatter": _stray_model(Scatter, record["scatter"]) if record["format_version"] > 1 else None,
-        "original_peak": peak,
-        "original_pitch": pitch,
-    }
-
-
 def read_correction(path: str | Path) -> dict[str, Any]:
-    """The `curve`, `glare` and `scatter` in a `result.json`, and its scan's peak attenuation and detector pitch."""
-    path = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
+    """Read the correction in a `result.json`, or in the one in a result's folder.
+
+    Returns:
+        Its `curve`, `glare` and `scatter`; and of the scan that they were fitted to, the peak log attenuation as
+        `original_peak` and the detector pitch in mm as `original_pitch`.
+
+    Raises:
+        InputError: The file is no such record, or its result has no curve or did not converge.
+    """
+    path = Path(path)
+    if path.is_dir():
+        path = path / "result.json"
     with reading(path):
         try:
-            return _correction(json.loads(read_text(path)))
+            record = json.loads(read_text(path))
+            _check_applicable(record)
+            return _correction(record)
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, OverflowError) as error:
@@ -117,3 +103,44 @@ def read_correction(path: str | Path) -> dict[str, Any]:
             raise InputError(
                 f"It cannot be read as a result.json ({cause}); give the one in an output folder."
             ) from None
+
+
+def _check_applicable(record: dict[str, Any]) -> None:
+    version = record["format_version"]
+    if version > FORMAT_VERSION:
+        raise InputError(f"It is in format version {version}, newer than this jbhc reads; upgrade jbhc.")
+    if record["curve"] is None:
+        raise InputError(
+            f"This result of {record['method']} has no curve: it made no correction, or one that depends on where "
+            "each material lay in that scan. Run `jbhc correct` on the new scan."
+        )
+    if record["status"] != "converged":
+        raise InputError(f"Its fit ended as {record['status']!r}, not converged; correct the first scan again.")
+
+
+def _correction(record: dict[str, Any]) -> dict[str, Any]:
+    curve_fields = dict(record["curve"])
+    curve_class = _CURVE_KINDS[curve_fields.pop("kind")]
+    peak = float(record["scan"]["peak_attenuation"])
+    pitch = float(record["scan"]["detector_pitch_mm"])
+    if not (0 < peak < np.inf and 0 < pitch < np.inf):
+        raise ValueError("a value is out of range")
+    has_scatter = record["format_version"] > 1
+    return {
+        "curve": curve_class(**curve_fields),
+        "glare": _halo_model(Glare, record["glare"]),
+        "scatter": _halo_model(Scatter, record["scatter"]) if has_scatter else None,
+        "original_peak": peak,
+        "original_pitch": pitch,
+    }
+
+
+def _halo_model(model_class: type[Glare | Scatter], fields: dict[str, Any] | None) -> Glare | Scatter | None:
+    """The model of veiling glare or of scatter that has these fields, if there are any."""
+    if not fields:
+        return None
+    values = np.array([fields["amounts"], fields["widths"]], float)
+    if not 0 <= values.min() <= values.max() < _LARGEST_HALO_VALUE:
+        raise ValueError("a value is out of range")
+    amounts, widths = values
+    return model_class(amounts, widths)

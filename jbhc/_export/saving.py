@@ -1,4 +1,4 @@
-"""Writing a result's folder."""
+"""Writing a result's folder, or a scan's file."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -9,135 +9,31 @@ from typing import Any
 import numpy as np
 
 from jbhc import metrics
+from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
 from jbhc._export import needs
 from jbhc._export.curve_files import write_curve
 from jbhc._export.engines import Engine, Task, engine_for
-from jbhc._export.exports import EXPORTS, chosen_exports, write_converted, write_uint16
+from jbhc._export.exports import EXPORTS, chosen_exports
+from jbhc._export.nxtomo import write_nxtomo
 from jbhc._export.record import write_record
-from jbhc._export.scanner_frames import write_scanner_frames
-from jbhc._export.slabs import CorrectViews, ReconstructSlices, RowsOfDetector, parts_left
-from jbhc._export.workspace import Workspace, identity_of
+from jbhc._export.scan_files import write_geometry_file, write_plain
+from jbhc._export.slabs import CorrectViews, ReconstructSlices, RowsOfDetector
+from jbhc._export.tiff_stack import Stack, empty_stack, existing_stack, write_converted
+from jbhc._export.workspace import Workspace, identity_of, parts_left
 from jbhc._pipeline.result import Result
 from jbhc._util.errors import InputError
 from jbhc._util.fingerprint import alike, fingerprint
 from jbhc._util.progress import progress_bar
 from jbhc.io._files.output import remove, staged
-from jbhc.io._files.stored import Binary
-from jbhc.io._files.tiff import empty_stack, stack_at
-from jbhc.io._readers.nexus import write_nexus
-from jbhc.io._readers.plain import write_plain
-from jbhc.io.description import write_description
 from jbhc.prepare.reduction import cropped
 from jbhc.report.html import page
 
-_SCAN_WRITERS = {".npz": write_plain, ".nxs": write_nexus}
-_SEAM = 1e-4  # a repeated fit that differs by more from the first cannot finish its work
-
-
-@dataclass(frozen=True)
-class Writer:
-    """Takes a result through a workspace, skipping whatever an earlier run finished."""
-
-    workspace: Workspace
-    engine: Engine
-    exports: Sequence[str]
-    water: float | None
-    memory: float
-    progress: bool
-
-    def _stack(self, name: str, shape: Sequence[int], spacing: float) -> Binary:
-        path = self.workspace.folder / f"{name}.part"
-        if self.workspace[name] is None or not path.exists():
-            self.workspace.record(
-                **{name: empty_stack(path, shape, spacing), {"image": "slices"}.get(name, "views"): []}
-            )
-        return stack_at(path, shape, self.workspace[name])
-
-    def _run(self, unit: str, task: Task, count: int, most: int) -> None:
-        done = self.workspace.done(unit, count)
-        label = {"views": "correcting", "slices": "reconstructing"}[unit]
-        with progress_bar(label, count, self.progress and bool(self.workspace["volume"]), unit, int(done.sum())) as bar:
-            for part in self.engine(task, parts_left(done, most)):
-                self.workspace.mark(unit, part, count)
-                bar.update(len(part))
-
-    def _once(self, name: str, write: Callable[[Path], Any]) -> Any:
-        """What `write` returned, in this run or an earlier one."""
-        if not (self.workspace.stage / name).exists():
-            remove(scratch := self.workspace.folder / "export.part")
-            self.workspace.record(**{name: write(scratch)})
-            scratch.rename(self.workspace.stage / name)
-        return self.workspace[name]
-
-    def _export(self, corrected: Scan, image: Binary, result: Result) -> dict[str, Any]:
-        writers: dict[str, Callable[[Path], Any]] = {
-            "npz": partial(write_plain, corrected),
-            "nxtomo": partial(write_nexus, corrected),
-            "frames": partial(write_scanner_frames, corrected),
-            "uint16": partial(write_uint16, image, result.grid),
-        }
-        if self.water is not None:
-            convert = partial(metrics.hounsfield, water=self.water)
-            self._once("hounsfield.tif", partial(write_converted, image, result.grid, convert=convert))
-        return {name: self._once(EXPORTS[name], writers[name]) for name in self.exports}
-
-    def _fill_stage(self, result: Result) -> None:
-        workspace, grid, whole = self.workspace, result.grid, result.corrected_scan
-        correction = fingerprint(whole.sample)
-        if workspace["correction"] and not alike(workspace["correction"], correction, _SEAM):
-            workspace.start_again(workspace["identity"])
-        workspace.record(correction=workspace["correction"] or correction.tolist(), volume=grid.slices is not None)
-        rows = needs.rows_written(whole, grid, result.options["slices"] is None)
-        scan = cropped(whole, slice(rows.start, rows.stop))
-        projections = self._stack("corrected", scan.geometry.shape, float(scan.geometry.detector_pitch))
-        task = CorrectViews(scan.frames, projections)
-        self._run("views", task, scan.geometry.views, task.views_a_task)
-
-        image = self._stack("image", grid.shape, grid.pixel_size)
-        if grid.slices is None or result.solved_image is not None:
-            image.write(0, result.image)
-        else:
-            stored = whole.changed(sinogram=RowsOfDetector(projections, rows.start, whole.geometry.rows))
-            slabs = ReconstructSlices(stored, grid, result.options["window"], image)
-            self._run("slices", slabs, grid.slices, needs.thickest_slab(whole, grid, self.memory))
-
-        exported = self._export(scan.changed(sinogram=projections), image, result)
-        result.warnings.extend(text for text in exported.get("frames") or () if text not in result.warnings)
-        write_description(scan, workspace.stage / "corrected.toml")
-        if result.curve:
-            write_curve(result.curve, workspace.stage)
-        (workspace.stage / "report.html").write_text(page(result), encoding="utf-8", errors="replace")
-        write_record(result, workspace.stage / "result.json", uint16_scale=exported.get("uint16"))
-        workspace.record(whole=True)
-
-    def write(self, result: Result) -> None:
-        workspace = self.workspace
-        if not workspace["whole"]:
-            self._fill_stage(result)
-        for part in (workspace.folder / f"{name}.part" for name in ("corrected", "image")):
-            if part.exists():
-                part.rename(workspace.stage / f"{part.stem}.tif")
-        workspace.finish()
-
-
-def _save_scan(scan: Scan, path: Path, overwrite: bool) -> None:
-    if path.suffix.lower() not in _SCAN_WRITERS:
-        raise InputError(f"{path}: A scan is saved as a plain scan file or as NXtomo; end the name in .npz or .nxs.")
-    if path.exists() and any(path.samefile(file) for file in scan.origin.files if file.exists()):
-        raise InputError(f"{path}: The output would replace this input; give another name.")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path}: It exists; give another name, or overwrite=True.")
-    with staged(path.parent) as stage:
-        _SCAN_WRITERS[path.suffix.lower()](scan, stage / path.name)
-
-
-def check_water(water: float | None) -> list[str]:
-    """The extra output that it asks for, if any."""
-    if water is None:
-        return []
-    metrics.hounsfield(np.zeros(1), water)
-    return ["hounsfield"]
+_SCAN_WRITERS = {".npz": write_plain, ".nxs": write_nxtomo}
+_PROGRESS_LABELS = {"views": "correcting", "slices": "reconstructing"}
+# A resumed job repeats its fit. If the corrected projections then differ by more than this share of their norm, the
+# earlier work would leave a seam, and is thrown away. It is chosen to lie well above float32's rounding.
+_SEAM_TOLERANCE = 1e-4
 
 
 def save(
@@ -153,28 +49,191 @@ def save(
 ) -> None:
     """Write a result as a folder, as the command does; or a scan as a plain scan file (.npz) or NXtomo (.nxs).
 
-    A volume is corrected and reconstructed part by part. If that is cut short, the same call carries on.
+    A volume is corrected and reconstructed part by part. If that is cut short, the same call resumes it.
 
     Args:
+        item: A result, or a scan. For a scan only `path` and `overwrite` are used.
+        path: The folder for a result, which gets `image.tif` in 1/mm, `corrected.tif` in log attenuation,
+            `report.html`, `result.json` and more; or the file for a scan.
+        overwrite: Replace an earlier result or scan there, or the unfinished work of another job. No input is replaced.
         export: Further files: some of "npz", "frames", "nxtomo" and "uint16". By default "frames" for a scanner's
             scan, and else "npz".
         hounsfield: The attenuation of water in 1/mm, to write the image in Hounsfield units as well.
         max_memory: In GiB, which sets the size of the slabs. By default it follows the machine.
         scheduler: The address of a Dask scheduler whose workers share the file system.
         progress: Show progress and the time left.
+
+    Raises:
+        InputError: An argument is unfit; or the place is taken, cannot be written or has too little room.
+        OSError: Writing failed, or the cluster did.
+        FloatingPointError: The corrected projections or the image are not finite.
+
+    Example:
+        >>> import tempfile
+        >>> import numpy as np
+        >>> import jbhc
+        >>> geometry = jbhc.Geometry(np.arange(6) * 30, columns=8, detector_pitch=0.1)
+        >>> scan = jbhc.Scan(np.ones((6, 8)), geometry)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jbhc.save(scan, f"{folder}/scan.npz")
+        ...     again = jbhc.load(f"{folder}/scan.npz")
+        >>> np.array_equal(again.sinogram, scan.sinogram)
+        True
     """
-    if isinstance(item, Scan):
-        _save_scan(item, Path(path), overwrite)
-        return
-    if not isinstance(item, Result):
+    if not isinstance(item, Result | Scan):
         raise InputError(f"save takes a Result or a Scan, not a {type(item).__name__}.")
-    scan, workspace = item.scan, Workspace(Path(path))
+    path = Path(path)
+    if isinstance(item, Scan):
+        _save_scan(item, path, overwrite)
+        return
+
+    scan = item.scan
+    workspace = Workspace(path)
     workspace.check_output(overwrite, scan.origin.files)
-    rows = needs.rows_written(scan, item.grid, item.options["slices"] is None)
-    exports, memory = chosen_exports(export, scan, rows), needs.memory_limit(max_memory)
-    needs.check_disk(
-        Path(path), needs.disk_bytes(scan, item.grid, rows, exports + check_water(hounsfield)) - workspace.bytes_held
-    )
+    rows = needs.rows_written(scan, item.grid, all_slices=item.options["slices"] is None)
+    exports = chosen_exports(export, scan, rows)
+    memory_limit = needs.memory_limit(max_memory)
+    disk_bytes = needs.disk_bytes(scan, item.grid, rows, exports + check_water(hounsfield))
+    needs.check_disk(path, disk_bytes - workspace.bytes_held)
+
     identity = identity_of(scan, {"method": item.method, **item.options, "export": exports, "hounsfield": hounsfield})
     with engine_for(scheduler) as engine, workspace.opened(identity, overwrite):
-        Writer(workspace, engine, exports, hounsfield, memory, progress).write(item)
+        Writer(workspace, engine, exports, hounsfield, memory_limit, progress).write(item)
+
+
+def _save_scan(scan: Scan, path: Path, overwrite: bool) -> None:
+    write = _SCAN_WRITERS.get(path.suffix.lower())
+    if write is None:
+        raise InputError(f"{path}: A scan is saved as a plain scan file or as NXtomo; end the name in .npz or .nxs.")
+    if path.exists() and any(path.samefile(file) for file in scan.origin.files if file.exists()):
+        raise InputError(f"{path}: The output would replace this input; give another name.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path}: It exists; give another name, or overwrite=True.")
+    with staged(path.parent) as stage:
+        write(scan, stage / path.name)
+
+
+def check_water(water: float | None) -> list[str]:
+    """Refuse an unfit attenuation of water before any work is done. Returns the output that it asks for, if any."""
+    if water is None:
+        return []
+    metrics.hounsfield(np.zeros(1), water)
+    return ["hounsfield"]
+
+
+@dataclass(frozen=True)
+class Writer:
+    """Takes a result through an opened workspace, skipping whatever an earlier run finished.
+
+    Attributes:
+        exports: From `chosen_exports`.
+        water: Its attenuation in 1/mm, if the image is wanted in Hounsfield units too.
+        memory_limit: In bytes.
+    """
+
+    workspace: Workspace
+    engine: Engine
+    exports: Sequence[str]
+    water: float | None
+    memory_limit: float
+    progress: bool
+
+    def write(self, result: Result) -> None:
+        workspace = self.workspace
+        if not workspace["whole"]:
+            self._write_outputs(result)
+            workspace.record(whole=True)
+        for name in ("corrected", "image"):
+            part = workspace.folder / f"{name}.part"
+            if part.exists():
+                part.rename(workspace.stage / f"{name}.tif")
+        workspace.finish()
+
+    def _write_outputs(self, result: Result) -> None:
+        self._discard_work_of_another_fit(result)
+        rows = needs.rows_written(result.corrected_scan, result.grid, all_slices=result.options["slices"] is None)
+        corrected = cropped(result.corrected_scan, slice(rows.start, rows.stop))
+        projections = self._write_projections(corrected)
+        image = self._write_image(result, projections, rows)
+
+        returned = self._write_exports(corrected.changed(sinogram=projections), image, result.grid)
+        for warning in returned.get("frames") or ():
+            if warning not in result.warnings:
+                result.warnings.append(warning)
+
+        stage = self.workspace.stage
+        write_geometry_file(corrected, stage / "corrected.toml")
+        if result.curve:
+            write_curve(result.curve, stage)
+        (stage / "report.html").write_text(page(result), encoding="utf-8", errors="replace")
+        write_record(result, stage / "result.json", uint16_scale=returned.get("uint16"))
+
+    def _discard_work_of_another_fit(self, result: Result) -> None:
+        """The first fit's fingerprint is the one kept, so that small differences cannot add up over many runs."""
+        workspace = self.workspace
+        correction = fingerprint(result.corrected_scan.sample)
+        if workspace["correction"] and not alike(workspace["correction"], correction, _SEAM_TOLERANCE):
+            workspace.start_again(workspace["identity"])
+        first_correction = workspace["correction"] or correction.tolist()
+        workspace.record(correction=first_correction, volume=result.grid.slices is not None)
+
+    def _write_projections(self, corrected: Scan) -> Stack:
+        geometry = corrected.geometry
+        projections = self._stack("corrected", "views", geometry.shape, float(geometry.detector_pitch))
+        task = CorrectViews(corrected.frames, projections)
+        self._run(task, "views", geometry.views, task.views_at_once)
+        return projections
+
+    def _write_image(self, result: Result, projections: Stack, rows: range) -> Stack:
+        """`projections` holds these rows of the detector."""
+        grid = result.grid
+        image = self._stack("image", "slices", grid.shape, grid.pixel_size)
+        if grid.slices is None or result.solved_image is not None:
+            image.write(0, result.image)
+            return image
+        scan = result.corrected_scan
+        from_file = scan.changed(sinogram=RowsOfDetector(projections, rows.start, scan.geometry.rows))
+        task = ReconstructSlices(from_file, grid, result.options["window"], image)
+        self._run(task, "slices", grid.slices, needs.thickest_slab(scan, grid, self.memory_limit))
+        return image
+
+    def _write_exports(self, corrected: Scan, image: Stack, grid: Grid) -> dict[str, Any]:
+        """Returns what each export's function returned, by the export's name."""
+        if self.water is not None:
+            to_hounsfield = partial(metrics.hounsfield, water=self.water)
+            self._write_once("hounsfield.tif", partial(write_converted, image, grid, convert=to_hounsfield))
+        returned = {}
+        for name in self.exports:
+            export = EXPORTS[name]
+            write = partial(export.write, image, grid) if export.is_image else partial(export.write, corrected)
+            returned[name] = self._write_once(export.file_name, write)
+        return returned
+
+    def _stack(self, name: str, unit: str, shape: Sequence[int], spacing: float) -> Stack:
+        """The stack that an earlier run began; or a new one, none of whose "views" or "slices" are done."""
+        path = self.workspace.folder / f"{name}.part"
+        offset = self.workspace[name]
+        if offset is not None and path.exists():
+            return existing_stack(path, shape, offset)
+        stack = empty_stack(path, shape, spacing)
+        self.workspace.record(**{name: stack.offset, unit: []})
+        return stack
+
+    def _run(self, task: Task, unit: str, count: int, most_at_once: int) -> None:
+        """Do those of so many "views" or "slices" that are not done."""
+        done = self.workspace.done(unit, count)
+        shown = self.progress and bool(self.workspace["volume"])
+        with progress_bar(_PROGRESS_LABELS[unit], count, shown, unit, int(done.sum())) as bar:
+            for part in self.engine(task, parts_left(done, most_at_once)):
+                self.workspace.mark_done(unit, part, count)
+                bar.update(len(part))
+
+    def _write_once(self, name: str, write: Callable[[Path], Any]) -> Any:
+        """Put a file in the stage unless it is there. Returns what `write` returned, in this run or an earlier one."""
+        target = self.workspace.stage / name
+        if not target.exists():
+            scratch = self.workspace.folder / "export.part"
+            remove(scratch)
+            self.workspace.record(**{name: write(scratch)})
+            scratch.rename(target)
+        return self.workspace[name]

@@ -1,19 +1,27 @@
 """Corrected projections as a scanner wrote its own, for its software to reconstruct."""
 
 import json
+import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 import tifffile
 
 from jbhc._core.scan import Scan
-from jbhc.io._files.ini import edited
 from jbhc.io._files.output import MANIFEST
+from jbhc.io._files.text import decoded, simplified
+
+# Zero has no logarithm, and the greatest 16-bit count would be read as saturated.
+_LEAST_COUNT = 1
+_GREATEST_COUNT = 2**16 - 2
+
+_SETTING = re.compile(r"(?P<key>[^\r\n=]*)=(?P<value>[^\r\n]*)")
 
 
 def write_scanner_frames(scan: Scan, folder: Path) -> list[str]:
-    """16-bit counts under the scanner's names and air level, with a copy of its settings. Returns warnings."""
-    frames, scanner = scan.frames, scan.origin.scanner
+    """Write 16-bit counts under the scanner's names and air level, with a copy of its settings. Returns warnings."""
+    scanner = scan.origin.scanner
     assert scanner is not None
     folder.mkdir()
     manifest = {
@@ -22,12 +30,30 @@ def write_scanner_frames(scan: Scan, folder: Path) -> list[str]:
         "files": [scanner.settings.name, *scanner.names],
     }
     (folder / MANIFEST).write_text(json.dumps(manifest), encoding="utf-8")
-    (folder / scanner.settings.name).write_bytes(edited(scanner.settings, scanner.changes))
-    clipped = 0
-    for views, block in frames.blocks():
+    (folder / scanner.settings.name).write_bytes(_edited_settings(scanner.settings, scanner.changes))
+
+    view_count = scan.geometry.views
+    too_dark = 0
+    for views, block in scan.frames.blocks():
         counts = np.rint(scanner.air * np.exp(-block))
-        clipped += int(np.count_nonzero(counts < 1))
-        for view, frame in zip(views, np.clip(counts, 1, 2**16 - 2).astype(np.uint16), strict=True):
-            for name in scanner.names[view :: frames.shape[0]]:  # the first is also the closing frame
+        too_dark += int(np.count_nonzero(counts < _LEAST_COUNT))
+        frames = np.clip(counts, _LEAST_COUNT, _GREATEST_COUNT).astype(np.uint16)
+        for view, frame in zip(views, frames, strict=True):
+            for name in scanner.names[view::view_count]:  # the first view is also the closing frame, if there is one
                 tifffile.imwrite(folder / name, frame, metadata=None)
-    return [f"{clipped} corrected rays are too dark for 16 bits, and read 1 in the frames."] if clipped else []
+    if too_dark:
+        return [f"{too_dark} corrected rays are too dark for 16 bits, and read 1 in the frames."]
+    return []
+
+
+def _edited_settings(path: Path, changes: Mapping[str, str]) -> bytes:
+    """The file with other values for some keys, wherever they stand, and every other byte as it was."""
+    text, encoding = decoded(path)
+    new_values = {simplified(key): value for key, value in changes.items()}
+
+    def edited(setting: re.Match[str]) -> str:
+        key = setting["key"]
+        value = new_values.get(simplified(key), setting["value"])
+        return f"{key}={value}"
+
+    return _SETTING.sub(edited, text).encode(encoding)

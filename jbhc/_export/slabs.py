@@ -1,6 +1,7 @@
 """The two passes that make a volume: correct the frames into a file, then reconstruct slabs from that file.
 
-Each task writes its own bytes of one file, and may be run again at any time.
+Each pass is a task, which is called with a run of views or of slices. It writes only their bytes of one file, so runs
+may be done in any order, on any worker, and again at any time.
 """
 
 from dataclasses import dataclass
@@ -10,68 +11,77 @@ import numpy as np
 from jbhc._core.frames import RAYS_AT_ONCE, Derived, Frames
 from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
+from jbhc._export.tiff_stack import Stack
 from jbhc._radon.reconstruction import reconstruct
 from jbhc._util.arrays import Block, Indices
-from jbhc.io._files.stored import Binary
 
+# The rays corrected in one call. It is chosen: fewer mean more calls to send and record, and more lose more to a kill.
 _TASK_RAYS = 16 * RAYS_AT_ONCE
 
 
 @dataclass(frozen=True, eq=False)
 class CorrectViews:
+    """The first pass. The correction is worked out as `frames` are read."""
+
     frames: Frames
-    target: Binary
+    target: Stack
 
     @property
-    def views_a_task(self) -> int:
-        return max(1, _TASK_RAYS // (self.frames.shape[1] * self.frames.shape[2]))
+    def views_at_once(self) -> int:
+        _, rows, columns = self.frames.shape
+        return max(1, _TASK_RAYS // (rows * columns))
 
     def __call__(self, views: range) -> None:
-        _check_shared(self.target)
-        for these, block in self.frames.blocks(np.array(views)):
-            self.target.write(int(these[0]), _finite(block, "projections"))
+        _check_visible(self.target)
+        for block_views, block in self.frames.blocks(np.array(views)):
+            _check_finite(block, "projections")
+            self.target.write(int(block_views[0]), block)
 
 
 @dataclass(frozen=True, eq=False)
 class RowsOfDetector(Derived):
-    """A run of rows, from `first` on, as frames of the whole detector. No other rows may be read."""
+    """Frames of a whole detector, of which only the run of rows that `source` holds may be read.
 
-    first: int
-    rows: int
+    Attributes:
+        first_row: The detector's row that is row 0 of `source`.
+        detector_rows: How many rows the detector has.
+    """
+
+    first_row: int
+    detector_rows: int
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self.source.shape[0], self.rows, self.source.shape[2]
+        views, _, columns = self.source.shape
+        return views, self.detector_rows, columns
 
     def read(self, views: Indices, rows: Indices) -> Block:
-        return self.source.read(views, rows - self.first)
+        return self.source.read(views, rows - self.first_row)
 
 
 @dataclass(frozen=True, eq=False)
 class ReconstructSlices:
+    """The second pass: filtered back-projection of the corrected `scan`, onto some slices of `grid`."""
+
     scan: Scan
     grid: Grid
     window: str
-    target: Binary
+    target: Stack
 
     def __call__(self, slices: range) -> None:
-        _check_shared(self.target)
-        slab = reconstruct(self.scan, self.grid.cut(slice(slices.start, slices.stop)), self.window)
-        self.target.write(slices.start, _finite(slab, "an image"))
+        _check_visible(self.target)
+        slab_grid = self.grid.cut(slice(slices.start, slices.stop))
+        slab = reconstruct(self.scan, slab_grid, self.window)
+        _check_finite(slab, "an image")
+        self.target.write(slices.start, slab)
 
 
-def _check_shared(target: Binary) -> None:
+def _check_visible(target: Stack) -> None:
     if not target.path.exists():
         raise OSError(f"{target.path} cannot be seen; every worker needs the same files under the same paths")
 
 
-def _finite(values: Block, what: str) -> Block:
-    if not all(np.isfinite(part).all() for part in values):
+def _check_finite(values: Block, what: str) -> None:
+    """A frame or a slice at a time, so that no mask as large as the block is made."""
+    if not all(np.isfinite(plane).all() for plane in values):
         raise FloatingPointError(f"The method gave {what} with values that are not finite.")
-    return values
-
-
-def parts_left(done: np.ndarray, most: int) -> list[range]:
-    """Runs of at most so many of the views or slices that are not done."""
-    edges = np.flatnonzero(np.diff(~done, prepend=False, append=False)).reshape(-1, 2).tolist()
-    return [range(first, min(first + most, stop)) for start, stop in edges for first in range(start, stop, most)]

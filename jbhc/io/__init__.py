@@ -1,4 +1,21 @@
-"""Files in and out: one module a format."""
+"""Reading: scans in any format, and tables of spectra and of step wedges. `jbhc.save` is what writes a result.
+
+`load` takes a scan through these files in turn:
+
+| File | Its job |
+| --- | --- |
+| `description` | What the user states, as keywords or in a geometry file |
+| `formats` | The table of formats, which sends a path to its reader |
+| `_readers/` | One file a format; `_files/` holds what they share |
+| `opening` | The file's facts and the user's, made into a geometry |
+| `counts` | From stored values to log attenuation |
+| `loading` | `load` itself, which makes the `Scan` and aligns it |
+
+Beside them, `summary` describes a scan as plain data, `tables` reads spectra, wedges and angles, and `curve_frames`
+applies a correction curve to a folder of frames.
+
+A new format is one file in `_readers/` and one line in `formats.FORMATS`.
+"""
 
 from jbhc.io.curve_frames import correct_frames
 from jbhc.io.loading import load

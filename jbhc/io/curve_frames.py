@@ -2,62 +2,110 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import tifffile
 from tqdm import tqdm
 
 from jbhc._core.curves import Curve, beyond_range
+from jbhc._util.arrays import Frame
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_fits
 from jbhc.io._files.output import check_folder, staged
 from jbhc.io._files.refusal import reading
 from jbhc.io._files.series import tiffs_in
 
-_WORKERS = 4  # so that reading, correcting and writing overlap
-_ROWS_AT_ONCE = 64  # which stay in the cache
+# Chosen so that reading, correcting and writing overlap. Each thread holds one frame.
+_THREADS = 4
+# Chosen to be few enough to stay in the processor's cache between the passes over them.
+_ROWS_AT_ONCE = 64
 
 
-def _correct_frame(curve: Curve, source: Path, target: Path) -> tuple[int, int, int]:
-    """Returns the number of rays: in all, beyond the curve's range, and not finite."""
+class _RayCounts(NamedTuple):
+    total: int
+    beyond_range: int  # of the curve
+    not_finite: int
+
+
+def correct_frames(
+    curve: Curve, source: str | Path, destination: str | Path, *, overwrite: bool = False, progress: bool = False
+) -> list[str]:
+    """Write each TIFF frame in `source`, corrected, under the same name in `destination`. No geometry is needed.
+
+    Args:
+        curve: From measured to corrected log attenuation, such as a result's `curve` or `Wedge.curve()`.
+        source: A folder of TIFF files. Each is one frame of (row, column), of -ln(transmission) as floats. Air must
+            already be at zero.
+        destination: A folder for the corrected frames, which are float32. They appear only once all are written.
+        overwrite: Write there even if it holds files. Those of the same names are replaced.
+        progress: Show a progress bar.
+
+    Returns:
+        Warnings, as sentences: about rays beyond the curve's range, and rays that are not finite.
+
+    Raises:
+        InputError: `source` holds no frames, or a file that is not such a frame; or `destination` is `source`, cannot
+            be written, or is not empty.
+
+    Example:
+        >>> import tempfile
+        >>> import numpy as np
+        >>> import tifffile
+        >>> from jbhc.io import correct_frames
+        >>> from jbhc.physics import Wedge
+        >>> curve = Wedge([1, 2, 3, 4, 5], [0.5, 0.9, 1.25, 1.55, 1.8]).curve()
+        >>> with tempfile.TemporaryDirectory() as source, tempfile.TemporaryDirectory() as destination:
+        ...     _ = tifffile.imwrite(f"{source}/0.tif", np.ones((2, 8), np.float32))
+        ...     warnings = correct_frames(curve, source, destination)
+        ...     corrected = tifffile.imread(f"{destination}/0.tif")
+        >>> corrected.shape, warnings
+        ((2, 8), [])
+    """
+    source = Path(source)
+    destination = Path(destination)
     with reading(source):
-        with tifffile.TiffFile(source) as tiff:
+        paths = tiffs_in(source)
+        if not paths:
+            raise InputError("It holds no .tif frames; give the folder that does.")
+    if destination.exists() and destination.samefile(source):
+        raise InputError(f"{destination}: The output would replace the input frames; give another folder.")
+    check_folder(destination, overwrite)
+
+    with staged(destination) as stage, ThreadPoolExecutor(_THREADS) as pool:
+        try:
+            pending = pool.map(lambda path: _correct_frame(curve, path, stage / path.name), paths)
+            counts_by_frame = list(tqdm(pending, total=len(paths), disable=not progress, leave=False))
+        finally:
+            pool.shutdown(cancel_futures=True)  # so that a refusal does not wait for every other frame
+
+    counts = _RayCounts(*np.sum(counts_by_frame, axis=0))
+    warnings = beyond_range(counts.beyond_range, counts.total, curve)
+    if counts.not_finite:
+        warnings.append(f"{counts.not_finite} rays are NaN or infinite, and stay so.")
+    return warnings
+
+
+def _correct_frame(curve: Curve, source: Path, target: Path) -> _RayCounts:
+    frame = _read_frame(source)
+    beyond = 0
+    not_finite = 0
+    for first in range(0, len(frame), _ROWS_AT_ONCE):
+        band = frame[first : first + _ROWS_AT_ONCE]
+        beyond += int(np.count_nonzero(band > curve.limit))
+        band[...] = curve(band)
+        not_finite += band.size - int(np.count_nonzero(np.isfinite(band)))
+    tifffile.imwrite(target, frame, metadata=None)
+    return _RayCounts(frame.size, beyond, not_finite)
+
+
+def _read_frame(path: Path) -> Frame:
+    with reading(path):
+        with tifffile.TiffFile(path) as tiff:
             check_fits("The frame", tiff.series[0].shape, "give one frame a file")
             frame = tiff.asarray()
         if frame.ndim != 2 or frame.dtype.kind != "f":
             raise InputError(
                 f"It holds {frame.dtype} of shape {frame.shape}; give one frame of log attenuation, as floats."
             )
-    frame = frame.astype(np.float32, copy=False)
-    beyond = bad = 0
-    for first in range(0, len(frame), _ROWS_AT_ONCE):
-        band = frame[first : first + _ROWS_AT_ONCE]
-        beyond += int(np.count_nonzero(band > curve.limit))
-        band[...] = curve(band)
-        bad += band.size - int(np.count_nonzero(np.isfinite(band)))
-    tifffile.imwrite(target, frame, metadata=None)
-    return frame.size, beyond, bad
-
-
-def correct_frames(
-    curve: Curve, source: str | Path, destination: str | Path, *, overwrite: bool = False, progress: bool = False
-) -> list[str]:
-    """Write each TIFF of log attenuation in `source`, corrected, under the same name in `destination`.
-
-    Air must already be at zero. Returns warnings.
-    """
-    source, destination = Path(source), Path(destination)
-    with reading(source):
-        frames = tiffs_in(source)
-        if not frames:
-            raise InputError("It holds no .tif frames; give the folder that does.")
-    if destination.exists() and destination.samefile(source):
-        raise InputError(f"{destination}: The output would replace the input frames; give another folder.")
-    check_folder(destination, overwrite)
-    with staged(destination) as stage, ThreadPoolExecutor(_WORKERS) as pool:
-        try:
-            counts = pool.map(lambda frame: _correct_frame(curve, frame, stage / frame.name), frames)
-            rays, beyond, bad = np.sum(list(tqdm(counts, total=len(frames), disable=not progress, leave=False)), axis=0)
-        finally:
-            pool.shutdown(cancel_futures=True)
-    return beyond_range(beyond, rays, curve) + ([f"{bad} rays are NaN or infinite, and stay so."] if bad else [])
+    return frame.astype(np.float32, copy=False)

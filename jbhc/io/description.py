@@ -1,100 +1,143 @@
-"""What a user states about a scan, as options or in a geometry file (TOML). It overrides what the scan's file says."""
+"""What a user states about a scan, as options or in a geometry file (TOML). It overrides what the scan's file says.
+
+Both become facts: a dictionary under the names in `KEYS`, as a reader's are. A new key is one line there.
+"""
 
 import difflib
-import json
 import re
 import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbhc._core.scan import Scan
 from jbhc._util.errors import InputError
-from jbhc.io._files.refusal import reading
+from jbhc.io._files.refusal import check_format_version, reading
 from jbhc.io._files.text import read_text, simplified
 from jbhc.io.tables import read_angles
 
 FORMAT_VERSION = 1
 QUANTITIES = ("attenuation", "transmission", "counts")
+ANGLE_KEYS = ("angles_deg", "angle_step_deg", "angular_range_deg")  # any one of them gives the angles
 
 
-def _number(value: Any, _: Path) -> float:
-    if isinstance(value, bool) or not np.isfinite(number := float(value)):
+class _Kind(NamedTuple):
+    """A kind of value.
+
+    Attributes:
+        convert: From the value as given, and the folder in which to look for a file that it names. It raises one of
+            Python's own errors on a value of another kind.
+        wanted: What a refusal asks for.
+    """
+
+    convert: Callable[[Any, Path], Any]
+    wanted: str
+
+
+def _number(value: Any, folder: Path) -> float:
+    number = float(value)
+    if isinstance(value, bool) or not np.isfinite(number):
         raise ValueError
     return number
 
 
 def _angles(value: Any, folder: Path) -> np.ndarray:
-    return read_angles(folder / value) if isinstance(value, str | Path) else np.asarray(value, float)
+    if isinstance(value, str | Path):
+        return read_angles(folder / value)
+    return np.asarray(value, float)
 
 
-def _field(value: Any, folder: Path) -> Any:
+def _field(value: Any, folder: Path) -> np.ndarray | Path | float:
+    """A flat or a dark field. The command gives even a number as text, so text is a path unless it is digits."""
     if isinstance(value, np.ndarray):
         return value.astype(np.float32)
-    if isinstance(value, Path) or (isinstance(value, str) and not re.fullmatch(r"\d+\.?\d*", value)):
+    names_a_file = isinstance(value, str) and not re.fullmatch(r"\d+\.?\d*", value)
+    if names_a_file or isinstance(value, Path):
         return folder / value
     return _number(value, folder)
 
 
-def _axes(value: Any, _: Path) -> tuple[str, ...]:
-    return tuple(
-        name.lower().removesuffix("s") for name in (re.findall(r"\w+", value) if isinstance(value, str) else value)
-    )
+def _axes(value: Any, folder: Path) -> tuple[str, ...]:
+    names = re.findall(r"\w+", value) if isinstance(value, str) else value
+    return tuple(name.lower().removesuffix("s") for name in names)
 
 
-def _quantity(value: Any, _: Path) -> str:
-    return QUANTITIES[QUANTITIES.index(value.lower())]
+def _quantity(value: Any, folder: Path) -> str:
+    if value.lower() not in QUANTITIES:
+        raise ValueError
+    return value.lower()
 
 
-def _name(value: Any, _: Path) -> str:
+def _name(value: Any, folder: Path) -> str:
     return value.strip()
 
 
-_NUMBERS = (
-    "detector_pitch_mm source_to_axis_mm source_to_detector_mm first_angle_deg angle_step_deg angular_range_deg "
-    "axis_column mid_row roll_deg open_beam_counts format_version"
-)
-KEYS: dict[str, tuple[Callable[[Any, Path], Any], str]] = {
-    **dict.fromkeys(_NUMBERS.split(), (_number, "a finite number")),
-    "angles_deg": (_angles, "a list of numbers, or the name of a file of them"),
-    "flat": (_field, "a number, or the name of a file or folder"),
-    "dark": (_field, "a number, or the name of a file or folder"),
-    "axes": (_axes, 'text such as "column,view"'),
-    "quantity": (_quantity, " or ".join(QUANTITIES)),
-    "variable": (_name, "a name"),
-    "corrected_by": (_name, "a name"),
+_NUMBER = _Kind(_number, "a finite number")
+_FIELD = _Kind(_field, "a number, or the name of a file or folder")
+_NAME = _Kind(_name, "a name")
+
+KEYS = {
+    "detector_pitch_mm": _NUMBER,
+    "source_to_axis_mm": _NUMBER,
+    "source_to_detector_mm": _NUMBER,
+    "first_angle_deg": _NUMBER,
+    "angle_step_deg": _NUMBER,
+    "angular_range_deg": _NUMBER,
+    "axis_column": _NUMBER,
+    "mid_row": _NUMBER,
+    "roll_deg": _NUMBER,
+    "open_beam_counts": _NUMBER,
+    "format_version": _NUMBER,
+    "angles_deg": _Kind(_angles, "a list of numbers, or the name of a file of them"),
+    "flat": _FIELD,
+    "dark": _FIELD,
+    "axes": _Kind(_axes, 'text such as "column,view"'),
+    "quantity": _Kind(_quantity, " or ".join(QUANTITIES)),
+    "variable": _NAME,
+    "corrected_by": _NAME,
 }
 
 
-def checked(values: Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:
-    """Keys may be in any case, and may leave out `_mm` and `_deg`. Files are looked for in `folder`."""
-    spellings = {simplified(name): key for key in KEYS for name in (key, re.sub("_(mm|deg)$", "", key))}
+def stated_facts(values: Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:
+    """The values, checked and converted, under the names in `KEYS`. One that is None is left out.
+
+    Keys may be in any case, and may leave out `_mm` and `_deg`. Files are looked for in `folder`.
+    """
     facts: dict[str, Any] = {}
     for name, value in values.items():
-        if (key := spellings.get(simplified(name))) is None:
-            close = difflib.get_close_matches(name.lower(), KEYS, 1)
-            raise InputError(
-                f"There is no key `{name}`; "
-                + (f"is it `{close[0]}`?" if close else f"the keys are {', '.join(KEYS)}.")
-            )
+        key = _key_meant(name)
         if key in facts:
             raise InputError(f"`{key}` is given twice; keep one.")
+        if value is None:
+            continue
         try:
-            facts |= {} if value is None else {key: KEYS[key][0](value, folder)}
+            facts[key] = KEYS[key].convert(value, folder)
         except InputError:
             raise
         except (ValueError, TypeError, AttributeError, OverflowError):
-            raise InputError(f"`{name}` is {str(value)[:40]!r}; give {KEYS[key][1]}.") from None
-    if (version := facts.pop("format_version", 1)) > FORMAT_VERSION:
-        raise InputError(f"It is in format version {version:g}, newer than this jbhc reads; upgrade jbhc.")
-    if len(ways := [key for key in ("angles_deg", "angle_step_deg", "angular_range_deg") if key in facts]) > 1:
-        raise InputError(f"The angles are given both by `{ways[0]}` and by `{ways[1]}`; keep one.")
+            raise InputError(f"`{name}` is {str(value)[:40]!r}; give {KEYS[key].wanted}.") from None
+
+    check_format_version(facts.pop("format_version", 1), FORMAT_VERSION)
+    angle_keys = [key for key in ANGLE_KEYS if key in facts]
+    if len(angle_keys) > 1:
+        raise InputError(f"The angles are given both by `{angle_keys[0]}` and by `{angle_keys[1]}`; keep one.")
     return facts
 
 
-def read_description(path: Path) -> dict[str, Any]:
+def _key_meant(name: str) -> str:
+    spelling = simplified(name)
+    for key in KEYS:
+        without_unit = key.removesuffix("_mm").removesuffix("_deg")
+        if spelling in (simplified(key), simplified(without_unit)):
+            return key
+    close = difflib.get_close_matches(name.lower(), KEYS, n=1)
+    hint = f"is it `{close[0]}`?" if close else f"the keys are {', '.join(KEYS)}."
+    raise InputError(f"There is no key `{name}`; {hint}")
+
+
+def read_geometry_file(path: Path) -> dict[str, Any]:
+    """Its facts. They may all stand under one heading, such as [geometry]."""
     with reading(path):
         text = read_text(path)
         try:
@@ -102,27 +145,20 @@ def read_description(path: Path) -> dict[str, Any]:
         except tomllib.TOMLDecodeError as error:
             hint = "numbers take a decimal point, text takes quotes, and lines are `key = value`"
             raise InputError(f"It is not valid TOML: {error}. In TOML {hint}.") from None
-        if len(values) == 1 and isinstance(table := next(iter(values.values())), dict):
-            values = table  # under a heading such as [geometry]
-        return checked(values, path.parent)
+        entries = list(values.values())
+        if len(entries) == 1 and isinstance(entries[0], dict):
+            values = entries[0]
+        return stated_facts(values, path.parent)
 
 
-def facts_of(scan: Scan) -> dict[str, Any]:
-    geometry = scan.geometry
-    facts = {
-        "detector_pitch_mm": geometry.detector_pitch,
-        "source_to_axis_mm": geometry.source_to_axis,
-        "source_to_detector_mm": geometry.source_to_detector,
-        "axis_column": geometry.axis_column,
-        "mid_row": geometry.mid_row,
-        "open_beam_counts": scan.open_beam_counts,
-        "corrected_by": scan.corrected_by,
-        "angles_deg": geometry.angles_deg,
-    }
-    return {key: value for key, value in facts.items() if value is not None}
-
-
-def write_description(scan: Scan, path: Path) -> None:
-    facts = {"format_version": FORMAT_VERSION, "quantity": "attenuation", **facts_of(scan)}
-    lines = (f"{key} = {json.dumps(np.asarray(value).tolist())}\n" for key, value in facts.items())
-    path.write_text("".join(lines), encoding="utf-8")
+def overridden(facts: dict[str, Any], stated: dict[str, Any]) -> dict[str, Any]:
+    """`facts` with `stated` laid over them, and without those that are None or that `stated` makes wrong."""
+    dropped: set[str] = set()
+    if any(key in stated for key in ANGLE_KEYS):
+        dropped.update(ANGLE_KEYS)
+    if "angles_deg" in stated:
+        dropped.add("first_angle_deg")
+    if "flat" in stated:  # which says that the values are counts
+        dropped.add("quantity")
+    kept = {key: value for key, value in facts.items() if key not in dropped and value is not None}
+    return kept | stated

@@ -1,83 +1,126 @@
-"""Which reader a path goes to."""
+"""The table of formats, which sends a path to its reader."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 
 from jbhc._util.errors import InputError
-from jbhc.io._files.hdf5 import dataset_in, frames_of, read_exchange
-from jbhc.io._files.ini import Settings
-from jbhc.io._files.scanner import Scanned, with_frames
-from jbhc.io._files.series import largest_series, tiffs_in
-from jbhc.io._files.stored import Stored, npy_frames
-from jbhc.io._files.tiff import SUFFIXES, tiff_files, tiff_stack
-from jbhc.io._readers.matlab import read_matlab
-from jbhc.io._readers.nexus import read_nexus
-from jbhc.io._readers.nikon import read_nikon
-from jbhc.io._readers.plain import read_plain
-from jbhc.io._readers.reading import Reading, saturation_of
-from jbhc.io._readers.skyscan import read_skyscan
-from jbhc.io._readers.waygate import read_waygate
+from jbhc.io._files.contents import ArrayChoice, Contents
+from jbhc.io._files.hdf5 import HDF5_SUFFIXES
+from jbhc.io._files.series import tiffs_in
+from jbhc.io._files.tiff import TIFF_SUFFIXES
+from jbhc.io._readers import (
+    data_exchange,
+    hdf5_array,
+    helsinki,
+    matlab_array,
+    nexus,
+    nikon,
+    numpy_array,
+    plain,
+    skyscan,
+    tiff_array,
+    tiff_folder,
+    waygate,
+)
 
-_SCANNERS: dict[str, Callable[[Path], Scanned]] = {".xtekct": read_nikon, ".log": read_skyscan, ".pca": read_waygate}
-_HDF5 = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
+_FOLDER = "/"  # stands for a folder's suffix; no file's can be this
+_NAMES_LISTED = 5  # in a refusal; enough to choose from
+
+
+class Format(NamedTuple):
+    """How a format is recognised and read.
+
+    Attributes:
+        read: Its reader. See `jbhc.io._readers`.
+        suffixes: In lower case, with the usual one first.
+        is_settings: It is a scanner's settings file, which stands for the folder of frames that holds it.
+        select: Which of a folder's files with its suffix are such settings, if other programs use the suffix too.
+        finds_geometry_file: A geometry file that lies with it is read without being named.
+    """
+
+    read: Callable[[Path, ArrayChoice], Contents | None]
+    suffixes: tuple[str, ...]
+    is_settings: bool = False
+    select: Callable[[list[Path]], list[Path]] = list
+    finds_geometry_file: bool = False
+
+
+# Formats that share a suffix are tried in this order.
+FORMATS = (
+    Format(nikon.read, (".xtekct",), is_settings=True),
+    Format(skyscan.read, (".log",), is_settings=True, select=skyscan.scan_logs),
+    Format(waygate.read, (".pca",), is_settings=True),
+    Format(data_exchange.read, HDF5_SUFFIXES),
+    Format(nexus.read, (".nxs", *HDF5_SUFFIXES)),
+    Format(hdf5_array.read, HDF5_SUFFIXES),
+    Format(plain.read, (".npz",)),
+    Format(numpy_array.read, (".npy",), finds_geometry_file=True),
+    Format(helsinki.read, (".mat",), finds_geometry_file=True),
+    Format(matlab_array.read, (".mat",), finds_geometry_file=True),
+    Format(tiff_array.read, TIFF_SUFFIXES, finds_geometry_file=True),
+    Format(tiff_folder.read, (_FOLDER,), finds_geometry_file=True),
+)
+
+
+def read_file(path: Path, axes: tuple[str, ...] | None = None, variable: str | None = None) -> Contents:
+    """What a file, or a folder of frames, holds. `axes` and `variable` are as in `ArrayChoice`.
+
+    Only headers are read, except of a small or compressed .npz and of a .mat before version 7.3.
+    """
+    path.stat()  # so that a missing file is refused as missing, whatever its name
+    is_result_folder = (path / "result.json").is_file() and (path / "corrected.tif").is_file()
+    if is_result_folder or path.name == "result.json":
+        raise InputError("It is a result and not a scan. Its corrected projections are in corrected.tif.")
+
+    formats = _formats_of(_suffix(path))
+    if not formats and h5py.is_hdf5(path):
+        formats = _formats_of(".h5")
+    for format in formats:
+        contents = format.read(path, ArrayChoice(axes, variable))
+        if contents is not None:
+            return contents
+
+    usual_suffixes = dict.fromkeys(format.suffixes[0] for format in FORMATS if _FOLDER not in format.suffixes)
+    known = ", ".join(usual_suffixes)
+    raise InputError(f"It is not in a format that jbhc reads; give a folder of frames or one of {known}.")
 
 
 def main_file(path: Path) -> Path:
-    """For a folder, its settings file if it has one; else the path itself."""
+    """The file to read when a folder is given: its settings file, or if it has no frames its one scan.
+
+    A file, or a folder of bare frames, is returned as it is.
+    """
     if not path.is_dir():
         return path
     files = sorted(file for file in path.iterdir() if file.is_file() and not file.name.startswith("."))
-    found = [file for file in files if file.suffix.lower() in (".xtekct", ".pca")]
-    logs = [file for file in files if file.suffix.lower() == ".log" and file.stat().st_size < 2**20]
-    logs = [log for log in logs if "Number of Files" in Settings(log)["Acquisition"]]
-    found += [log for log in logs if not log.stem.lower().endswith("_rec")] or logs  # a reconstruction's copy
-    if not found and not tiffs_in(path):
-        found = [file for file in files if file.suffix.lower() in (*_HDF5, ".npz", ".npy", ".mat")]
-    if len(found) > 1:
-        raise InputError(f"It holds several scans ({', '.join(file.name for file in found[:5])}); name one's file.")
-    return found[0] if found else path
+    scans = []
+    for format in FORMATS:
+        if format.is_settings:
+            scans += format.select([file for file in files if file.suffix.lower() in format.suffixes])
+    if not scans and not tiffs_in(path):
+        suffixes = {suffix for format in FORMATS if not format.is_settings for suffix in format.suffixes}
+        scans = [file for file in files if file.suffix.lower() in suffixes]
+
+    if len(scans) > 1:
+        listed = ", ".join(file.name for file in scans[:_NAMES_LISTED])
+        raise InputError(f"It holds several scans ({listed}); name one's file.")
+    return scans[0] if scans else path
 
 
-def _bare(kind: str, frames: Stored, files: Sequence[Path], notes: Sequence[str] = ()) -> Reading:
-    return Reading(kind, frames.shape, frames, {}, tuple(files), list(notes), saturation=saturation_of(frames.dtype))
+def default_geometry_file(path: Path) -> Path | None:
+    """`NAME.toml` beside a bare array, or `geometry.toml` in a folder of frames, if it is there."""
+    if not any(format.finds_geometry_file for format in _formats_of(_suffix(path))):
+        return None
+    geometry_file = path / "geometry.toml" if path.is_dir() else path.with_suffix(".toml")
+    return geometry_file if geometry_file.is_file() else None
 
 
-def _read_hdf5(path: Path, axes: Sequence[str] | None, variable: str | None) -> Reading:
-    with h5py.File(path, "r", locking=False) as file:
-        if variable:
-            if (dataset := dataset_in(file, variable)) is None:
-                raise InputError(f"It has no dataset `{variable}`; give the full path of one.")
-            return _bare("HDF5 array", frames := frames_of(dataset, axes), [frames.path])
-        if "exchange" in file:
-            return read_exchange(file, axes)
-        if reading := read_nexus(file, axes):
-            return reading
-    raise InputError("It has neither /exchange nor a detector with `image_key`; name its projections (--variable).")
+def _suffix(path: Path) -> str:
+    return _FOLDER if path.is_dir() else path.suffix.lower()
 
 
-def read_file(path: Path, axes: Sequence[str] | None = None, variable: str | None = None) -> Reading:
-    """Only headers are read, except of a small or compressed .npz and of a .mat before version 7.3."""
-    path.stat()
-    suffix = path.suffix.lower()
-    if all((path / name).is_file() for name in ("result.json", "corrected.tif")) or path.name == "result.json":
-        raise InputError("It is a result and not a scan. Its corrected projections are in corrected.tif.")
-    if path.is_dir():
-        series = largest_series(path)
-        paths = series.whole_run()
-        return _bare("TIFF frames", tiff_files(paths, axes), paths, series.note())
-    if suffix in _SCANNERS:
-        return with_frames(path, _SCANNERS[suffix](path))
-    if suffix == ".npz":
-        return read_plain(path, axes)
-    if suffix == ".mat":
-        return read_matlab(path, axes, variable)
-    if suffix == ".npy":
-        return _bare("NumPy array", npy_frames(path, 0, axes), [path])
-    if suffix in SUFFIXES:
-        return _bare("TIFF stack", tiff_stack(path, axes), [path])
-    if suffix in _HDF5 or h5py.is_hdf5(path):
-        return _read_hdf5(path, axes, variable)
-    known = ", ".join((*_SCANNERS, ".h5", ".nxs", ".npz", ".npy", ".mat", ".tif"))
-    raise InputError(f"It is not in a format that jbhc reads; give a folder of frames or one of {known}.")
+def _formats_of(suffix: str) -> list[Format]:
+    return [format for format in FORMATS if suffix in format.suffixes]

@@ -1,8 +1,6 @@
-"""Small tables as people and spreadsheets save them."""
+"""Spectra, step wedges and lists of angles, from text files as people and spreadsheets save them."""
 
-import csv
 import re
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,100 +8,120 @@ import numpy as np
 from jbhc._util.arrays import HostVector
 from jbhc._util.errors import InputError
 from jbhc.io._files.refusal import reading
-from jbhc.io._files.text import read_text, simplified
+from jbhc.io._files.table import COMMENT, Table, filled_lines
+from jbhc.io._files.text import DECIMAL_NUMBER, as_float
 from jbhc.physics import Spectrum, Wedge
 
-_SEPARATORS = (";", "\t", "|", ",", " ")
-_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A|#)")  # but not a spreadsheet's #DIV/0!, #N/A or ####
+# The headings that each column may have, with the factor that brings its values to the unit of the first.
+_ENERGY = {"energy_kev": 1.0, "kev": 1.0, "energy_ev": 1e-3}
+_WEIGHT = {"weight": 1.0, "weights": 1.0}
+_THICKNESS = {"thickness_mm": 1.0, "thickness_cm": 10.0}
+_ATTENUATION = {"attenuation": 1.0, "attenuation_measured": 1.0}
 
-
-class Table:
-    """The rows under the first line that holds one of the accepted headings of each required column."""
-
-    def __init__(self, path: Path, required: Sequence[Sequence[str]]) -> None:
-        lines = [(number, line) for number, line in enumerate(read_text(path).splitlines(), 1) if line.strip()]
-        for start, (_, line) in enumerate(lines[:100]):
-            for self._separator in _SEPARATORS:
-                self._headings = [simplified(cell) for cell in self._cells(line)]
-                if all(any(self.has(name) for name in names) for names in required):
-                    rows = ((n, self._cells(text)) for n, text in lines[start + 1 :] if not _COMMENT.match(text))
-                    self._rows = [(number, cells) for number, cells in rows if any(cells)]
-                    return
-        wanted = ",".join(names[0] for names in required)
-        raise InputError(f"It has no heading row that names its columns; start it with `{wanted}`.")
-
-    def _cells(self, line: str) -> list[str]:
-        text = line.strip() if self._separator == " " else line
-        return [cell.strip() for cell in next(csv.reader([text], delimiter=self._separator, skipinitialspace=True))]
-
-    def has(self, heading: str) -> bool:
-        return simplified(heading) in self._headings
-
-    def texts(self, heading: str) -> list[str]:
-        if self._headings.count(simplified(heading)) > 1:
-            raise InputError(f"It has two columns named `{heading}`; keep one.")
-        index = self._headings.index(simplified(heading))
-        for number, cells in self._rows:
-            if len(cells) <= index or any(cells[len(self._headings) :]):
-                raise InputError(
-                    f"Line {number} has {len(cells)} cells under {len(self._headings)} headings; give each row "
-                    "one cell a heading, and separate cells with `;` if numbers have a decimal comma."
-                )
-        return [cells[index] for _, cells in self._rows]
-
-    def numbers(self, units: Mapping[str, float]) -> HostVector:
-        """The first column found among the keys of `units`, times the factor given for it."""
-        heading = next(name for name in units if self.has(name))
-        texts = self.texts(heading)
-        has_point = any("." in cell for _, cells in self._rows for cell in cells if re.fullmatch(r"[-+\d.,eE]+", cell))
-        values = []
-        for (number, _), text in zip(self._rows, texts, strict=True):
-            # Beside decimal points, or where commas also part the cells, 1,234 may mean either.
-            if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text) and (has_point or self._separator == ","):
-                raise InputError(f"Line {number}: {text!r} is ambiguous; write it with a decimal point and no comma.")
-            try:
-                values.append(float(text.replace(",", ".")))
-            except ValueError:
-                values.append(np.nan)
-            if not np.isfinite(values[-1]):
-                raise InputError(
-                    f"Line {number}: {text!r} under `{heading}` is not a number; correct or remove the row."
-                )
-        return np.array(values) * units[heading]
+# What a spreadsheet's last row may be called, in the column of materials.
+_SUMMARY_ROWS = {"total", "sum", "mean", "average"}
 
 
 def read_spectrum(path: str | Path) -> Spectrum:
-    """A table with the columns `energy_kev` and `weight`: each line's share of the open-beam signal."""
-    energy, weight = {"energy_kev": 1.0, "kev": 1.0, "energy_ev": 1e-3}, {"weight": 1.0, "weights": 1.0}
-    with reading(Path(path)):
-        table = Table(Path(path), [list(energy), list(weight)])
-        return Spectrum(table.numbers(energy), table.numbers(weight))
+    r"""Read a spectrum from a table.
+
+    Args:
+        path: A text file with the columns `energy_kev` (or `energy_ev`) and `weight`. A weight is that line's share of
+            the detector's open-beam signal, in any unit; it is not a density per keV. Title rows, `#` comments, other
+            columns, `;`, tabs, spaces and decimal commas are all read.
+
+    Returns:
+        The lines whose weight is positive: energies in keV and weights that sum to 1, each of shape (bin,).
+
+    Raises:
+        InputError: The file cannot be read, lacks a heading, or holds a value that is not a number, is ambiguous or
+            is out of range.
+
+    Example:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> from jbhc.io import read_spectrum
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = Path(folder, "tube.csv")
+        ...     _ = path.write_text("Energy (keV),Weight\n40,3\n80,1\n")
+        ...     spectrum = read_spectrum(path)
+        >>> spectrum.kev.tolist(), spectrum.weights.tolist()
+        ([40.0, 80.0], [0.75, 0.25])
+    """
+    path = Path(path)
+    with reading(path):
+        table = Table(path, required=[list(_ENERGY), list(_WEIGHT)])
+        return Spectrum(table.numbers(_ENERGY), table.numbers(_WEIGHT))
 
 
 def read_wedges(path: str | Path) -> list[Wedge]:
-    """A table with the columns `thickness_mm` and `attenuation`; one wedge for each `material`, if it has that."""
-    thickness = {"thickness_mm": 1.0, "thickness_cm": 10.0}
-    attenuation = {"attenuation": 1.0, "attenuation_measured": 1.0}
-    with reading(Path(path)):
-        table = Table(Path(path), [list(thickness), list(attenuation)])
-        steps, values = table.numbers(thickness), table.numbers(attenuation)
-        names = table.texts("material") if table.has("material") else ["wedge"] * len(steps)
-        keys = np.array([re.sub(r"[^\w.]|\.$", "", name.casefold()) for name in names])
-        if summary := {"total", "sum", "mean", "average"} & set(keys.tolist()):
-            raise InputError(f"Its `{summary.pop()}` row is not a step of a wedge; remove that row.")
-        spelling = dict(zip(keys.tolist(), names, strict=True)) or {"wedge": "wedge"}
-        return [Wedge(steps[keys == key], values[keys == key], name) for key, name in spelling.items()]
+    r"""Read the measurements of step wedges from a table.
+
+    Args:
+        path: A text file, laid out as for `read_spectrum`, with one row a step. Its columns are `thickness_mm` (or
+            `thickness_cm`), `attenuation` (or `attenuation_measured`), which is -ln(transmission), and perhaps
+            `material`.
+
+    Returns:
+        One wedge for each material, in the order in which they first appear; or one wedge if there is no such column.
+        Each has thicknesses in mm and log attenuations, of shape (step,).
+
+    Raises:
+        InputError: The file cannot be read, lacks a heading, holds a value that is not a number or a row of totals,
+            or has an attenuation that does not rise with thickness.
+
+    Example:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> from jbhc.io import read_wedges
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = Path(folder, "wedge.csv")
+        ...     _ = path.write_text("material;thickness_cm;attenuation\nsteel;0,5;1,3\nsteel;1;2,1\n")
+        ...     (wedge,) = read_wedges(path)
+        >>> wedge.name, wedge.thickness_mm.tolist()
+        ('steel', [5.0, 10.0])
+    """
+    path = Path(path)
+    with reading(path):
+        table = Table(path, required=[list(_THICKNESS), list(_ATTENUATION)])
+        thickness = table.numbers(_THICKNESS)
+        attenuation = table.numbers(_ATTENUATION)
+        names = table.texts("material") if table.has("material") else []
+        if not names:
+            return [Wedge(thickness, attenuation)]
+
+        materials = [_material_meant(name) for name in names]
+        if summaries := _SUMMARY_ROWS.intersection(materials):
+            raise InputError(f"Its `{summaries.pop()}` row is not a step of a wedge; remove that row.")
+        last_spellings = dict(zip(materials, names, strict=True))
+        wedges = []
+        for material, name in last_spellings.items():
+            steps = np.array(materials) == material
+            wedges.append(Wedge(thickness[steps], attenuation[steps], name))
+        return wedges
+
+
+def _material_meant(name: str) -> str:
+    """The same for "Steel" and "steel.". A point within the name is kept, since it may be that of a number."""
+    return re.sub(r"[^\w.]|\.$", "", name.casefold())
 
 
 def read_angles(path: Path) -> HostVector:
     """One angle in degrees a line, under an optional heading."""
     with reading(path):
-        lines = [(number, line.strip()) for number, line in enumerate(read_text(path).splitlines(), 1)]
-        lines = [(number, line) for number, line in lines if line and not _COMMENT.match(line)]
+        lines = [line for line in filled_lines(path) if not COMMENT.match(line.text)]
         angles = []
-        for index, (number, line) in enumerate(lines):
-            if re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", text := line.strip('";')):
-                angles.append(float(text.replace(",", ".")))
-            elif index or not re.match(r"\W*[^\W\d]", line) or re.search(r"rad|nan|inf", line, re.IGNORECASE):
-                raise InputError(f"Line {number}: {line[:40]!r} is not an angle; give one in degrees a line.")
+        for line in lines:
+            text = line.text.strip()
+            cell = text.strip('";')
+            if DECIMAL_NUMBER.fullmatch(cell):
+                angles.append(as_float(cell))
+            elif line != lines[0] or not _is_heading_of_degrees(text):
+                raise InputError(f"Line {line.number}: {text[:40]!r} is not an angle; give one in degrees a line.")
         return np.array(angles)
+
+
+def _is_heading_of_degrees(text: str) -> bool:
+    """Whether it starts with a word, and neither speaks of radians nor is a number that is not finite."""
+    starts_with_word = re.match(r"\W*[^\W\d]", text) is not None
+    return starts_with_word and not re.search(r"rad|nan|inf", text, re.IGNORECASE)

@@ -12,6 +12,8 @@ from conftest import run
 
 import jbhc
 from jbhc import InputError, physics, report
+from jbhc._export.exports import EXPORTS
+from jbhc.io._files.output import RESULT_FILES
 from jbhc.physics import Ellipsoid
 
 GEOMETRY = jbhc.Geometry(np.arange(40) * 9, 32, 0.5, 50, 100, 16.25, rows=9, mid_row=4)
@@ -22,6 +24,10 @@ SPECTRUM = physics.gamma_spectrum()
 @pytest.fixture(scope="module")
 def result():
     return jbhc.correct(SCAN, "known-spectrum", spectrum=SPECTRUM, material="Fe")
+
+
+def test_overwriting_knows_of_every_export():
+    assert {export.file_name for export in EXPORTS.values()} <= set(RESULT_FILES)
 
 
 def test_every_form_of_the_projections_reads_back(result, tmp_path):
@@ -51,7 +57,7 @@ def test_sixteen_bits_come_with_their_scale(result, tmp_path):
 
 
 def test_a_large_volume_is_a_bigtiff_with_its_voxel_size(result, tmp_path, monkeypatch):
-    monkeypatch.setattr("jbhc.io._files.tiff.LARGEST_PLAIN", 1000)
+    monkeypatch.setattr("jbhc._export.tiff_stack._LARGEST_PLAIN_TIFF", 1000)
     jbhc.save(result, tmp_path)
     with tifffile.TiffFile(tmp_path / "image.tif") as tiff:
         pixels = ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels").attrib
@@ -78,7 +84,7 @@ def test_the_curve_as_a_table_and_as_a_polynomial(result, tmp_path):
 
 @pytest.mark.parametrize("failure", [OSError(28, "No space left on device"), KeyboardInterrupt()])
 @pytest.mark.parametrize(
-    "where", ["jbhc.io._files.stored.Binary.write", "jbhc._export.saving.write_plain", "jbhc._export.saving.page"]
+    "where", ["jbhc._export.tiff_stack.Stack.write", "jbhc._export.scan_files.facts_of", "jbhc._export.saving.page"]
 )
 def test_a_full_disk_or_an_interrupt_leaves_the_earlier_result_whole(tmp_path, monkeypatch, capsys, where, failure):
     def fail(*_):

@@ -41,8 +41,8 @@ def part():
 
 @pytest.fixture
 def large(monkeypatch):
-    for name in ("scan.SMALL", "io.plain.SMALL"):
-        monkeypatch.setattr(f"jbhc.{name}", 0)
+    monkeypatch.setattr("jbhc._core.scan.SMALL", 0)
+    monkeypatch.setattr("jbhc.io._readers.plain.SMALL", 0)
     monkeypatch.setattr("jbhc._core.scan._SAMPLE_RAYS", 2**15)
     monkeypatch.setattr("jbhc.prepare.cleaning._INSPECTED_RAYS", 0)
     monkeypatch.setattr("jbhc.prepare.reduction.SURVEY_VOXELS", 48 * 48 * 36)
@@ -64,7 +64,7 @@ def test_several_materials_in_a_wide_cone_do_not_depend_on_the_slabs(scan_file, 
     monkeypatch.setattr("jbhc._methods.auto.search._MOST_ROUNDS", 2)
     result, images = jbhc.correct(jbhc.load(scan_file), method), []
     for slices, rays in [(64, 2**24), (8, 10**4)]:
-        monkeypatch.setattr("jbhc._export.needs._SLABS", (slices,))
+        monkeypatch.setattr("jbhc._export.needs._SLAB_THICKNESSES", (slices,))
         monkeypatch.setattr("jbhc._export.slabs._TASK_RAYS", rays)
         jbhc.save(result, tmp_path / str(slices), export=[])
         images.append(tifffile.imread(tmp_path / f"{slices}/image.tif"))
@@ -134,7 +134,7 @@ import jbhc.cli, jbhc.cli.commands
 from jbhc._export import needs, slabs
 from jbhc.solvers import checkpoint
 owner, name, calls = pydoc.locate(sys.argv[1]), sys.argv[2], iter(range(int(sys.argv[3]) - 1))
-needs._SLABS, slabs._TASK_RAYS, checkpoint.INTERVAL, real = (32,), 10**5, 0, getattr(owner, name)
+needs._SLAB_THICKNESSES, slabs._TASK_RAYS, checkpoint.INTERVAL, real = (32,), 10**5, 0, getattr(owner, name)
 def mortal(*arguments, **keywords):
     if next(calls, None) is None:
         os.kill(os.getpid(), signal.SIGKILL)
@@ -152,7 +152,7 @@ def killed(*arguments):
 def test_a_killed_command_carries_on_and_refuses_other_input_or_options(scan_file, volume, tmp_path, capsys):
     out = tmp_path / "out"
     command = ["correct", scan_file, "-o", out, *LINEAR]
-    killed("jbhc.io._files.stored.Binary", "write", 4, *command)
+    killed("jbhc._export.tiff_stack.Stack", "write", 4, *command)
     assert not out.exists()
     assert run(*command, "--window", "hann") == 2 and "the option window has changed" in capsys.readouterr().err
     stamp = scan_file.stat()

@@ -1,4 +1,5 @@
 import io
+import pkgutil
 import zipfile
 
 import h5py
@@ -11,7 +12,8 @@ from scipy.io import loadmat, savemat
 import jbhc
 from jbhc import InputError
 from jbhc._core.frames import InMemory
-from jbhc.io.formats import read_file
+from jbhc.io import _readers
+from jbhc.io.formats import FORMATS, read_file
 from jbhc.physics import Ellipsoid
 
 GEOMETRY = jbhc.Geometry(np.arange(12) * 15, 24, 0.5, rows=7)
@@ -60,6 +62,11 @@ WRITERS = {
     "zipped": lambda path: frames_in(path, TRUE, compression="zlib"),
     "a.h5": lambda path: exchange(path, data=TRUE),
 }
+
+
+def test_each_reader_is_one_file_and_one_line_of_the_table():
+    files = [module.name for module in pkgutil.iter_modules(_readers.__path__, f"{_readers.__name__}.")]
+    assert sorted(format.read.__module__ for format in FORMATS) == sorted(files)
 
 
 @pytest.mark.parametrize("name", WRITERS)

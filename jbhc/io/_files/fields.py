@@ -9,6 +9,11 @@ from jaxtyping import Real
 from jbhc._util.errors import InputError
 
 
+def is_real(dtype: np.dtype) -> bool:
+    """Whether it is a type of float or of integer."""
+    return dtype.kind in "fiu"
+
+
 class Fields:
     """A mapping from a file, whose missing or mistyped entries are refused by name."""
 
@@ -19,7 +24,7 @@ class Fields:
         if key not in self.values:
             raise InputError(f"It has no `{key}`, only {', '.join(self.values) or 'nothing'}; add that key.")
         array = np.asarray(self.values[key])
-        if array.dtype.kind not in "fiu":
+        if not is_real(array.dtype):
             raise InputError(f"`{key}` holds {array.dtype.name}; it must hold real numbers.")
         return array
 

@@ -1,4 +1,7 @@
-"""Where output may go, and writing it whole or not at all."""
+"""Where output may go, and writing it whole or not at all.
+
+It is here and not in `jbhc._export` because `jbhc.io.correct_frames` writes a folder too.
+"""
 
 import json
 import os
@@ -13,7 +16,8 @@ from jbhc._util.errors import InputError
 from jbhc.io._files.refusal import reading
 from jbhc.io._files.text import read_text
 
-FILES = (
+# All that a result's folder may hold, and so all that overwriting it may replace.
+RESULT_FILES = (
     "image.tif",
     "image-uint16.tif",
     "hounsfield.tif",
@@ -27,46 +31,73 @@ FILES = (
     "report.html",
     "result.json",
 )
+# In an output folder: the folder of a job's unfinished work.
 UNFINISHED = "jbhc.partial"
-MANIFEST = "jbhc.json"  # in a folder of corrected frames: the method, and the files that jbhc wrote
+# In a folder of corrected frames: the method (`corrected_by`), and the `files` that jbhc wrote.
+MANIFEST = "jbhc.json"
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
     """Empty if the folder has none."""
-    if not (folder / MANIFEST).is_file():
+    path = folder / MANIFEST
+    if not path.is_file():
         return {}
-    with reading(folder / MANIFEST):
-        return dict(json.loads(read_text(folder / MANIFEST)))
+    with reading(path):
+        return dict(json.loads(read_text(path)))
 
 
 def nearest_existing(folder: Path) -> Path:
+    """The path itself if it exists, and else its nearest parent that does."""
     return next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
 
 
-def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path] = (), names: Iterable[str] = FILES) -> None:
-    """Refuse, before any work is done, a folder that cannot or should not be written."""
+def check_folder(
+    folder: Path, overwrite: bool, inputs: Iterable[Path] = (), names: Iterable[str] = RESULT_FILES
+) -> None:
+    """Refuse, before any work is done, a folder that cannot or should not be written.
+
+    Args:
+        folder: Where the output is to go. It need not exist.
+        overwrite: Whether it may hold files already.
+        inputs: Files that must not be replaced.
+        names: What may be written in it.
+    """
     nearest = nearest_existing(folder)
     if not nearest.is_dir():
         raise InputError(f"{nearest}: It is not a folder; give another place for the output.")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"{nearest}: You cannot write there; give another place for the output.")
+
     replaced = [folder / name for name in names if (folder / name).exists()]
-    for path in inputs if replaced else ():
-        places = [place for place in (path, *path.resolve().parents) if place.exists()]
-        if any(place.samefile(old) for place in places for old in replaced):
-            raise InputError(f"{path}: The output would replace this input; give another output folder.")
-    for old in filter(Path.is_dir, replaced if overwrite else ()):
-        if others := sorted({path.name for path in old.iterdir()} - {MANIFEST, *read_manifest(old).get("files", ())}):
-            raise InputError(
-                f"{old}: It would be replaced, but holds {others[0]}, which jbhc did not write; move that."
-            )
-    if not overwrite and nearest == folder and any(path.name != UNFINISHED for path in folder.iterdir()):
+    if replaced:
+        for path in inputs:
+            _check_not_replaced(path, replaced)
+
+    if overwrite:
+        for subfolder in filter(Path.is_dir, replaced):
+            _check_only_our_files(subfolder)
+    elif nearest == folder and any(path.name != UNFINISHED for path in folder.iterdir()):
         raise InputError(
             f"{folder}: It exists and is not empty; give another folder, or ask to overwrite (--overwrite)."
         )
 
 
+def _check_not_replaced(path: Path, replaced: list[Path]) -> None:
+    """An input is lost if it is replaced itself, or if any folder that holds it is."""
+    places = [place for place in (path, *path.resolve().parents) if place.exists()]
+    if any(place.samefile(old) for place in places for old in replaced):
+        raise InputError(f"{path}: The output would replace this input; give another output folder.")
+
+
+def _check_only_our_files(folder: Path) -> None:
+    present = {path.name for path in folder.iterdir()}
+    ours = {MANIFEST, *read_manifest(folder).get("files", ())}
+    if others := sorted(present - ours):
+        raise InputError(f"{folder}: It would be replaced, but holds {others[0]}, which jbhc did not write; move that.")
+
+
 def remove(path: Path) -> None:
+    """Remove a file, a link or a whole folder, if it is there."""
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
     else:
@@ -74,7 +105,10 @@ def remove(path: Path) -> None:
 
 
 def move_in(stage: Path, folder: Path) -> None:
-    """At one stroke if the folder is new. Otherwise file by file, with `result.json` last; other files are kept."""
+    """Move the files of `stage` into `folder`, and keep any others that are there.
+
+    A new folder appears at one stroke. Into one that exists they go one by one, with `result.json` last.
+    """
     if not folder.is_dir():
         stage.rename(folder)
         return
@@ -87,6 +121,7 @@ def move_in(stage: Path, folder: Path) -> None:
 @contextmanager
 def staged(folder: Path) -> Iterator[Path]:
     """A scratch folder whose files move into `folder` once all are written."""
+    # Within the folder or beside it, so that it is on the same file system and to move is only to rename.
     home = folder if folder.is_dir() else folder.absolute().parent
     home.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".jbhc-", dir=home) as scratch:

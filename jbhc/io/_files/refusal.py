@@ -9,18 +9,22 @@ from jbhc._util.errors import InputError
 
 @contextmanager
 def about(path: Path) -> Iterator[None]:
-    """Refusals name the file: the innermost one, where these are nested."""
+    """Put the path before the text of any `InputError`. Where these are nested, only the innermost does."""
     try:
         yield
     except InputError as error:
         if not hasattr(error, "path"):
-            error.args, error.path = (f"{path}: {error}",), path  # type: ignore[attr-defined]
+            error.args = (f"{path}: {error}",)
+            error.path = path  # type: ignore[attr-defined]
         raise
 
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Third-party parsers raise all kinds of exception on a damaged file, so all are caught."""
+    """As `about`, and any other exception becomes an `InputError` too.
+
+    Other libraries' parsers raise all kinds of exception on a damaged file, so all are caught.
+    """
     with about(path):
         try:
             yield
@@ -33,3 +37,9 @@ def reading(path: Path) -> Iterator[None]:
         except Exception as error:
             cause = str(error).rstrip(".") or type(error).__name__
             raise InputError(f"It cannot be read ({cause}). If it is damaged or cut short, export it again.") from error
+
+
+def check_format_version(version: float, newest: int) -> None:
+    """Refuse one of jbhc's own files that a later jbhc wrote."""
+    if version > newest:
+        raise InputError(f"It is in format version {version:g}, newer than this jbhc reads; upgrade jbhc.")

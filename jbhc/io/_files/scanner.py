@@ -1,7 +1,10 @@
-"""What the lab scanners' formats share: a settings file beside numbered TIFF frames of counts."""
+"""What the lab scanners' formats share: a settings file beside numbered TIFF frames of counts.
+
+A scanner's reader fills in `ScannerSettings` from its own keys, and `with_frames` does the rest.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -10,26 +13,37 @@ import numpy as np
 from jbhc._core.scan import ScannerFiles
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_scan_size
+from jbhc.io._files.contents import Contents, saturation_of
 from jbhc.io._files.output import read_manifest
-from jbhc.io._files.series import named_series
+from jbhc.io._files.series import Series, named_series
 from jbhc.io._files.tiff import tiff_files
-from jbhc.io._readers.reading import Reading, saturation_of
 
-_OFFSET_DETECTOR = 0.25  # of the detector's width, from its middle to the axis
-
-
-def refuse_mode(mode: str, evidence: str) -> NoReturn:
-    raise InputError(f"It is {mode} scan ({evidence}), which jbhc does not support; it reads plain circular scans.")
+# These three are chosen, to pass a scanner's misalignment and rounding but not a scan that was meant to be otherwise.
+# The tilt of the rotation axis towards the source, beyond which a scan is taken for laminography.
+_MOST_TILT_DEG = 1.0
+# From the detector's middle to the centre of rotation, as a share of its width, beyond which the detector is offset.
+_MOST_OFFSET = 0.25
+# The share by which a pixel's height may differ from its width.
+_SQUARE_TOLERANCE = 1e-3
+# A closing frame repeats the first view if it lies within this share of a step of a whole turn. It is chosen to be
+# well above the rounding of a stated step, and well short of the next view.
+_WHOLE_TURN_TOLERANCE = 0.25
 
 
 @dataclass
-class Scanned:
+class ScannerSettings:
     """What a settings file says.
 
     Attributes:
-        facts: As in `Reading`, with `first_angle_deg` and `angle_step_deg`.
+        format: The make of scanner.
+        shape: (view, row, column).
+        facts: As in `Contents`. The angles are given by `angle_step_deg`, and perhaps `first_angle_deg`.
+        folder: Where the frames are.
         prefixes: What the frames' names may start with, likeliest first.
-        changes: As in `ScannerFiles`.
+        first_number: The number of the first frame, unless there is a frame 0.
+        changes: The keys to set in a copy of the file beside corrected frames, so that nothing is corrected twice.
+        saturation: The least count that is saturated, if the file says.
+        notes, warnings: As in `Contents`.
     """
 
     format: str
@@ -44,43 +58,108 @@ class Scanned:
     warnings: list[str] = field(default_factory=list)
 
 
-def with_frames(path: Path, scanned: Scanned) -> Reading:
-    views, rows, columns = scanned.shape
-    check_scan_size(views, rows, columns)
-    facts = {**scanned.facts, "quantity": "counts", "corrected_by": read_manifest(path.parent).get("corrected_by")}
-    if abs(shift := facts.get("axis_column", columns / 2) - columns / 2) > _OFFSET_DETECTOR * columns:
-        refuse_mode("an offset-detector", f"the axis is {abs(shift):.0f} columns from the middle")
-    turn = "falling" if facts["angle_step_deg"] < 0 else "rising"
-    notes = [*scanned.notes, f"The angles are taken as {turn}, which is inferred for this format and not confirmed."]
-    reading = Reading(scanned.format, scanned.shape, None, facts, (path,), notes, scanned.warnings, signs_known=False)
-    series = next((found for name in scanned.prefixes if (found := named_series(scanned.folder, name)).files), None)
+def refuse_mode(mode: str, evidence: str) -> NoReturn:
+    """Refuse a kind of scan, such as "a helical", and say what in the file shows it."""
+    raise InputError(f"It is {mode} scan ({evidence}), which jbhc does not support; it reads plain circular scans.")
+
+
+def check_tilt(key: str, tilt_deg: float) -> None:
+    if abs(tilt_deg) > _MOST_TILT_DEG:
+        refuse_mode("a tilted-axis (laminography)", f"{key}={tilt_deg:g}")
+
+
+def check_square_pixels(width: float, height: float) -> None:
+    if abs(height / width - 1) > _SQUARE_TOLERANCE:
+        raise InputError("Its detector's pixels are not square, which jbhc needs; resample the frames.")
+
+
+def with_frames(path: Path, settings: ScannerSettings) -> Contents:
+    """The scan that the settings file at `path` describes.
+
+    Missing frames are not refused here, since `jbhc info` needs only the settings; `why_no_frames` names them.
+    """
+    contents = _without_frames(path, settings)
+    views = settings.shape[0]
+    series = _find_series(settings)
     if series is None:
-        reading.absent = f"No frames named {scanned.prefixes[0]}<number>.tif are beside it"
-        return reading
-    first = 0 if 0 in series.files else scanned.first_number
+        return replace(contents, why_no_frames=f"No frames named {settings.prefixes[0]}<number>.tif are beside it")
+
+    first = 0 if 0 in series.files else settings.first_number
     try:
-        paths = series.run(range(first, first + views))
+        view_paths = series.paths(range(first, first + views))
     except InputError as error:
-        reading.absent = str(error).split(";")[0]
-        return reading
-    closing, surplus = series.files.get(first + views), sum(number > first + views for number in series.files)
-    if surplus:
+        cause, _, _remedy = str(error).partition(";")
+        return replace(contents, why_no_frames=cause)
+
+    # A scanner may take one more frame than it states, at the end of the turn.
+    closing_number = first + views
+    if max(series.files) > closing_number:
         raise InputError(f"It states {views} frames but {len(series.files)} are there; is it another scan's file?")
-    repeats = abs(abs(views * facts["angle_step_deg"]) - 360) < abs(facts["angle_step_deg"]) / 4
-    if closing and repeats:
-        notes.append(f"The closing frame {closing.name} repeats the first view and was left out.")
-    elif closing:
-        paths.append(closing)
-        notes.append(f"The closing frame {closing.name} is taken as one more view.")
-    frames = tiff_files(paths)
-    if frames.shape[1:] != (rows, columns):
+    names = [frame.name for frame in view_paths]
+    if closing := series.files.get(closing_number):
+        names.append(closing.name)
+        if _is_whole_turn(views, settings.facts["angle_step_deg"]):
+            contents.notes.append(f"The closing frame {closing.name} repeats the first view and was left out.")
+        else:
+            view_paths.append(closing)
+            contents.notes.append(f"The closing frame {closing.name} is taken as one more view.")
+
+    frames = tiff_files(view_paths)
+    _check_frame_size(settings.shape, frames.shape, view_paths[0])
+    air_level = settings.facts.get("flat", np.nan)
+    return replace(
+        contents,
+        shape=frames.shape,
+        frames=frames,
+        files=(path, *view_paths),
+        notes=contents.notes + series.notes(),
+        saturation=min(settings.saturation, saturation_of(frames.dtype)),
+        scanner=ScannerFiles(path.absolute(), settings.changes, tuple(names), air_level, frames.shape),
+    )
+
+
+def _without_frames(path: Path, settings: ScannerSettings) -> Contents:
+    views, rows, columns = settings.shape
+    check_scan_size(views, rows, columns)
+    corrected_by = read_manifest(path.parent).get("corrected_by")
+    facts = {**settings.facts, "quantity": "counts", "corrected_by": corrected_by}
+
+    offset = abs(facts.get("axis_column", columns / 2) - columns / 2)
+    if offset > _MOST_OFFSET * columns:
+        refuse_mode("an offset-detector", f"the axis is {offset:.0f} columns from the middle")
+
+    direction = "falling" if facts["angle_step_deg"] < 0 else "rising"
+    note = f"The angles are taken as {direction}, which is inferred for this format and not confirmed."
+    return Contents(
+        settings.format,
+        settings.shape,
+        frames=None,
+        facts=facts,
+        files=(path,),
+        notes=[*settings.notes, note],
+        warnings=settings.warnings,
+        signs_known=False,
+    )
+
+
+def _find_series(settings: ScannerSettings) -> Series | None:
+    for prefix in settings.prefixes:
+        series = named_series(settings.folder, prefix)
+        if series.files:
+            return series
+    return None
+
+
+def _is_whole_turn(views: int, step_deg: float) -> bool:
+    turned_deg = abs(views * step_deg)
+    return abs(turned_deg - 360) < _WHOLE_TURN_TOLERANCE * abs(step_deg)
+
+
+def _check_frame_size(stated: tuple[int, int, int], found: tuple[int, int, int], first_frame: Path) -> None:
+    _, rows, columns = stated
+    _, found_rows, found_columns = found
+    if (found_rows, found_columns) != (rows, columns):
         raise InputError(
-            f"It states frames of {rows} x {columns} pixels, but {paths[0].name} has {frames.shape[1]} x "
-            f"{frames.shape[2]}; were the frames binned or cropped afterwards?"
+            f"It states frames of {rows} x {columns} pixels, but {first_frame.name} has {found_rows} x "
+            f"{found_columns}; were the frames binned or cropped afterwards?"
         )
-    names = tuple(file.name for file in (*paths, *([closing] if closing and repeats else [])))
-    reading.shape, reading.frames, reading.files = frames.shape, frames, (path, *paths)
-    reading.saturation = min(scanned.saturation, saturation_of(frames.dtype))
-    reading.scanner = ScannerFiles(path.absolute(), scanned.changes, names, facts.get("flat", np.nan), frames.shape)
-    notes += series.note()
-    return reading

@@ -9,82 +9,118 @@ from typing import NamedTuple
 import numpy as np
 
 from jbhc._util.errors import InputError
-from jbhc.io._files.tiff import SUFFIXES
+from jbhc.io._files.tiff import TIFF_SUFFIXES
+
+_PADDED_NUMBER = re.compile(r"(?<!\d)0\d+\D*$")  # the last number in a name, if it starts with a zero
+# Numbers that span more than twice their count, and this many more, are taken for something other than frame numbers
+# with a few missing. The margin is chosen, so that a short series is still told which frame it lacks.
+_SPAN_MARGIN = 100
+_NAMES_LISTED = 5  # in a note; enough to recognise them by
 
 
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).casefold()
+class _Numbered(NamedTuple):
+    number: int
+    path: Path
 
 
 class Series(NamedTuple):
-    """Files whose names differ only in a number, and the names of the folder's other TIFF files."""
+    """TIFF files whose names differ only in a number.
+
+    Attributes:
+        files: Each file, by its number.
+        others: The names of the folder's other TIFF files.
+    """
 
     files: dict[int, Path]
     others: list[str]
 
     def name_of(self, number: int) -> str:
         """The name that a file of this number would have."""
-        nearest = self.files[min(self.files, key=lambda other: abs(other - number))]
-        before, digits, after = re.fullmatch(r"(.*?)(\d+)(\D*)", nearest.name).groups()  # type: ignore[union-attr]
-        padded = any(re.search(r"(?<!\d)0\d+\D*$", path.name) for path in self.files.values())
-        return f"{before}{number:0{len(digits) if padded else 1}}{after}"
+        nearest = min(self.files, key=lambda other: abs(other - number))
+        parts = re.fullmatch(r"(.*?)(\d+)(\D*)", self.files[nearest].name)
+        assert parts is not None
+        before, digits, after = parts.groups()
+        is_padded = any(_PADDED_NUMBER.search(path.name) for path in self.files.values())
+        width = len(digits) if is_padded else 1
+        return f"{before}{number:0{width}}{after}"
 
-    def run(self, numbers: range) -> list[Path]:
+    def paths(self, numbers: range) -> list[Path]:
+        """The files of these numbers. A missing one is refused by name."""
         if missing := [number for number in numbers if number not in self.files]:
             more = f", and {len(missing) - 1} more" if len(missing) > 1 else ""
             raise InputError(f"The frame {self.name_of(missing[0])} is missing{more}; restore it from the scanner.")
         return [self.files[number] for number in numbers]
 
-    def whole_run(self) -> list[Path]:
+    def all_paths(self) -> list[Path]:
+        """Every file in order. The numbers must rise by a constant step, which need not be 1."""
         numbers = sorted(self.files)
+        first, last = numbers[0], numbers[-1]
         step = int(np.gcd.reduce(np.diff(numbers))) if len(numbers) > 2 else 1
-        if numbers[-1] - numbers[0] > 2 * step * len(numbers) + 100:
+        if last - first > 2 * step * len(numbers) + _SPAN_MARGIN:
             raise InputError(
-                f"The frames' numbers run from {numbers[0]} to {numbers[-1]} but there are only {len(numbers)}; "
+                f"The frames' numbers run from {first} to {last} but there are only {len(numbers)}; "
                 "number them consecutively."
             )
-        return self.run(range(numbers[0], numbers[-1] + 1, step))
+        return self.paths(range(first, last + 1, step))
 
-    def note(self) -> list[str]:
-        listed = ", ".join(self.others[:5]) + (f" and {len(self.others) - 5} more" if len(self.others) > 5 else "")
-        return [f"These files are not part of the numbered series and were left out: {listed}."] if self.others else []
+    def notes(self) -> list[str]:
+        """A sentence on the files that were left out, if any were."""
+        if not self.others:
+            return []
+        listed = ", ".join(self.others[:_NAMES_LISTED])
+        if len(self.others) > _NAMES_LISTED:
+            listed += f" and {len(self.others) - _NAMES_LISTED} more"
+        return [f"These files are not part of the numbered series and were left out: {listed}."]
 
 
 def tiffs_in(folder: Path) -> list[Path]:
-    return sorted(
-        path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES and not path.name.startswith(".")
-    )
-
-
-def _series(paths: list[Path], numbered: list[tuple[int, Path]]) -> Series:
-    files: dict[int, Path] = {}
-    for number, path in numbered:
-        if files.setdefault(number, path) != path:
-            raise InputError(f"{files[number].name} and {path.name} are both frame {number}; remove one.")
-    chosen = set(files.values())
-    return Series(files, [path.name for path in paths if path not in chosen])
+    """The TIFF files that are not hidden, by name."""
+    visible = (path for path in folder.iterdir() if not path.name.startswith("."))
+    return sorted(path for path in visible if path.suffix.lower() in TIFF_SUFFIXES)
 
 
 def named_series(folder: Path, prefix: str) -> Series:
-    """The files that are the prefix and a number. It is empty if there are none."""
-    paths, pattern = tiffs_in(folder) if folder.is_dir() else [], re.escape(_folded(prefix)) + r"[_ -]?([0-9]{1,12})"
-    matches = ((re.fullmatch(pattern, _folded(path.stem)), path) for path in paths)
-    return _series(paths, [(int(match[1]), path) for match, path in matches if match])
+    """The files whose names are the prefix and a number. It is empty if there are none."""
+    tiffs = tiffs_in(folder) if folder.is_dir() else []
+    pattern = re.escape(_caseless(prefix)) + r"[_ -]?([0-9]{1,12})"
+    members = []
+    for path in tiffs:
+        if match := re.fullmatch(pattern, _caseless(path.stem)):
+            members.append(_Numbered(int(match[1]), path))
+    return _series(members, tiffs)
 
 
 def largest_series(folder: Path) -> Series:
-    paths = tiffs_in(folder)
-    groups: dict[tuple[str, str], list[tuple[int, Path]]] = defaultdict(list)
-    for path in paths:
+    """The series with the most files, which must have at least twice as many as any other."""
+    tiffs = tiffs_in(folder)
+    by_pattern: dict[tuple[str, str], list[_Numbered]] = defaultdict(list)
+    for path in tiffs:
         if match := re.fullmatch(r"(.*?)([0-9]+)(\D*)", path.stem):
-            groups[_folded(match[1]), _folded(match[3])].append((int(match[2]), path))
-    ranked = [*sorted(groups.values(), key=len, reverse=True), [], []]
-    largest, second = ranked[:2]
-    if len(largest) < 2:
+            before, digits, after = match.groups()
+            by_pattern[_caseless(before), _caseless(after)].append(_Numbered(int(digits), path))
+
+    ranked = sorted(by_pattern.values(), key=len, reverse=True)
+    if not ranked or len(ranked[0]) < 2:
         raise InputError("It holds no scanner's settings file and no numbered TIFF frames; give the folder that does.")
-    if 2 * len(second) > len(largest):
+    largest, *smaller = ranked
+    if smaller and 2 * len(smaller[0]) > len(largest):
         raise InputError(
-            f"It holds two series of frames, {largest[0][1].name} and {second[0][1].name} onwards; "
+            f"It holds two series of frames, {largest[0].path.name} and {smaller[0][0].path.name} onwards; "
             "put each in its own folder."
         )
-    return _series(paths, largest)
+    return _series(largest, tiffs)
+
+
+def _series(members: list[_Numbered], tiffs: list[Path]) -> Series:
+    files: dict[int, Path] = {}
+    for number, path in members:
+        if number in files:
+            raise InputError(f"{files[number].name} and {path.name} are both frame {number}; remove one.")
+        files[number] = path
+    chosen = set(files.values())
+    return Series(files, others=[path.name for path in tiffs if path not in chosen])
+
+
+def _caseless(name: str) -> str:
+    """The same for any case, and however a file system composes accents."""
+    return unicodedata.normalize("NFKC", name).casefold()

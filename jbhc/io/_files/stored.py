@@ -1,13 +1,17 @@
-"""Arrays in files, with their axes in any order, read a box at a time."""
+"""Arrays in files, with their axes in any order, read a box at a time.
+
+A box is one slice along each axis of the array as it is stored. A kind of file only has to read a box; `Stored` turns
+any choice of views and rows into boxes.
+"""
 
 import abc
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -15,45 +19,72 @@ from jbhc._core.frames import Frames, InMemory
 from jbhc._util.arrays import Block, Indices
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_scan_size
+from jbhc.io._files.fields import is_real
 from jbhc.io._files.refusal import reading
 
-AXES = ("view", "row", "column")
-BoxReader = Callable[[tuple[slice, ...]], np.ndarray]
+FRAME_AXES = ("view", "row", "column")
+SINOGRAM_AXES = ("view", "column")
+
+Box = tuple[slice, ...]
+BoxReader = Callable[[Box], np.ndarray]
 
 
 def axes_of(shape: Sequence[int], dtype: np.dtype, stated: Sequence[str] | None = None) -> tuple[str, ...]:
-    """The name of each axis of an array that is to be a scan."""
-    if dtype.kind not in "fiu":
+    """The name of each axis of an array: as stated, or else in the usual order. One that is no scan is refused."""
+    if not is_real(dtype):
         raise InputError(f"The projections hold {dtype.name}; they must hold real numbers.")
     if len(shape) not in (2, 3):
-        raise InputError(f"The projections have shape {tuple(shape)}; they must be (view, column) or {AXES}.")
-    usual = AXES if len(shape) == 3 else ("view", "column")
-    if sorted(stated or usual) != sorted(usual):
+        raise InputError(f"The projections have shape {tuple(shape)}; they must be (view, column) or {FRAME_AXES}.")
+    usual = FRAME_AXES if len(shape) == 3 else SINOGRAM_AXES
+    axes = tuple(stated or usual)
+    if sorted(axes) != sorted(usual):
         raise InputError(f"The array has shape {tuple(shape)}, so `axes` must be {', '.join(usual)} in some order.")
-    return tuple(stated or usual)
+    return axes
 
 
-def _runs(indices: Indices) -> Iterator[tuple[slice, slice]]:
-    """Each run of consecutive indices: its place among them, and its values."""
-    starts = np.flatnonzero(np.diff(indices, prepend=indices[0] - 2) != 1).tolist()
-    for start, stop in zip(starts, [*starts[1:], len(indices)], strict=True):
-        yield slice(start, stop), slice(int(indices[start]), int(indices[stop - 1]) + 1)
-
-
-def _in_order(array: np.ndarray, axes: Sequence[str]) -> np.ndarray:
-    ordered = array.transpose([axes.index(name) for name in AXES if name in axes])
-    return ordered if ordered.ndim == 3 else ordered[:, None]
-
-
-def held(array: np.ndarray, stated: Sequence[str] | None = None) -> Frames:
-    frames = InMemory(_in_order(array, axes_of(array.shape, array.dtype, stated)))
+def in_memory(array: np.ndarray, stated_axes: Sequence[str] | None = None) -> Frames:
+    """An array that was read whole, as frames."""
+    axes = axes_of(array.shape, array.dtype, stated_axes)
+    frames = InMemory(_as_block(array, axes))
     check_scan_size(*frames.shape)
     return frames
 
 
+def _as_block(array: np.ndarray, axes: Sequence[str]) -> np.ndarray:
+    """The same values as (view, row, column). A sinogram gets one row."""
+    ordered = array.transpose([axes.index(name) for name in FRAME_AXES if name in axes])
+    return ordered if ordered.ndim == 3 else ordered[:, None]
+
+
+class _Run(NamedTuple):
+    """Consecutive indices, which can be read at once."""
+
+    in_block: slice  # their place among those asked for
+    in_file: slice  # their values
+
+
+def _runs(indices: Indices) -> list[_Run]:
+    steps = np.diff(indices, prepend=indices[0] - 2)  # so that the first index starts a run
+    starts = np.flatnonzero(steps != 1).tolist()
+    stops = [*starts[1:], len(indices)]
+    return [
+        _Run(in_block=slice(start, stop), in_file=slice(int(indices[start]), int(indices[stop - 1]) + 1))
+        for start, stop in zip(starts, stops, strict=True)
+    ]
+
+
 @dataclass(frozen=True, eq=False)
 class Stored(Frames):
-    """No file stays open, and none is mapped, since mapped pages would count as resident memory."""
+    """Frames that stay in a file. A subclass gives `opened`.
+
+    No file stays open between reads, and none is mapped, since mapped pages would count as resident memory.
+
+    Attributes:
+        path: The file. It is made absolute.
+        stored_shape: The array's shape in the file.
+        dtype: Its type there.
+        axes: The name of each of its axes there.
+    """
 
     path: Path
     stored_shape: tuple[int, ...]
@@ -70,77 +101,62 @@ class Stored(Frames):
         return sizes["view"], sizes.get("row", 1), sizes["column"]
 
     @abc.abstractmethod
-    def opened(self) -> AbstractContextManager[BoxReader]: ...
+    def opened(self) -> AbstractContextManager[BoxReader]:
+        """Open the file, and give a function that reads a box from it."""
 
     def read(self, views: Indices, rows: Indices) -> Block:
-        block = np.empty((len(views), len(rows), self.shape[2]), np.float32)
-        row_runs, columns = list(_runs(rows)), slice(0, self.shape[2])
-        with reading(self.path), self.opened() as box, np.errstate(over="ignore"):
-            for these, view in _runs(views):
-                for those, row in row_runs:
-                    index = {"view": view, "row": row, "column": columns}
-                    block[these, those] = _in_order(box(tuple(index[name] for name in self.axes)), self.axes)
+        columns = self.shape[2]
+        block = np.empty((len(views), len(rows), columns), np.float32)
+        row_runs = _runs(rows)
+        # A value beyond float32 becomes infinite, which marks a ray that was not measured.
+        with reading(self.path), self.opened() as read_box, np.errstate(over="ignore"):
+            for view_run in _runs(views):
+                for row_run in row_runs:
+                    along = {"view": view_run.in_file, "row": row_run.in_file, "column": slice(0, columns)}
+                    values = read_box(tuple(along[name] for name in self.axes))
+                    block[view_run.in_block, row_run.in_block] = _as_block(values, self.axes)
         return block
 
 
 def read_exactly(file: IO[bytes], offset: int, shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
-    file.seek(offset)
+    """The array in C order that starts so many bytes into the file."""
     size = math.prod(shape) * dtype.itemsize
-    if len(raw := file.read(size)) < size:
+    file.seek(offset)
+    raw = file.read(size)
+    if len(raw) < size:
         raise InputError("It is cut short; copy or export it again.")
     return np.frombuffer(raw, dtype).reshape(shape)
 
 
 @dataclass(frozen=True, eq=False)
 class Binary(Stored):
-    """An uncompressed array in C order, from `offset` on."""
+    """An uncompressed array in C order, which starts `offset` bytes into its file."""
 
     offset: int
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.offset + math.prod(self.stored_shape) * self.dtype.itemsize > self.path.stat().st_size:
+        end = self.offset + math.prod(self.stored_shape) * self.dtype.itemsize
+        if end > self.path.stat().st_size:
             raise InputError(f"It claims an array of {self.stored_shape} but is cut short; copy or export it again.")
 
-    def _position(self, outer: int, middle: int) -> int:
-        return (
-            self.offset
-            + (outer * self.stored_shape[1] + middle) * math.prod(self.stored_shape[2:]) * self.dtype.itemsize
-        )
+    def position(self, outer: int, middle: int) -> int:
+        """The byte of the file at which `array[outer, middle]` starts."""
+        entries_before = outer * self.stored_shape[1] + middle
+        entry_bytes = math.prod(self.stored_shape[2:]) * self.dtype.itemsize
+        return self.offset + entries_before * entry_bytes
 
     @contextmanager
     def opened(self) -> Iterator[BoxReader]:
         with self.path.open("rb") as file:
+            yield partial(self._read_box, file)
 
-            def box(index: tuple[slice, ...]) -> np.ndarray:
-                outer, middle, *inner = index
-                shape = (middle.stop - middle.start, *self.stored_shape[2:])
-                values = np.empty([run.stop - run.start for run in index], self.dtype)
-                for at, part in enumerate(values, outer.start):
-                    part[...] = read_exactly(file, self._position(at, middle.start), shape, self.dtype)[:, *inner]
-                return values
-
-            yield box
-
-    def write(self, first: int, values: np.ndarray) -> None:
-        """Whole entries of the first axis, from `first` on. They are on disk when this returns."""
-        with self.path.open("r+b") as file:
-            file.seek(self._position(first, 0))
-            file.write(np.ascontiguousarray(values, self.dtype).data)
-            file.flush()
-            os.fsync(file.fileno())
-
-
-def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    """The shape, whether it is in Fortran order, and the type. The file is left at the data."""
-    version = np.lib.format.read_magic(file)
-    return (np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0)(file)
-
-
-def npy_frames(path: Path, start: int, stated: Sequence[str] | None) -> Binary:
-    """The NumPy array whose header is at `start`."""
-    with path.open("rb") as file:
-        file.seek(start)
-        shape, fortran, dtype = npy_header(file)
-        axes, order = axes_of(shape, dtype, stated), -1 if fortran else 1
-        return Binary(path, shape[::order], dtype, axes[::order], file.tell())
+    def _read_box(self, file: IO[bytes], box: Box) -> np.ndarray:
+        """One read for each index of the first axis. A third axis is read whole, and cut afterwards."""
+        outer, middle, *inner = box
+        shape_of_read = (middle.stop - middle.start, *self.stored_shape[2:])
+        values = np.empty([side.stop - side.start for side in box], self.dtype)
+        for index, target in enumerate(values, outer.start):
+            uncut = read_exactly(file, self.position(index, middle.start), shape_of_read, self.dtype)
+            target[...] = uncut[:, *inner]
+        return values

@@ -1,25 +1,64 @@
-"""TIFF stacks and frames, in and out."""
+"""TIFF files as frames: the pages of one stack, or one file a frame."""
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 
-from jbhc._util.arrays import HostImage
 from jbhc._util.errors import InputError
 from jbhc.io._files.refusal import reading
-from jbhc.io._files.stored import AXES, Binary, BoxReader, Stored, axes_of, read_exactly
+from jbhc.io._files.stored import Binary, Box, BoxReader, Stored, axes_of, read_exactly
 
-SUFFIXES = (".tif", ".tiff")
-LARGEST_PLAIN = 2**32 - 2**25  # bytes of data, beyond which a stack is a BigTIFF
+TIFF_SUFFIXES = (".tif", ".tiff")
 
 
-def _checked(page: Any) -> Any:
+def tiff_files(paths: Sequence[Path], stated_axes: Sequence[str] | None = None) -> Stored:
+    """One frame a file, all in one folder. Only the first is opened now."""
+    first = paths[0]
+    with reading(first), tifffile.TiffFile(first) as tiff:
+        page = _readable_page(tiff, 0)
+        shape = (len(paths), *page.shape)
+        axes = axes_of(shape, page.dtype, stated_axes)
+        return _Files(first.parent, shape, page.dtype, axes, names=tuple(path.name for path in paths))
+
+
+def tiff_stack(path: Path, stated_axes: Sequence[str] | None = None) -> Stored:
+    """Several pages are frames. One page is a sinogram, unless three axes are stated."""
+    with tifffile.TiffFile(path) as tiff:
+        page = _readable_page(tiff, 0)
+        series = tiff.series[0]
+        pages = _page_count(tiff)
+        is_sinogram = pages == 1 and len(stated_axes or ()) != 3
+        shape = page.shape if is_sinogram else (pages, *page.shape)
+        axes = axes_of(shape, page.dtype, stated_axes)
+
+        is_one_raw_array = len(tiff.series) == 1 and page.is_final
+        if is_one_raw_array and series.dataoffset is not None:
+            return Binary(path, shape, page.dtype.newbyteorder(tiff.byteorder), axes, series.dataoffset)
+        if is_sinogram:  # the one page is then a stack of one, along the axis that is not named
+            return _Pages(path, (1, *shape), page.dtype, ("row", *axes))
+        return _Pages(path, shape, page.dtype, axes)
+
+
+def _page_count(tiff: tifffile.TiffFile) -> int:
+    # ImageJ may describe only the first page of a stack, so the shape of the series is trusted before the pages.
+    shape = tiff.series[0].shape
+    is_one_stack = len(tiff.series) == 1 and len(shape) > 2
+    pages = math.prod(shape[:-2]) if is_one_stack else len(tiff.pages)
+    claimed = (tiff.imagej_metadata or {}).get("images", pages)
+    if claimed != pages:
+        raise InputError(f"It claims {claimed} frames but holds {pages}, so it is cut short; copy it again.")
+    return pages
+
+
+def _readable_page(tiff: tifffile.TiffFile, number: int) -> Any:
+    page = tiff.pages[number]
     if len(page.shape) != 2:
         raise InputError(f"It holds colour pixels, of shape {page.shape}; export the frames in grey, at full depth.")
     if page.compression not in tifffile.TIFF.DECOMPRESSORS:
@@ -27,121 +66,74 @@ def _checked(page: Any) -> Any:
     return page
 
 
-def _page_rows(tiff: tifffile.TiffFile, number: int, like: Stored, rows: slice) -> np.ndarray:
-    """Only the rows themselves are read, unless the page is compressed."""
-    page = _checked(tiff.pages[number])
-    if page.shape != like.stored_shape[1:] or page.dtype != like.dtype:
+def _read_page(tiff: tifffile.TiffFile, number: int, rows: slice, columns: slice, stack: Stored) -> np.ndarray:
+    """Part of one page of `stack`. Only these rows are read, unless the page is compressed."""
+    page = _readable_page(tiff, number)
+    if page.shape != stack.stored_shape[1:] or page.dtype != stack.dtype:
         raise InputError(
-            f"It holds {page.dtype} of {page.shape}, and the first frame {like.dtype} of {like.stored_shape[1:]}; "
+            f"It holds {page.dtype} of {page.shape}, and the first frame {stack.dtype} of {stack.stored_shape[1:]}; "
             "is it from another scan?"
         )
-    if not page.is_final:
-        return page.asarray()[rows]
-    offset = page.dataoffsets[0] + rows.start * page.shape[1] * like.dtype.itemsize
-    shape, dtype = (rows.stop - rows.start, page.shape[1]), like.dtype.newbyteorder(tiff.byteorder)
-    return read_exactly(tiff.filehandle, offset, shape, dtype)  # type: ignore[arg-type]
+    if not page.is_final:  # tifffile's word for pixels that lie in one piece and need no decoding
+        return page.asarray()[rows, columns]
+    width = page.shape[1]
+    offset = page.dataoffsets[0] + rows.start * width * stack.dtype.itemsize
+    dtype = stack.dtype.newbyteorder(tiff.byteorder)
+    whole_rows = read_exactly(tiff.filehandle, offset, (rows.stop - rows.start, width), dtype)  # type: ignore[arg-type]
+    return whole_rows[:, columns]
 
 
 @dataclass(frozen=True, eq=False)
 class _Pages(Stored):
+    """A stack whose pages are read one by one."""
+
     @contextmanager
     def opened(self) -> Iterator[BoxReader]:
         with tifffile.TiffFile(self.path) as tiff:
+            yield partial(self._read_box, tiff)
 
-            def box(index: tuple[slice, ...]) -> np.ndarray:
-                numbers = range(index[0].start, index[0].stop)
-                return np.array([_page_rows(tiff, number, self, index[1])[:, index[2]] for number in numbers])
+    def _read_box(self, tiff: tifffile.TiffFile, box: Box) -> np.ndarray:
+        pages, rows, columns = box
+        return np.array([_read_page(tiff, number, rows, columns, self) for number in range(pages.start, pages.stop)])
 
-            yield box
+
+class _LastOpened:
+    """Keeps one TIFF file open, as the next box is often other rows of the same frame."""
+
+    def __init__(self) -> None:
+        self._path: Path | None = None
+        self._tiff: tifffile.TiffFile | None = None
+
+    def open(self, path: Path) -> tifffile.TiffFile:
+        if self._tiff is None or path != self._path:
+            self.close()
+            self._tiff = tifffile.TiffFile(path)
+            self._path = path
+        return self._tiff
+
+    def close(self) -> None:
+        if self._tiff is not None:
+            self._tiff.close()
+            self._tiff = None
 
 
 @dataclass(frozen=True, eq=False)
 class _Files(Stored):
-    """`path` is their folder."""
+    """The first page of each file that is named. `path` is their folder."""
 
     names: tuple[str, ...]
 
     @contextmanager
     def opened(self) -> Iterator[BoxReader]:
-        last: dict[str, tifffile.TiffFile] = {}  # it stays open, as the next box is often other rows of it
+        with closing(_LastOpened()) as last_opened:
+            yield partial(self._read_box, last_opened)
 
-        def rows(name: str, index: tuple[slice, ...]) -> np.ndarray:
-            with reading(self.path / name):
-                if name not in last:
-                    while last:
-                        last.popitem()[1].close()
-                    last[name] = tifffile.TiffFile(self.path / name)
-                return _page_rows(last[name], 0, self, index[1])[:, index[2]].copy()
-
-        try:
-            yield lambda index: np.array([rows(name, index) for name in self.names[index[0]]])
-        finally:
-            while last:
-                last.popitem()[1].close()
-
-
-def tiff_files(paths: Sequence[Path], stated: Sequence[str] | None = None) -> Stored:
-    """One frame a file, all in one folder."""
-    with reading(paths[0]), tifffile.TiffFile(paths[0]) as tiff:
-        page = _checked(tiff.pages[0])
-        shape, names = (len(paths), *page.shape), tuple(path.name for path in paths)
-        return _Files(paths[0].parent, shape, page.dtype, axes_of(shape, page.dtype, stated), names)
-
-
-def tiff_stack(path: Path, stated: Sequence[str] | None = None) -> Stored:
-    """One page is a sinogram, and several are frames."""
-    with tifffile.TiffFile(path) as tiff:
-        page, series = _checked(tiff.pages[0]), tiff.series[0]
-        pages = math.prod(series.shape[:-2]) if len(tiff.series) == 1 and len(series.shape) > 2 else len(tiff.pages)
-        if (claimed := (tiff.imagej_metadata or {}).get("images", pages)) != pages:
-            raise InputError(f"It claims {claimed} frames but holds {pages}, so it is cut short; copy it again.")
-        shape = page.shape if pages == 1 and len(stated or ()) != 3 else (pages, *page.shape)
-        axes = axes_of(shape, page.dtype, stated)
-        if len(tiff.series) == 1 and series.dataoffset is not None and page.is_final:
-            return Binary(path, shape, page.dtype.newbyteorder(tiff.byteorder), axes, series.dataoffset)
-        if len(shape) == 2:  # the one page is then a stack of one, along the axis that is not named
-            shape, axes = (1, *shape), ("row", *axes)
-        return _Pages(path, shape, page.dtype, axes)
-
-
-def empty_stack(
-    path: Path, shape: Sequence[int], spacing: float, dtype: type = np.float32, scale: tuple[float, float] | None = None
-) -> int:
-    """Create a stack with its pixel size in mm where Fiji reads it, and return the offset of its data.
-
-    `scale` is the (offset, slope) that turn stored values into 1/mm.
-    """
-    big = math.prod(shape) * np.dtype(dtype).itemsize > LARGEST_PLAIN
-    metadata: dict[str, Any] = {"axes": "ZYX"[-len(shape) :]}
-    if big:  # Fiji opens a BigTIFF with Bio-Formats, which reads OME's tags and not ImageJ's
-        metadata |= {
-            f"PhysicalSize{axis}{key}": value for axis in "XYZ" for key, value in [("", spacing), ("Unit", "mm")]
-        }
-        metadata |= {"Description": f"1/mm = {scale[0]!r} + {scale[1]!r} x value"} if scale else {}
-        layout: dict[str, Any] = {"ome": True, "bigtiff": True, "resolutionunit": "CENTIMETER"}
-    else:
-        metadata |= {"unit": "mm", "spacing": spacing}
-        metadata |= {"cf": 0, "c0": scale[0], "c1": scale[1], "vunit": "1/mm"} if scale else {}
-        layout = {"imagej": True}
-    place = tifffile.imwrite(
-        path,
-        shape=tuple(shape),
-        dtype=np.dtype(dtype).newbyteorder("<"),
-        byteorder="<",
-        photometric="minisblack",
-        resolution=((10 if big else 1) / spacing,) * 2,
-        metadata=metadata,
-        returnoffset=True,
-        **layout,
-    )
-    assert place is not None
-    return place[0]
-
-
-def stack_at(path: Path, shape: Sequence[int], offset: int, dtype: type = np.float32) -> Binary:
-    """What `empty_stack` made, to be filled in and read."""
-    return Binary(path, tuple(shape), np.dtype(dtype).newbyteorder("<"), AXES if len(shape) == 3 else AXES[::2], offset)
-
-
-def write_tiff(path: Path, image: HostImage, spacing: float) -> None:
-    stack_at(path, image.shape, empty_stack(path, image.shape, spacing)).write(0, image)
+    def _read_box(self, last_opened: _LastOpened, box: Box) -> np.ndarray:
+        files, rows, columns = box
+        parts = []
+        for name in self.names[files]:
+            path = self.path / name
+            with reading(path):
+                part = _read_page(last_opened.open(path), 0, rows, columns, self)
+                parts.append(part.copy())  # so that the rest of the page is freed
+        return np.array(parts)

@@ -1,138 +1,192 @@
-"""NeXus files of tomography, in the manner of NXtomo."""
+"""NeXus files of tomography, in the manner of NXtomo.
 
-from collections.abc import Iterator, Sequence
+One dataset holds the projections, flats and darks, and `image_key` says which each frame is. Real files stray from
+the standard's names, so the entry, the detector and the angles are searched for.
+"""
+
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
 from jbhc._core.frames import of_views
-from jbhc._core.scan import Scan
+from jbhc._util.arrays import HostVector
 from jbhc._util.errors import InputError
-from jbhc._util.version import __version__
-from jbhc.io._files.hdf5 import DEGREES, as_text, dataset_in, frames_of, length, member, numbers
-from jbhc.io._readers.reading import Reading, saturation_of
+from jbhc.io._files.contents import ArrayChoice, Contents, saturation_of
+from jbhc.io._files.hdf5 import TO_DEGREES, as_text, dataset_in, frames_of, length_mm, member, numbers, open_hdf5
+from jbhc.io._files.scanner import check_square_pixels
 
-_PROJECTION, _FLAT, _DARK = 0, 1, 2
-_PARALLEL = 2e-3  # the detector's width over its distance from the source, below which the beam is parallel
-_OWN = ("axis_column", "mid_row", "open_beam_counts")
+# The values of NXtomo's `image_key`, and the one that `image_key_control` adds.
+PROJECTION = 0
+FLAT = 1
+DARK = 2
+_ALIGNMENT = -1
 
-
-def _groups(group: Any) -> Iterator[h5py.Group]:
-    names = group if isinstance(group, h5py.Group) else ()
-    return (found for name in names if isinstance(found := member(group, name), h5py.Group))
-
-
-def _detectors(file: h5py.File) -> Iterator[tuple[h5py.Group, h5py.Group]]:
-    """Each entry or sub-entry with a detector that has image keys, whatever either is called."""
-    for top in _groups(file):
-        entries = [entry for entry in _groups(top) if member(entry, "instrument") is not None]
-        for entry in (*entries, top):
-            groups = _groups(member(entry, "instrument"))
-            if found := [(entry, detector) for detector in groups if dataset_in(detector, "image_key") is not None]:
-                yield from found
-                break
+# What jbhc writes in a group of its own, since NXtomo has no field for it.
+_OWN_NUMBERS = ("axis_column", "mid_row", "open_beam_counts")
+_WORDS_FOR_ANGLE = ("theta", "rot", "angle")
+# The detector's width over its distance from the source, below which the beam is taken as parallel. It is chosen:
+# no ray is then more than a milliradian from the central one.
+_PARALLEL_FAN_ANGLE = 2e-3
 
 
-def _angles(entry: h5py.Group, count: int, notes: list[str]) -> np.ndarray | None:
-    """NXtomo's own field, or else a list of as many angles beside the frames."""
-    if (dataset := dataset_in(entry, "sample/rotation_angle", "data/rotation_angle")) is None:
-        for group in sorted(_groups(entry), key=lambda group: dataset_in(group, "data") is None):
-            names = [name for name in group if any(word in name.lower() for word in ("theta", "rot", "angle"))]
-            lists = (found for name in sorted(names, key=len) if (found := dataset_in(group, name)) is not None)
-            if (dataset := next((found for found in lists if found.shape == (count,)), None)) is not None:
-                name = next(name for name in names if member(group, name) == dataset)
-                notes.append(f"It has no sample/rotation_angle, so the angles are those of {group.name}/{name}.")
-                break
-        else:
-            return None
-    if "units" not in dataset.attrs:
-        notes.append("The angles have no unit, and are taken as degrees.")
-    return numbers(dataset, DEGREES)
+class _Scan(NamedTuple):
+    """The groups of one scan in the file."""
+
+    entry: h5py.Group
+    detector: h5py.Group
 
 
-def _distances(entry: h5py.Group, detector: h5py.Group, columns: int, notes: list[str]) -> dict[str, Any]:
-    pitch, tall = (length(detector, f"{axis}_pixel_size", notes) for axis in "xy")
-    if pitch and tall and abs(tall / pitch - 1) > 1e-3:
-        raise InputError("Its detector's pixels are not square, which jbhc needs; resample the frames.")
-    near, behind = length(entry, "instrument/source/distance", notes), length(detector, "distance", notes) or 0.0
-    if not (near and pitch):
-        return {"detector_pitch_mm": pitch}
-    if columns * pitch / (near + behind) < _PARALLEL:
-        notes.append(f"The source is {near / 1000:.3g} m away, so far that the pitch is only scaled back to the axis.")
-        return {"detector_pitch_mm": pitch * near / (near + behind)}
-    return {"detector_pitch_mm": pitch, "source_to_axis_mm": near, "source_to_detector_mm": near + behind}
-
-
-def read_nexus(file: h5py.File, axes: Sequence[str] | None) -> Reading | None:
-    """None if the file has no detector with image keys."""
-    if not (found := list(_detectors(file))):
+def read(path: Path, choice: ArrayChoice) -> Contents | None:
+    """None if the file has no detector with image keys, or if the user names a dataset."""
+    if choice.variable:
         return None
-    whole = [pair for pair in found if dataset_in(pair[1], "data") is not None]
-    entry, detector = (whole or found)[0]
-    if (data := dataset_in(detector, "data")) is None:
-        target = getattr(detector.get("data", getlink=True), "filename", "the file that holds the frames")
+    with open_hdf5(path) as file:
+        scans = [scan for top in _subgroups(file) for scan in _scans_under(top)]
+        if not scans:
+            return None
+        with_data = [scan for scan in scans if dataset_in(scan.detector, "data") is not None]
+        scan = (with_data or scans)[0]
+        notes = []
+        if len(with_data) > 1:
+            notes.append(f"It holds {len(with_data)} scans, of which {scan.detector.name} is read.")
+        return _contents(scan, choice, notes)
+
+
+def _subgroups(group: Any) -> Iterator[h5py.Group]:
+    """There are none in what is not a group."""
+    if isinstance(group, h5py.Group):
+        for name in group:
+            found = member(group, name)
+            if isinstance(found, h5py.Group):
+                yield found
+
+
+def _scans_under(top: h5py.Group) -> list[_Scan]:
+    """Each detector with image keys in the first sub-entry that has any, or else in the entry itself."""
+    for entry in (*_subgroups(top), top):
+        devices = _subgroups(member(entry, "instrument"))
+        detectors = [device for device in devices if dataset_in(device, "image_key") is not None]
+        if detectors:
+            return [_Scan(entry, detector) for detector in detectors]
+    return []
+
+
+def _contents(scan: _Scan, choice: ArrayChoice, notes: list[str]) -> Contents:
+    stack = frames_of(_data(scan.detector), choice.axes)
+    frame_count, _, columns = stack.shape
+    keys = _image_keys(scan.detector, frame_count)
+    views = np.flatnonzero(keys == PROJECTION)
+    flats = np.flatnonzero(keys == FLAT)
+    darks = np.flatnonzero(keys == DARK)
+
+    facts = _pitch_and_distances(scan, columns, notes)
+    if flats.size:
+        facts["flat"] = of_views(stack, flats)
+    if darks.size:
+        facts["dark"] = of_views(stack, darks)
+    angles = _angles_deg(scan.entry, frame_count, notes)
+    if angles is not None:  # there is one for each frame, or else one for each view
+        facts["angles_deg"] = angles[views] if len(angles) == frame_count else angles
+    facts |= _own_facts(scan.entry)
+
+    left_out = frame_count - len(views) - len(flats) - len(darks)
+    if left_out:
+        notes.append(f"{left_out} frames are marked as invalid or for alignment, and were left out.")
+    frames = of_views(stack, views)
+    return Contents(
+        "NeXus",
+        frames.shape,
+        frames,
+        facts,
+        files=(stack.path,),
+        notes=notes,
+        saturation=saturation_of(stack.dtype),
+        needs_pitch=False,
+    )
+
+
+def _data(detector: h5py.Group) -> h5py.Dataset:
+    data = dataset_in(detector, "data")
+    if data is None:
+        link = detector.get("data", getlink=True)
+        target = getattr(link, "filename", "the file that holds the frames")
         raise InputError(f"Its {detector.name}/data is missing or a broken link; put {target} in place beside it.")
-    stack, keys = frames_of(data, axes), numbers(detector["image_key"])
-    notes = [f"It holds {len(whole)} scans, of which {detector.name} is read."] if len(whole) > 1 else []
-    if len(keys) != stack.shape[0] or not np.any(keys == _PROJECTION):
+    return data
+
+
+def _image_keys(detector: h5py.Group, frame_count: int) -> HostVector:
+    """What each frame is."""
+    keys = numbers(detector["image_key"])
+    projections = np.sum(keys == PROJECTION)
+    if len(keys) != frame_count or not projections:
         raise InputError(
-            f"It has {stack.shape[0]} frames and {len(keys)} image keys, of which {np.sum(keys == _PROJECTION)} are "
+            f"It has {frame_count} frames and {len(keys)} image keys, of which {projections} are "
             "projections; was the scan cut short?"
         )
-    if (control := dataset_in(detector, "image_key_control")) is not None and control.size == len(keys):
-        keys[numbers(control) == -1] = -1  # frames for alignment
-    views, flats, darks = (np.flatnonzero(keys == key) for key in (_PROJECTION, _FLAT, _DARK))
-    facts = _distances(entry, detector, stack.shape[2], notes)
-    facts |= {name: of_views(stack, at) for name, at in (("flat", flats), ("dark", darks)) if at.size}
-    if (angles := _angles(entry, len(keys), notes)) is not None:
-        facts["angles_deg"] = angles[views] if len(angles) == len(keys) else angles
-    if (method := dataset_in(entry, "jbhc/corrected_by")) is not None:
+    control = dataset_in(detector, "image_key_control")
+    if control is not None and control.size == frame_count:
+        keys[numbers(control) == _ALIGNMENT] = _ALIGNMENT
+    return keys
+
+
+def _pitch_and_distances(scan: _Scan, columns: int, notes: list[str]) -> dict[str, Any]:
+    """NeXus measures both of its distances from the sample."""
+    pitch = length_mm(scan.detector, "x_pixel_size", notes)
+    pixel_height = length_mm(scan.detector, "y_pixel_size", notes)
+    if pitch and pixel_height:
+        check_square_pixels(pitch, pixel_height)
+    source_to_axis = length_mm(scan.entry, "instrument/source/distance", notes)
+    axis_to_detector = length_mm(scan.detector, "distance", notes) or 0.0
+    if source_to_axis is None or pitch is None:
+        return {"detector_pitch_mm": pitch}
+
+    source_to_detector = source_to_axis + axis_to_detector
+    if columns * pitch / source_to_detector < _PARALLEL_FAN_ANGLE:
+        metres = source_to_axis / 1000
+        notes.append(f"The source is {metres:.3g} m away, so far that the pitch is only scaled back to the axis.")
+        return {"detector_pitch_mm": pitch * source_to_axis / source_to_detector}
+    return {
+        "detector_pitch_mm": pitch,
+        "source_to_axis_mm": source_to_axis,
+        "source_to_detector_mm": source_to_detector,
+    }
+
+
+def _angles_deg(entry: h5py.Group, frame_count: int, notes: list[str]) -> HostVector | None:
+    dataset = dataset_in(entry, "sample/rotation_angle", "data/rotation_angle")
+    if dataset is None:
+        dataset = _other_list_of_angles(entry, frame_count, notes)
+    if dataset is None:
+        return None
+    if "units" not in dataset.attrs:
+        notes.append("The angles have no unit, and are taken as degrees.")
+    return numbers(dataset, TO_DEGREES)
+
+
+def _other_list_of_angles(entry: h5py.Group, frame_count: int, notes: list[str]) -> h5py.Dataset | None:
+    """A list that is named like an angle and has one value a frame. Groups with `data`, and short names, come first."""
+    for group in sorted(_subgroups(entry), key=lambda group: dataset_in(group, "data") is None):
+        names = [name for name in group if any(word in name.lower() for word in _WORDS_FOR_ANGLE)]
+        for name in sorted(names, key=len):
+            dataset = dataset_in(group, name)
+            if dataset is not None and dataset.shape == (frame_count,):
+                # Several names may be links to the one dataset.
+                first_name = next(other for other in names if member(group, other) == dataset)
+                notes.append(f"It has no sample/rotation_angle, so the angles are those of {group.name}/{first_name}.")
+                return dataset
+    return None
+
+
+def _own_facts(entry: h5py.Group) -> dict[str, Any]:
+    facts: dict[str, Any] = {}
+    method = dataset_in(entry, "jbhc/corrected_by")
+    if method is not None:
         facts["corrected_by"] = as_text(method[()])
-    facts |= {key: numbers(own)[0] for key in _OWN if (own := dataset_in(entry, f"jbhc/{key}")) is not None}
-    if invalid := len(keys) - len(views) - len(flats) - len(darks):
-        notes.append(f"{invalid} frames are marked as invalid or for alignment, and were left out.")
-    frames = of_views(stack, views)
-    return Reading("NeXus", frames.shape, frames, facts, (stack.path,), notes, saturation=saturation_of(data.dtype))
-
-
-def write_nexus(scan: Scan, path: Path) -> None:
-    """Transmission in float32, after a dark of zeros and a flat of ones, so that any reader's own steps hold."""
-    geometry, (views, rows, columns) = scan.geometry, scan.frames.shape
-
-    def group(parent: h5py.Group, name: str, kind: str) -> h5py.Group:
-        made = parent.create_group(name)
-        made.attrs["NX_class"] = kind
-        return made
-
-    def put(parent: h5py.Group, name: str, value: Any, units: str) -> None:
-        parent.create_dataset(name, data=value).attrs["units"] = units
-
-    # Through a Python file, so that a full disk raises an ordinary error.
-    with path.open("w+b") as handle, h5py.File(handle, "w") as file:
-        entry = group(file, "entry", "NXentry")
-        instrument, sample = group(entry, "instrument", "NXinstrument"), group(entry, "sample", "NXsample")
-        detector, source = group(instrument, "detector", "NXdetector"), group(instrument, "source", "NXsource")
-        entry["definition"], source["probe"] = "NXtomo", "x-ray"
-        entry["title"] = sample["name"] = scan.name.encode(errors="replace").decode()
-        data = detector.create_dataset("data", (views + 2, rows, columns), np.float32)
-        data[0], data[1] = np.zeros((rows, columns), np.float32), np.ones((rows, columns), np.float32)
-        for these, block in scan.frames.blocks():
-            data[these[0] + 2 : these[-1] + 3] = np.exp(-block)
-        detector["image_key"] = np.r_[_DARK, _FLAT, np.full(views, _PROJECTION)].astype(np.int32)
-        put(sample, "rotation_angle", np.pad(geometry.angles_deg, (2, 0), "edge"), "degree")
-        for axis in "xy":
-            put(detector, f"{axis}_pixel_size", geometry.detector_pitch, "mm")
-        if geometry.source_to_axis and geometry.source_to_detector:
-            put(source, "distance", -geometry.source_to_axis, "mm")
-            put(detector, "distance", geometry.source_to_detector - geometry.source_to_axis, "mm")
-        shown = group(entry, "data", "NXdata")
-        shown.attrs["signal"], entry.attrs["default"], file.attrs["default"] = "data", "data", "entry"
-        for item in (data, detector["image_key"], sample["rotation_angle"]):
-            shown[item.name.rsplit("/", 1)[1]], item.attrs["target"] = item, item.name
-        own = group(entry, "jbhc", "NXcollection")
-        values = (geometry.axis_column, geometry.mid_row, scan.open_beam_counts, scan.corrected_by, __version__)
-        for key, value in zip((*_OWN, "corrected_by", "version"), values, strict=True):
-            if value is not None:
-                own[key] = value
+    for key in _OWN_NUMBERS:
+        dataset = dataset_in(entry, f"jbhc/{key}")
+        if dataset is not None:
+            facts[key] = numbers(dataset)[0]
+    return facts

@@ -1,70 +1,132 @@
-"""Nikon `.xtekct`."""
+"""Nikon: an `.xtekct` file beside `Name_0001.tif` and on.
+
+The signs of the angles, of the offsets and of `ObjectRoll` are inferred, and not confirmed on real frames.
+"""
 
 from pathlib import Path, PureWindowsPath
+from typing import NamedTuple
 
 import numpy as np
 
 from jbhc._util.errors import InputError
-from jbhc.io._files.ini import Section, Settings
-from jbhc.io._files.scanner import Scanned, refuse_mode
+from jbhc.io._files.contents import ArrayChoice, Contents
+from jbhc.io._files.ini import IniFile, Section
+from jbhc.io._files.scanner import ScannerSettings, check_square_pixels, check_tilt, refuse_mode, with_frames
 
-_MOST_TILT_DEG = 1.0
-_LINEAR = {"CoefX0": 0.0, "CoefX1": 1.0, "CoefX2": 0.0, "CoefX3": 0.0, "CoefX4": 0.0}
-
-
-def _axis(scan: Section, magnification: float, height: float) -> tuple[float, float]:
-    """Its offset in mm at the detector, and its roll in degrees."""
-    top, bottom = (scan.number(f"CentreOfRotation{end}", 0.0) for end in ("Top", "Bottom"))
-    offset = scan.number("ObjectOffsetX") * magnification if "ObjectOffsetX" in scan else (top + bottom) / 2
-    return offset, -scan.number("ObjectRoll") if "ObjectRoll" in scan else np.degrees(np.arctan2(top - bottom, height))
+# The coefficients with which the scanner's own beam-hardening polynomial changes nothing.
+_IDENTITY_POLYNOMIAL = {"CoefX0": 0.0, "CoefX1": 1.0, "CoefX2": 0.0, "CoefX3": 0.0, "CoefX4": 0.0}
 
 
-def read_nikon(path: Path) -> Scanned:
-    settings = Settings(path)
-    for name, values in settings.sections.items():
-        section = settings[name]
-        helical = (key for key in values if "heli" in key and section.is_on(key))
-        if key := (name if "heli" in name else next(helical, None)):
-            refuse_mode("a helical", f"it has `{key}`")
-    scan = settings.require("XTekCT", "Nikon")
+def read(path: Path, choice: ArrayChoice) -> Contents:
+    file = IniFile(path)
+    _check_not_helical(file)
+    scan = file.require("XTekCT", "Nikon")
     if scan.text("Units", "mm").lower() != "mm":
         raise InputError(f"Its `Units` are {scan.text('Units')}; jbhc reads Nikon files in mm.")
-    if abs(tilt := scan.number("ObjectTilt", 0.0)) > _MOST_TILT_DEG:
-        refuse_mode("a tilted-axis (laminography)", f"ObjectTilt={tilt:g}")
-    views, rows, columns = (scan.count(key) for key in ("Projections", "DetectorPixelsY", "DetectorPixelsX"))
-    near, far, pitch = (scan.positive(key) for key in ("SrcToObject", "SrcToDetector", "DetectorPixelSizeX"))
-    if abs(scan.number("DetectorPixelSizeY", pitch) / pitch - 1) > 1e-3:
-        raise InputError("Its detector's pixels are not square, which jbhc needs; resample the frames.")
-    offset, roll = _axis(scan, far / near, rows * pitch)
-    facts = {
-        "detector_pitch_mm": pitch,
-        "source_to_axis_mm": near,
-        "source_to_detector_mm": far,
-        "first_angle_deg": -scan.number("InitialAngle", 0.0),
-        "angle_step_deg": -scan.number("AngularStep"),
-        "axis_column": (columns - 1) / 2 + (offset - scan.number("DetectorOffsetX", 0.0)) / pitch,
-        "mid_row": (rows - 1) / 2 - scan.number("DetectorOffsetY", 0.0) / pitch,
-        "roll_deg": roll,
-        "flat": scan.positive("WhiteLevel"),
-    }
-    middle = f"{(scan.number('CentreOfRotationTop', 0.0) + scan.number('CentreOfRotationBottom', 0.0)) / 2:.6f}"
-    changes = {key: str(value) for key, value in _LINEAR.items()} | {"BeamHardeningLUTFile": "", "InputFolderName": ""}
-    changes |= {"ObjectRoll": "0.0", "CentreOfRotationTop": middle, "CentreOfRotationBottom": middle}
-    names = scan.text("InputName", ""), scan.text("Name", ""), path.stem
-    folder = path.parent / PureWindowsPath(scan.text("InputFolderName", "")).name
-    scanned = Scanned(
+    tilt = scan.number("ObjectTilt", 0.0)
+    check_tilt("ObjectTilt", tilt)
+
+    views = scan.count("Projections")
+    rows = scan.count("DetectorPixelsY")
+    columns = scan.count("DetectorPixelsX")
+    settings = ScannerSettings(
         "Nikon",
         (views, rows, columns),
-        facts,
-        folder if folder.is_dir() else path.parent,
-        [name + scan.text("InputSeparator", "_") for name in names if name],
-        1,
-        changes,
+        _facts(scan, rows, columns),
+        changes=_changes(scan),
+        prefixes=_prefixes(scan, path),
+        folder=_folder_of_frames(scan, path),
+        first_number=1,
     )
-    if any(scan.number(key, value) != value for key, value in _LINEAR.items()):
-        scanned.notes.append("The scanner's own polynomial (CoefX0 to CoefX4) is not applied.")
+    if any(scan.number(key, identity) != identity for key, identity in _IDENTITY_POLYNOMIAL.items()):
+        settings.notes.append("The scanner's own polynomial (CoefX0 to CoefX4) is not applied.")
     if tilt:
-        scanned.notes.append(f"The axis's tilt of {tilt:g} degrees towards the source is ignored.")
-    if settings["CTPro"].is_on("AngleFile_Use"):
-        scanned.warnings.append("The settings name an angle file, which is not read; the angles are taken as even.")
-    return scanned
+        settings.notes.append(f"The axis's tilt of {tilt:g} degrees towards the source is ignored.")
+    if file["CTPro"].is_on("AngleFile_Use"):
+        settings.warnings.append("The settings name an angle file, which is not read; the angles are taken as even.")
+    return with_frames(path, settings)
+
+
+def _check_not_helical(file: IniFile) -> None:
+    """Refuse a file in which a section, or a key that is on, has "heli" in its name."""
+    for name, keys in file.sections.items():
+        if "heli" in name:
+            refuse_mode("a helical", f"it has `{name}`")
+        for key in keys:
+            if "heli" in key and file[name].is_on(key):
+                refuse_mode("a helical", f"it has `{key}`")
+
+
+def _facts(scan: Section, rows: int, columns: int) -> dict[str, float]:
+    source_to_axis = scan.positive("SrcToObject")
+    source_to_detector = scan.positive("SrcToDetector")
+    pitch = scan.positive("DetectorPixelSizeX")
+    check_square_pixels(pitch, scan.number("DetectorPixelSizeY", pitch))
+    axis_offset = _axis_offset_mm(scan, magnification=source_to_detector / source_to_axis)
+    detector_tilt = _detector_tilt_deg(scan, detector_height=rows * pitch)
+    return {
+        "detector_pitch_mm": pitch,
+        "source_to_axis_mm": source_to_axis,
+        "source_to_detector_mm": source_to_detector,
+        "first_angle_deg": -scan.number("InitialAngle", 0.0),
+        "angle_step_deg": -scan.number("AngularStep"),
+        "axis_column": (columns - 1) / 2 + (axis_offset - scan.number("DetectorOffsetX", 0.0)) / pitch,
+        "mid_row": (rows - 1) / 2 - scan.number("DetectorOffsetY", 0.0) / pitch,
+        "roll_deg": detector_tilt,
+        "flat": scan.positive("WhiteLevel"),
+    }
+
+
+class _CentreOfRotation(NamedTuple):
+    """Its offset in mm at the top and at the bottom of the detector, which is how older files give it."""
+
+    top: float
+    bottom: float
+
+    @property
+    def middle(self) -> float:
+        return (self.top + self.bottom) / 2
+
+
+def _centre_of_rotation(scan: Section) -> _CentreOfRotation:
+    return _CentreOfRotation(scan.number("CentreOfRotationTop", 0.0), scan.number("CentreOfRotationBottom", 0.0))
+
+
+def _axis_offset_mm(scan: Section, magnification: float) -> float:
+    """Of the centre of rotation, at the detector. `ObjectOffsetX` is measured at the object."""
+    centre = _centre_of_rotation(scan)
+    if "ObjectOffsetX" in scan:
+        return scan.number("ObjectOffsetX") * magnification
+    return centre.middle
+
+
+def _detector_tilt_deg(scan: Section, detector_height: float) -> float:
+    if "ObjectRoll" in scan:
+        return -scan.number("ObjectRoll")
+    centre = _centre_of_rotation(scan)
+    return np.degrees(np.arctan2(centre.top - centre.bottom, detector_height))
+
+
+def _changes(scan: Section) -> dict[str, str]:
+    """Corrected frames are linear, upright, and in the same folder as their settings."""
+    middle = f"{_centre_of_rotation(scan).middle:.6f}"
+    return {
+        **{key: str(value) for key, value in _IDENTITY_POLYNOMIAL.items()},
+        "BeamHardeningLUTFile": "",
+        "InputFolderName": "",
+        "ObjectRoll": "0.0",
+        "CentreOfRotationTop": middle,
+        "CentreOfRotationBottom": middle,
+    }
+
+
+def _prefixes(scan: Section, path: Path) -> list[str]:
+    names = (scan.text("InputName", ""), scan.text("Name", ""), path.stem)
+    separator = scan.text("InputSeparator", "_")
+    return [name + separator for name in names if name]
+
+
+def _folder_of_frames(scan: Section, path: Path) -> Path:
+    """`InputFolderName` is a path on the scanner's computer, so only its last part is looked for."""
+    subfolder = path.parent / PureWindowsPath(scan.text("InputFolderName", "")).name
+    return subfolder if subfolder.is_dir() else path.parent

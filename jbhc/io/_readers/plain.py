@@ -1,90 +1,122 @@
-"""The plain scan file (.npz)."""
+"""The plain scan file: an `.npz` archive of a `sinogram` of log attenuation and its geometry.
+
+Each array's header is checked before the array is read, since a header can claim any size. Nothing is unpickled.
+"""
 
 import math
 import struct
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from jbhc._core.frames import Frames
-from jbhc._core.scan import SMALL, Scan
+from jbhc._core.scan import SMALL
 from jbhc._util.errors import InputError
 from jbhc._util.limits import MOST_VIEWS, check_fits
+from jbhc.io._files.contents import ArrayChoice, Contents, saturation_of
 from jbhc.io._files.fields import Fields
-from jbhc.io._files.stored import axes_of, held, npy_frames, npy_header
-from jbhc.io._readers.reading import Reading, saturation_of
-from jbhc.io.description import facts_of
+from jbhc.io._files.npy import NpyHeader, npy_frames, npy_header
+from jbhc.io._files.refusal import check_format_version
+from jbhc.io._files.stored import axes_of, in_memory
 
 FORMAT_VERSION = 1
-_NUMBERS = ("source_to_axis_mm", "source_to_detector_mm", "axis_column", "mid_row", "open_beam_counts")
-_KEYS = ("sinogram", "angles_deg", "detector_pitch_mm", *_NUMBERS, "format_version", "corrected_by")
+
+_NUMBER_KEYS = (
+    "detector_pitch_mm",
+    "source_to_axis_mm",
+    "source_to_detector_mm",
+    "axis_column",
+    "mid_row",
+    "open_beam_counts",
+)
+_SMALL_KEYS = (*_NUMBER_KEYS, "angles_deg", "format_version", "corrected_by")  # all but the sinogram
+_LARGEST_SMALL_BYTES = 16 * MOST_VIEWS  # one angle a view, in the widest type of float
+
+_ZIP_SIGNATURE = b"PK"
+# The fixed part of the header before each member of a ZIP archive. It ends with the lengths of two further parts.
+_ZIP_LOCAL_HEADER = struct.Struct("<26xHH")
 
 
-def _small(archive: zipfile.ZipFile, key: str) -> np.ndarray:
-    with archive.open(f"{key}.npy") as file:
-        shape, _, dtype = npy_header(file)
-        if dtype.hasobject:
-            raise InputError(f"`{key}` is not an array of numbers but of pickled objects, which are never loaded.")
-        if math.prod(shape) * dtype.itemsize > 16 * MOST_VIEWS:
-            raise InputError(f"`{key}` claims a shape of {shape}, beyond the limit of {MOST_VIEWS} views.")
-        file.seek(0)
-        return np.lib.format.read_array(file, allow_pickle=False)
+class _Sinogram(NamedTuple):
+    frames: Frames
+    dtype: np.dtype  # as stored
 
 
-def _sinogram(path: Path, archive: zipfile.ZipFile, axes: Sequence[str] | None) -> tuple[Frames, np.dtype]:
-    """A large, uncompressed one stays in the file."""
-    entry = archive.getinfo("sinogram.npy")
-    with archive.open(entry) as file:
-        shape, _, dtype = npy_header(file)
-        if dtype.hasobject:
-            raise InputError("`sinogram` is not an array of numbers but of pickled objects, which are never loaded.")
-        axes_of(shape, dtype, axes)
-        if math.prod(shape) * dtype.itemsize > entry.file_size:
-            raise InputError(f"`sinogram` claims a shape of {shape} but is cut short; export it again.")
-        if entry.compress_type != zipfile.ZIP_STORED or math.prod(shape) <= SMALL:
-            check_fits(
-                "The compressed `sinogram`", shape, "save it with numpy.savez, to be read in parts", dtype.itemsize
-            )
-            file.seek(0)
-            return held(np.lib.format.read_array(file, allow_pickle=False), axes), dtype
+def read(path: Path, choice: ArrayChoice) -> Contents:
     with path.open("rb") as file:
-        file.seek(entry.header_offset + 26)  # the lengths of the name and the extra field, which end a local header
-        start = entry.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
-    return npy_frames(path, start, axes), dtype
-
-
-def read_plain(path: Path, axes: Sequence[str] | None) -> Reading:
-    with path.open("rb") as file:
-        if file.read(2) != b"PK":
+        if file.read(len(_ZIP_SIGNATURE)) != _ZIP_SIGNATURE:
             raise InputError("It is not a NumPy .npz archive; write it with numpy.savez.")
+
     with zipfile.ZipFile(path) as archive:
         keys = [name.removesuffix(".npy") for name in archive.namelist()]
-        fields = Fields({key: _small(archive, key) for key in keys if key in _KEYS[1:]})
-        if "format_version" in keys and (version := fields.number("format_version")) > FORMAT_VERSION:
-            raise InputError(f"It is in format version {version:g}, newer than this jbhc reads; upgrade jbhc.")
+        fields = Fields({key: _small_array(archive, key) for key in keys if key in _SMALL_KEYS})
+        if "format_version" in keys:
+            check_format_version(fields.number("format_version"), FORMAT_VERSION)
         if "sinogram" not in keys:
             raise InputError(f"It has no `sinogram`, only {', '.join(keys) or 'nothing'}; add that key.")
-        frames, dtype = _sinogram(path, archive, axes)
-    facts: dict[str, Any] = {key: fields.number(key) for key in ("detector_pitch_mm", *_NUMBERS) if key in keys}
-    facts |= {"angles_deg": fields.array("angles_deg")} if "angles_deg" in keys else {}
-    facts |= {"corrected_by": str(fields.values["corrected_by"])} if "corrected_by" in keys else {}
-    ignored = sorted(set(keys) - set(_KEYS))
-    notes = [f"These keys mean nothing to jbhc and were ignored: {', '.join(ignored)}."] if ignored else []
+        frames, dtype = _sinogram(path, archive, choice.axes)
+
+    contents = Contents(
+        "plain scan file", frames.shape, frames, _facts(fields), files=(path,), saturation=saturation_of(dtype)
+    )
+    if ignored := sorted(set(keys) - {"sinogram", *_SMALL_KEYS}):
+        contents.notes.append(f"These keys mean nothing to jbhc and were ignored: {', '.join(ignored)}.")
+    return contents
+
+
+def _facts(fields: Fields) -> dict[str, Any]:
+    facts: dict[str, Any] = {key: fields.number(key) for key in _NUMBER_KEYS if key in fields.values}
+    if "angles_deg" in fields.values:
+        facts["angles_deg"] = fields.array("angles_deg")
+    if "corrected_by" in fields.values:
+        facts["corrected_by"] = str(fields.values["corrected_by"])
     facts["quantity"] = "attenuation"
-    return Reading("plain scan file", frames.shape, frames, facts, (path,), notes, saturation=saturation_of(dtype))
+    return facts
 
 
-def write_plain(scan: Scan, path: Path) -> None:
-    """Uncompressed, and a few views at a time."""
-    with zipfile.ZipFile(path, "w") as archive:
-        for key, value in {"format_version": FORMAT_VERSION, **facts_of(scan)}.items():
-            with archive.open(f"{key}.npy", "w") as file:
-                np.lib.format.write_array(file, np.asarray(value), allow_pickle=False)
-        with archive.open("sinogram.npy", "w", force_zip64=True) as file:
-            header = {"descr": "<f4", "fortran_order": False, "shape": scan.geometry.shape}
-            np.lib.format.write_array_header_1_0(file, header)
-            for _, block in scan.frames.blocks():
-                file.write(block.astype("<f4").tobytes())
+def _header(file: IO[bytes], key: str) -> NpyHeader:
+    header = npy_header(file)
+    if header.dtype.hasobject:
+        raise InputError(f"`{key}` is not an array of numbers but of pickled objects, which are never loaded.")
+    return header
+
+
+def _whole_array(file: IO[bytes]) -> np.ndarray:
+    file.seek(0)
+    return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _small_array(archive: zipfile.ZipFile, key: str) -> np.ndarray:
+    with archive.open(f"{key}.npy") as file:
+        header = _header(file, key)
+        if header.data_bytes > _LARGEST_SMALL_BYTES:
+            raise InputError(f"`{key}` claims a shape of {header.shape}, beyond the limit of {MOST_VIEWS} views.")
+        return _whole_array(file)
+
+
+def _sinogram(path: Path, archive: zipfile.ZipFile, stated_axes: Sequence[str] | None) -> _Sinogram:
+    """A large, uncompressed one stays in the file."""
+    member = archive.getinfo("sinogram.npy")
+    with archive.open(member) as file:
+        header = _header(file, "sinogram")
+        axes_of(header.shape, header.dtype, stated_axes)  # to refuse what is no scan before it is read
+        if header.data_bytes > member.file_size:
+            raise InputError(f"`sinogram` claims a shape of {header.shape} but is cut short; export it again.")
+
+        is_compressed = member.compress_type != zipfile.ZIP_STORED
+        if is_compressed or math.prod(header.shape) <= SMALL:
+            remedy = "save it with numpy.savez, to be read in parts"
+            check_fits("The compressed `sinogram`", header.shape, remedy, header.dtype.itemsize)
+            return _Sinogram(in_memory(_whole_array(file), stated_axes), header.dtype)
+    return _Sinogram(npy_frames(path, _start_of(member, path), stated_axes), header.dtype)
+
+
+def _start_of(member: zipfile.ZipInfo, path: Path) -> int:
+    """The byte of the archive at which the member's own bytes start."""
+    with path.open("rb") as file:
+        file.seek(member.header_offset)
+        name_bytes, extra_bytes = _ZIP_LOCAL_HEADER.unpack(file.read(_ZIP_LOCAL_HEADER.size))
+    return member.header_offset + _ZIP_LOCAL_HEADER.size + name_bytes + extra_bytes

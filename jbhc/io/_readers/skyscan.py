@@ -1,43 +1,88 @@
-"""Bruker SkyScan `.log`."""
+"""Bruker SkyScan: a `.log` file beside frames that are named by its `Filename Prefix` and numbered from 0.
+
+The rotation direction, and the end from which the optical axis's line is counted, are inferred, and not confirmed on
+real frames. The log does not give the centre of rotation.
+"""
 
 from pathlib import Path
 
 from jbhc._util.errors import InputError
-from jbhc.io._files.ini import Settings
-from jbhc.io._files.scanner import Scanned, refuse_mode
+from jbhc.io._files.contents import ArrayChoice, Contents
+from jbhc.io._files.ini import IniFile, Section
+from jbhc.io._files.scanner import ScannerSettings, refuse_mode, with_frames
 
-_SENSES = {"cc": -1, "ccw": -1, "cw": 1, "c": 1}
+# The sign of the step between views, for each `Rotation Direction`.
+_STEP_SIGNS = {"cc": -1, "ccw": -1, "cw": 1, "c": 1}
+# Chosen to be far more than a scanner's log takes, so that other programs' long logs are not parsed.
+_LARGEST_LOG_BYTES = 2**20
 
 
-def read_skyscan(path: Path) -> Scanned:
-    scan = Settings(path).require("Acquisition", "SkyScan")
-    if (trajectory := scan.text("Scanning Trajectory", "round")).lower() != "round":
+def scan_logs(logs: list[Path]) -> list[Path]:
+    """Those of a folder's `.log` files that describe a scan. A reconstruction's copy counts only if it is alone."""
+    short = [log for log in logs if log.stat().st_size < _LARGEST_LOG_BYTES]
+    of_scans = [log for log in short if "Number of Files" in IniFile(log)["Acquisition"]]
+    originals = [log for log in of_scans if not log.stem.lower().endswith("_rec")]
+    return originals or of_scans
+
+
+def read(path: Path, choice: ArrayChoice) -> Contents:
+    scan = IniFile(path).require("Acquisition", "SkyScan")
+    _check_mode(scan)
+    direction = scan.text("Rotation Direction", "CC").lower()
+    if direction not in _STEP_SIGNS:
+        raise InputError(f"`Rotation Direction` is {direction[:20]!r}; it must be CC or CW.")
+
+    views = scan.count("Number of Files")
+    rows = scan.count("Number of Rows")
+    columns = scan.count("Number of Columns")
+    source_to_axis = scan.positive("Object to Source (mm)")
+    source_to_detector = scan.positive("Camera to Source (mm)")
+    pitch_at_axis = scan.positive("Image Pixel Size (um)") / 1000
+    facts = {
+        "detector_pitch_mm": pitch_at_axis * source_to_detector / source_to_axis,
+        "source_to_axis_mm": source_to_axis,
+        "source_to_detector_mm": source_to_detector,
+        "angle_step_deg": _STEP_SIGNS[direction] * scan.positive("Rotation Step (deg)"),
+        "mid_row": scan.number("Optical Axis (line)", (rows - 1) / 2),
+    }
+    air_level = scan.number("Reference Intensity", 0.0)  # often absent
+    if air_level > 0:
+        facts["flat"] = air_level
+
+    settings = ScannerSettings(
+        "SkyScan",
+        (views, rows, columns),
+        facts,
+        folder=path.parent,
+        prefixes=[name for name in (scan.text("Filename Prefix", ""), path.stem) if name],
+        first_number=0,
+        changes={"Beam Hardening Correction (%)": "0"},
+        notes=[
+            "The pitch is the image's pixel size times the magnification, not the camera's pixel size.",
+            "The optical axis's line is counted from the top, and the frames are taken as upright.",
+        ],
+        warnings=_warnings(scan),
+    )
+    return with_frames(path, settings)
+
+
+def _check_mode(scan: Section) -> None:
+    """Refuse all but a plain circular scan."""
+    trajectory = scan.text("Scanning Trajectory", "round")
+    if trajectory.lower() != "round":
         refuse_mode("a helical or other non-circular", f"Scanning Trajectory={trajectory}")
     if scan.is_on("Camera Offset") or scan.number("Number Of Horizontal Offset Positions", 1) > 1:
         refuse_mode("an offset-detector (stitched)", "the camera took several positions")
-    if (direction := scan.text("Rotation Direction", "CC").lower()) not in _SENSES:
-        raise InputError(f"`Rotation Direction` is {direction[:20]!r}; it must be CC or CW.")
-    views, rows, columns = (scan.count(f"Number of {key}") for key in ("Files", "Rows", "Columns"))
-    near, far = scan.positive("Object to Source (mm)"), scan.positive("Camera to Source (mm)")
-    facts = {
-        "detector_pitch_mm": scan.positive("Image Pixel Size (um)") / 1000 * far / near,
-        "source_to_axis_mm": near,
-        "source_to_detector_mm": far,
-        "angle_step_deg": _SENSES[direction] * scan.positive("Rotation Step (deg)"),
-        "mid_row": scan.number("Optical Axis (line)", (rows - 1) / 2),
-    }
-    if scan.number("Reference Intensity", 0.0) > 0:
-        facts["flat"] = scan.number("Reference Intensity")
-    prefixes = [name for name in (scan.text("Filename Prefix", ""), path.stem) if name]
-    changes = {"Beam Hardening Correction (%)": "0"}
-    scanned = Scanned("SkyScan", (views, rows, columns), facts, path.parent, prefixes, 0, changes)
-    scanned.notes.append("The pitch is the image's pixel size times the magnification, not the camera's pixel size.")
-    scanned.notes.append("The optical axis's line is counted from the top, and the frames are taken as upright.")
-    if (parts := scan.number("Number of connected scans", 1)) > 1:
-        scanned.warnings.append(
-            f"This is one of {parts:g} connected scans of a tall part. It is reconstructed by itself; jbhc does not "
-            "stitch them."
+
+
+def _warnings(scan: Section) -> list[str]:
+    warnings = []
+    connected_scans = scan.number("Number of connected scans", 1)
+    if connected_scans > 1:
+        warnings.append(
+            f"This is one of {connected_scans:g} connected scans of a tall part. It is reconstructed by itself; jbhc "
+            "does not stitch them."
         )
     if "Flat Field Correction" in scan and not scan.is_on("Flat Field Correction"):
-        scanned.warnings.append("The frames were saved with no flat-field correction; give a flat field (--flat).")
-    return scanned
+        warnings.append("The frames were saved with no flat-field correction; give a flat field (--flat).")
+    return warnings

@@ -1,0 +1,98 @@
+"""A scan as an NXtomo file.
+
+It holds transmission in float32, after a dark of zeros and a flat of ones, so that any program's own flat-field
+correction and logarithm give back the log attenuation.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from jbhc._core.frames import Frames
+from jbhc._core.scan import Scan
+from jbhc._util.version import __version__
+from jbhc.io._readers.nexus import DARK, FLAT, PROJECTION
+
+_FIELD_FRAMES = 2  # the dark and the flat, which come before the views
+
+
+def write_nxtomo(scan: Scan, path: Path) -> None:
+    geometry = scan.geometry
+    # Through a Python file, so that a full disk raises an ordinary error.
+    with path.open("w+b") as handle, h5py.File(handle, "w") as file:
+        entry = _add_group(file, "entry", "NXentry")
+        instrument = _add_group(entry, "instrument", "NXinstrument")
+        sample = _add_group(entry, "sample", "NXsample")
+        detector = _add_group(instrument, "detector", "NXdetector")
+        source = _add_group(instrument, "source", "NXsource")
+
+        name = scan.name.encode(errors="replace").decode()  # a file's name need not be valid Unicode
+        entry["definition"] = "NXtomo"
+        source["probe"] = "x-ray"
+        entry["title"] = name
+        sample["name"] = name
+
+        data = _add_frames(detector, scan.frames)
+        angles = np.pad(geometry.angles_deg, (_FIELD_FRAMES, 0), "edge")  # NXtomo has one for every frame
+        _add_quantity(sample, "rotation_angle", angles, "degree")
+        _add_quantity(detector, "x_pixel_size", geometry.detector_pitch, "mm")
+        _add_quantity(detector, "y_pixel_size", geometry.detector_pitch, "mm")
+        if geometry.source_to_axis and geometry.source_to_detector:  # NeXus measures along the beam from the sample
+            _add_quantity(source, "distance", -geometry.source_to_axis, "mm")
+            _add_quantity(detector, "distance", geometry.source_to_detector - geometry.source_to_axis, "mm")
+
+        links = {"data": data, "image_key": detector["image_key"], "rotation_angle": sample["rotation_angle"]}
+        _add_default_plot(file, entry, links)
+        _add_own_facts(entry, scan)
+
+
+def _add_group(parent: h5py.Group, name: str, nexus_class: str) -> h5py.Group:
+    group = parent.create_group(name)
+    group.attrs["NX_class"] = nexus_class
+    return group
+
+
+def _add_quantity(parent: h5py.Group, name: str, value: Any, units: str) -> None:
+    dataset = parent.create_dataset(name, data=value)
+    dataset.attrs["units"] = units
+
+
+def _add_frames(detector: h5py.Group, frames: Frames) -> h5py.Dataset:
+    """Add `image_key`, and `data`, which is returned."""
+    view_count, rows, columns = frames.shape
+    data = detector.create_dataset("data", (_FIELD_FRAMES + view_count, rows, columns), np.float32)
+    data[0] = np.zeros((rows, columns), np.float32)
+    data[1] = np.ones((rows, columns), np.float32)
+    for views, block in frames.blocks():
+        first = _FIELD_FRAMES + views[0]
+        data[first : first + len(views)] = np.exp(-block)
+    detector["image_key"] = np.r_[DARK, FLAT, np.full(view_count, PROJECTION)].astype(np.int32)
+    return data
+
+
+def _add_default_plot(file: h5py.File, entry: h5py.Group, links: dict[str, h5py.Dataset]) -> None:
+    """The group of links that a NeXus viewer shows first."""
+    plot = _add_group(entry, "data", "NXdata")
+    plot.attrs["signal"] = "data"
+    entry.attrs["default"] = "data"
+    file.attrs["default"] = "entry"
+    for name, dataset in links.items():
+        plot[name] = dataset
+        dataset.attrs["target"] = dataset.name
+
+
+def _add_own_facts(entry: h5py.Group, scan: Scan) -> None:
+    """What NXtomo has no field for."""
+    group = _add_group(entry, "jbhc", "NXcollection")
+    facts = {
+        "axis_column": scan.geometry.axis_column,
+        "mid_row": scan.geometry.mid_row,
+        "open_beam_counts": scan.open_beam_counts,
+        "corrected_by": scan.corrected_by,
+        "version": __version__,
+    }
+    for key, value in facts.items():
+        if value is not None:
+            group[key] = value

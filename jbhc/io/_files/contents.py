@@ -1,0 +1,65 @@
+"""What a reader is given, and what it returns."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jbhc._core.frames import Frames
+from jbhc._core.scan import ScannerFiles
+
+
+class ArrayChoice(NamedTuple):
+    """What the user says of the array of projections. A reader ignores what does not apply to its format.
+
+    Attributes:
+        axes: The order of its axes, such as ("column", "view").
+        variable: Its name, in a file that holds several arrays.
+    """
+
+    axes: tuple[str, ...] | None = None
+    variable: str | None = None
+
+
+@dataclass
+class Contents:
+    """What a scan's file holds, before what the user states is laid over it.
+
+    Attributes:
+        format: The format's name, as the user is told it.
+        shape: (view, row, column).
+        frames: The stored values; None if only a scanner's settings were found.
+        facts: What the file states, under the keys of a geometry file. `flat` and `dark` may be `Frames`.
+        files: Every file that the frames come from.
+        notes: Sentences on what was assumed or left out.
+        warnings: Sentences on why the scan might not give a true image.
+        why_no_frames: If `frames` is None, a sentence with no full stop that says why.
+        saturation: The least value that is saturated.
+        signs_known: False if `axis_column` and `roll_deg` rest on a convention that the data should confirm.
+        needs_pitch: False if real files of the format often state no pixel size, so that 1 mm is assumed.
+        scanner: What is needed to write corrected frames as the scanner wrote its own.
+    """
+
+    format: str
+    shape: tuple[int, int, int]
+    frames: Frames | None
+    facts: dict[str, Any]
+    files: tuple[Path, ...]
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    why_no_frames: str = ""
+    saturation: float = np.inf
+    signs_known: bool = True
+    needs_pitch: bool = True
+    scanner: ScannerFiles | None = None
+
+
+def saturation_of(dtype: np.dtype) -> float:
+    """The greatest value of a type of integer. Floats do not saturate."""
+    return float(np.iinfo(dtype).max) if dtype.kind in "iu" else np.inf
+
+
+def bare_array(format: str, frames: Frames, dtype: np.dtype, *files: Path) -> Contents:
+    """The contents of files that hold projections, stored as `dtype`, and say nothing about them."""
+    return Contents(format, frames.shape, frames, facts={}, files=files, saturation=saturation_of(dtype))
