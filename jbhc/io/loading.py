@@ -29,7 +29,7 @@ def load(
             `geometry.toml` in its folder of frames, if there is one.
         find_axis: Find the centre of rotation from the data unless it is stated; a scanner's value is only a fallback.
         find_sense: Negate the angles if the data clearly show that the rotation direction is the other one.
-        **stated: These override both files. Each name ends in its unit, which may be left out.
+        **stated: These override both files. A name's unit, `_mm` or `_deg`, may be left out.
 
             - `detector_pitch_mm`, at the detector.
             - `source_to_axis_mm` and `source_to_detector_mm`; neither for a parallel beam.
