@@ -16,6 +16,7 @@ from those above it in this list. What is public has no underscore, and is named
     io             Reading, with one file a format: `load`
     _methods       The corrections, with one file or folder each
     _pipeline      Prepare, run a method, assess: `correct`, `Result`
+    methods        For writing a method of one's own: `Job`, `Outcome`, `register`
     report         Pictures, and the page
     _export        Writing a result of any size: `save`
     cli            The `jbhc` command
@@ -30,7 +31,7 @@ from jbhc._util.errors import InputError
 from jbhc._util.version import __version__
 
 if TYPE_CHECKING:
-    from jbhc import io, metrics, models, objective, physics, prepare, report, solvers
+    from jbhc import io, methods, metrics, models, objective, physics, prepare, report, solvers
     from jbhc._core.geometry import Geometry
     from jbhc._core.grid import Grid
     from jbhc._core.scan import Scan
@@ -80,6 +81,7 @@ __all__ = [
     "fbp",
     "io",
     "load",
+    "methods",
     "metrics",
     "models",
     "objective",

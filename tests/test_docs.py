@@ -10,8 +10,8 @@ import jbhc
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = (
-    "_util _core _radon models physics objective solvers _segmentation prepare metrics io _methods _pipeline report "
-    "_export cli __main__"
+    "_util _core _radon models physics objective solvers _segmentation prepare metrics io _methods _pipeline "
+    "methods report _export cli __main__"
 )
 
 

@@ -26,7 +26,7 @@ class TableCurve:
 
     Example:
         >>> import numpy as np
-        >>> from jbhc._core.curves import TableCurve
+        >>> from jbhc.methods import TableCurve
         >>> curve = TableCurve(measured=[0, 1, 2], corrected=[0, 1, 3])
         >>> curve(np.array([0.5, 1.5, 3.0])).tolist()
         [0.5, 2.0, 5.0]
@@ -79,7 +79,7 @@ class PolynomialCurve:
 
     Example:
         >>> import numpy as np
-        >>> from jbhc._core.curves import PolynomialCurve
+        >>> from jbhc.methods import PolynomialCurve
         >>> curve = PolynomialCurve((1.0, 0.25), limit=4.0)
         >>> curve(np.array([1.0, 2.0])).tolist()
         [1.25, 3.0]

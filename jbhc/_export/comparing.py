@@ -20,7 +20,7 @@ def save_comparison(
     Args:
         results: By the name of each method that ran.
         seconds: How long each of those took.
-        refused: Why each other method did not run.
+        refused: Why each other method gave no result.
         folder: Where the files go, once all are written.
 
     Returns:

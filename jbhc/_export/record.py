@@ -10,6 +10,7 @@ import numpy as np
 
 from jbhc._core.curves import PolynomialCurve, TableCurve
 from jbhc._export.curve_files import polynomial_of
+from jbhc._methods.base import FINISHED
 from jbhc._pipeline.result import Result
 from jbhc._util.errors import InputError
 from jbhc._util.version import __version__
@@ -114,7 +115,7 @@ def _check_applicable(record: dict[str, Any]) -> None:
             f"This result of {record['method']} has no curve: it made no correction, or one that depends on where "
             "each material lay in that scan. Run `jbhc correct` on the new scan."
         )
-    if record["status"] != "converged":
+    if record["status"] not in ("converged", FINISHED):
         raise InputError(f"Its fit ended as {record['status']!r}, not converged; correct the first scan again.")
 
 

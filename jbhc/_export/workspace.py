@@ -160,7 +160,7 @@ class Workspace:
             except BaseException as error:
                 keep = self._is_worth_resuming()
                 if keep:
-                    error.add_note(f"The unfinished work is kept in {self.folder}; the same command carries on.")
+                    error.add_note(f"The unfinished work is kept in {self.folder}; the same command resumes it.")
                 raise
         finally:
             lock.release()
@@ -218,8 +218,8 @@ class Workspace:
         changed = [name for name in {**identity, **earlier} if earlier.get(name) != identity.get(name)]
         if changed and not overwrite:
             raise InputError(
-                f"{self.folder}: An unfinished job is there, but {changed[0]} has changed since, so it cannot carry "
-                "on. Repeat the first command, or start again (--overwrite)."
+                f"{self.folder}: An unfinished job is there, but {changed[0]} has changed since, so it cannot be "
+                "resumed. Repeat the first command, or start again (--overwrite)."
             )
         if changed or not self.stage.is_dir():
             self.start_again(identity)

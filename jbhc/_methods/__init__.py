@@ -2,7 +2,7 @@
 
 A method is a function of the same name, from a `Job` and its options to an `Outcome`; `base.py` has both.
 `known_spectrum.py` is the shortest to start from. A new one also gets a record in `_pipeline/catalogue.py`, and with
-that preparation, the report and the command.
+that preparation, the report and the command. `jbhc.methods` offers users the same protocol and parts.
 
     _shared/    Parts that several methods are built from
     _evidence/  Whether a correction did any good

@@ -49,7 +49,13 @@ def apply(
     scan = job.without_stray(glare, scatter)
     warnings += extrapolation_warnings(scan, curve, margin=_RANGE_MARGIN)
     return Outcome(
-        corrected=Mapped(scan.frames, curve), model=None, curve=curve, glare=glare, scatter=scatter, warnings=warnings
+        corrected=Mapped(scan.frames, curve),
+        model=None,
+        curve=curve,
+        glare=glare,
+        scatter=scatter,
+        status="converged",
+        warnings=warnings,
     )
 
 

@@ -22,18 +22,22 @@ from jbhc.models import Glare, Linear, Scatter
 from jbhc.models.glare import less_stray
 from jbhc.prepare.reduction import reduced, survey
 
+FINISHED = "finished"  # the status of a method that does not say whether it converged
+
 _SPARE_SLICES = 4  # beyond the outermost rays, for the reach of the projector's interpolation
 
 
 @dataclass(frozen=True)
 class Job:
-    """A prepared scan and the grid to reconstruct it on.
+    """What a method is given: a prepared scan, and the grid to reconstruct it on.
 
     `measured`, `radon` and `plain` are of the whole scan. A method that should run on volumes larger than memory
-    uses `survey` and `scan.sample` in their place, and returns its corrected projections as `Frames`.
+    uses `survey` and `scan.sample` in their place, and returns a curve or the frames of `add_correction`.
 
     Attributes:
-        window, progress, checkpoint: As in `correct`.
+        scan: After preparation.
+        grid: The image's.
+        window, progress, checkpoint: As in `correct`. Pass the last two on to `solve`.
         operators: Those that this job and the jobs derived from it have planned, so that none is planned twice.
     """
 
@@ -46,10 +50,14 @@ class Job:
 
     @property
     def measured(self) -> HostSinogram:
-        return self.scan.sinogram
+        """The log attenuation, (view, column) or (view, row, column). It is read-only, as other methods share it."""
+        view = self.scan.sinogram.view()
+        view.flags.writeable = False
+        return view
 
     @cached_property
     def radon(self) -> Radon:
+        """The projector from the grid to the scan's rays."""
         for operator in self.operators:
             if operator.grid == self.grid and eqx.tree_equal(operator.geometry, self.scan.geometry):
                 return operator
@@ -59,7 +67,7 @@ class Job:
 
     @cached_property
     def plain(self) -> HostImage:
-        """The uncorrected FBP."""
+        """The uncorrected FBP in 1/mm, from which most methods start."""
         return self.reconstruct(self.measured)
 
     def reconstruct(self, sinogram: SinogramLike) -> HostImage:
@@ -69,6 +77,7 @@ class Job:
         return reconstruct(self.scan.changed(sinogram=sinogram), self.grid, self.window)
 
     def with_sinogram(self, sinogram: HostSinogram) -> "Job":
+        """The same job with other projections, such as precorrected ones."""
         return replace(self, scan=self.scan.changed(sinogram=sinogram))
 
     @cached_property
@@ -128,7 +137,8 @@ class Findings:
         curve: The correction, where it is one function of a ray's measured log attenuation.
         glare, scatter: What was removed from the measurements before the model or curve applies, if anything.
         labels: 1 for the dense material and 0 elsewhere, from the two-material methods.
-        status: "converged" if all went well, also for a method with no iterations; else as in `solve`.
+        status: "converged" if all went well, also for a method with no iterations; else as in `solve`. It is
+            "finished" for a method of one's own that did not say.
         verdict: From `auto`, and else None: "corrected" if little of the artifact is left, "partly corrected" if the
             image is better than plain FBP and a warning says what remains, or "unchanged" if it is plain FBP.
         warnings: Sentences on why the result might not be trusted.
@@ -142,7 +152,7 @@ class Findings:
     glare: Glare | None = None
     scatter: Scatter | None = None
     labels: Int[np.ndarray, "*slice y x"] | None = None
-    status: str = "converged"
+    status: str = FINISHED
     verdict: str | None = None
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
@@ -152,7 +162,16 @@ class Findings:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Outcome(Findings):
-    """What a method returns. With no `image`, that is the FBP of the `corrected` projections."""
+    """What a method returns, if it has more to say than one array. Give one or more of the first three.
 
-    corrected: HostSinogram | Frames
+    Attributes:
+        image: In 1/mm, of the grid's shape. By default it is the FBP of the corrected projections.
+        corrected: Log attenuation, of the scan's shape. By default it is the curve's, or else as measured.
+        curve: A `TableCurve` or `PolynomialCurve`, which is stored so that `jbhc apply` can use it again.
+        status: That of the method's `Solution`, or "converged" if it has no iterations. By default it is "finished",
+            which claims neither.
+        model, glare, scatter, labels, warnings, details, history, samples: They become those of the `Result`.
+    """
+
+    corrected: HostSinogram | Frames | None = None
     image: HostImage | None = None

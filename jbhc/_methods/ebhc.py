@@ -35,7 +35,7 @@ def ebhc(job: Job, *, threshold: float | None = None) -> Outcome:
     materials = find_two_materials(survey, threshold)
     is_dense = survey.plain > materials.threshold
     if not is_dense.any():
-        return Outcome(corrected=job.scan.frames, warnings=[NOTHING_DENSE])
+        return Outcome(corrected=job.scan.frames, status="converged", warnings=[NOTHING_DENSE])
 
     p0, p1 = template_projections(survey, materials)
     basis_projections = np.array([p1, p0 * p1, p1**2])

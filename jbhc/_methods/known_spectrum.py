@@ -34,5 +34,6 @@ def known_spectrum(job: Job, *, spectrum: physics.Spectrum, material: str | phys
         corrected=Mapped(job.scan.frames, linearised.curve),
         model=linearised.model,
         curve=linearised.curve,
+        status="converged",
         details={"nominal_attenuation_per_mm": linearised.scale},
     )

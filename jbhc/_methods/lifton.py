@@ -77,6 +77,7 @@ def lifton(
         corrected=Mapped(job.scan.frames, curve),
         model=None,
         curve=curve,
+        status="converged",
         warnings=warnings,
         details=details,
         samples=(mu * reference.thickness_mm, reference.attenuation),

@@ -53,7 +53,7 @@ def mbir(
     prediction = objective.predict(solution.unknowns)
     return Outcome(
         image=np.asarray(prediction.image),
-        corrected=job.measured if custom.model is None else corrected_projections(job, prediction),
+        corrected=job.scan.sinogram if custom.model is None else corrected_projections(job, prediction),
         model=prediction.model,
         status=solution.status,
         history=solution.history,

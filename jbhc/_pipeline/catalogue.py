@@ -6,14 +6,10 @@ A new method is a file in `_methods/` and a record here. This module does not im
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import Any
 
 from jbhc._pipeline import options
 from jbhc._pipeline.options import CUSTOMISATION, Option
-from jbhc._util.errors import InputError
-
-if TYPE_CHECKING:
-    from jbhc._methods.base import Outcome
 
 
 @dataclass(frozen=True)
@@ -29,6 +25,7 @@ class Method:
         one_material: It takes the part to be of one material, so the image is searched for others.
         needs_second_opinion: It is blind and cannot judge its own result, so `auto`'s check is run on that.
         survey_copies: Its peak memory as measured, in copies of the survey (the scan, or a volume's reduced form).
+        own_function: That of a user's method; None for a built-in one.
     """
 
     name: str
@@ -39,6 +36,11 @@ class Method:
     one_material: bool = False
     needs_second_opinion: bool = False
     survey_copies: int = 0
+    own_function: Callable[..., Any] | None = None
+
+    @property
+    def is_own(self) -> bool:
+        return self.own_function is not None
 
     @property
     def options(self) -> tuple[Option, ...]:
@@ -49,8 +51,10 @@ class Method:
         return self.model_based or self.projects_its_image
 
     @property
-    def function(self) -> Callable[..., "Outcome"]:
-        """Imported when it is first needed."""
+    def function(self) -> Callable[..., Any]:
+        """A built-in one is imported when it is first needed."""
+        if self.own_function is not None:
+            return self.own_function
         identifier = self.name.replace("-", "_")
         return getattr(import_module(f"jbhc._methods.{identifier}"), identifier)
 
@@ -61,7 +65,7 @@ _RECORDS = (
     Method(
         "auto",
         "blind, for any materials, with scatter; or leaves the scan alone (the default)",
-        (options.MATERIALS,),
+        (options.MATERIALS, options.TERMS),
         survey_copies=24,
     ),
     Method("fbp", "no correction"),
@@ -147,9 +151,3 @@ METHODS = {method.name: method for method in _RECORDS}
 
 # It has a command of its own, which reads its arguments from an earlier result.
 APPLY = Method("apply", "the curve of an earlier result")
-
-
-def method_named(name: str) -> Method:
-    if name not in METHODS:
-        raise InputError(f"There is no method {name!r}; choose from {', '.join(METHODS)}.")
-    return METHODS[name]

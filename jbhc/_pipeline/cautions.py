@@ -12,6 +12,8 @@ from jbhc.prepare.plausibility import angle_warnings
 
 _WRONG_GEOMETRY = 10.0  # per cent of inconsistency; the hardening of steel in plastic gives about 4
 _COLUMNS_PER_VIEW = 4  # with fewer views than this, FBP's own streaks make the views seem to disagree
+_UNEXPLAINED = 2.0  # times plain FBP's inconsistency; a chosen margin, as a prior may trade some of it for less noise
+_IMAGE_METRICS = ("cupping", "unevenness", "streaks")
 _OTHER_MATERIAL = 1.5  # a ratio of grey levels, chosen to be more than cupping spreads one material over
 
 _UNFINISHED = {
@@ -38,9 +40,10 @@ def all_warnings(method: Method, job: Job, outcome: Outcome, corrected: Scan, as
     warnings += outcome.warnings
     if method.one_material:
         warnings += _several_materials(assessment)
-    if method.needs_second_opinion and was_changed:
-        warnings += second_opinion(job, corrected)
-    return warnings
+    doubts = _doubts_from_metrics(assessment) if method.is_own else []
+    if method.needs_second_opinion and was_changed and not doubts:
+        doubts = second_opinion(job, corrected)
+    return warnings + doubts
 
 
 def _wrong_geometry(scan: Scan, assessment: Assessment) -> list[str]:
@@ -53,9 +56,24 @@ def _wrong_geometry(scan: Scan, assessment: Assessment) -> list[str]:
     if inconsistency < _WRONG_GEOMETRY:
         return []
     return [
-        f"The views disagree with each other by {inconsistency:.0f}%. Check the axis column, the angles and the order "
-        "of the array's axes (jbhc info shows what was assumed), and that the part did not move."
+        f"The views disagree with each other by {inconsistency:.0f}%. Check the centre of rotation, the angles and "
+        "the order of the array's axes (jbhc info shows what was assumed), and that the part did not move."
     ]
+
+
+def _doubts_from_metrics(assessment: Assessment) -> list[str]:
+    """For a user's method, whose image may be anything. `second_opinion` sees only the projections."""
+    before = assessment.metrics["before"]
+    after = assessment.metrics["after"]
+    doubts = []
+    if after["inconsistency"] > max(_WRONG_GEOMETRY, _UNEXPLAINED * before["inconsistency"]):
+        doubts.append(
+            f"The image leaves {after['inconsistency']:.0f}% of its projections unexplained, and plain FBP "
+            f"{before['inconsistency']:.0f}%. Check that it is in 1/mm, on the job's grid."
+        )
+    if not any(abs(after[name]) < abs(before[name]) for name in _IMAGE_METRICS):
+        doubts.append("The image is no better than plain FBP in cupping, non-uniformity or streaks.")
+    return doubts
 
 
 def _several_materials(assessment: Assessment) -> list[str]:
@@ -74,6 +92,6 @@ def _several_materials(assessment: Assessment) -> list[str]:
     inconsistency = assessment.metrics["after"]["inconsistency"]
     return [
         f"This method is for one material, but the image shows {len(levels)}, one {levels[-1] / levels[0]:.1f} times "
-        f"as dense as another. It leaves a misfit of {inconsistency:.2f}% between the views. "
+        f"as dense as another. It leaves a residual of {inconsistency:.2f}% between the views. "
         "Try auto, krumm or mbir-bhc."
     ]

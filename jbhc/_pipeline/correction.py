@@ -1,5 +1,7 @@
-"""From a scan to a result, by the name of a method."""
+"""From a scan to a result, by a method or its name."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -8,9 +10,11 @@ from jbhc._core.scan import Scan
 from jbhc._methods._shared.customisation import Customisation
 from jbhc._methods.base import Findings, Job, Outcome
 from jbhc._pipeline.assessment import assess
-from jbhc._pipeline.catalogue import Method, method_named
+from jbhc._pipeline.catalogue import Method
 from jbhc._pipeline.cautions import all_warnings
 from jbhc._pipeline.options import CUSTOMISATION
+from jbhc._pipeline.own_outcome import own_outcome
+from jbhc._pipeline.registry import method_for
 from jbhc._pipeline.request import Extent, Request, completed_options
 from jbhc._pipeline.result import Result
 from jbhc._util.errors import InputError
@@ -20,7 +24,7 @@ from jbhc.prepare.preparation import prepared
 
 def correct(
     scan: Scan,
-    method: str = "auto",
+    method: str | Callable[..., Any] = "auto",
     *,
     size: int | None = None,
     pixel_size: float | None = None,
@@ -38,7 +42,8 @@ def correct(
 
     Args:
         scan: Log attenuation and its geometry, as from `jbhc.load`.
-        method: "auto", or another name that `jbhc correct --help` lists.
+        method: "auto", or another name that `jbhc correct --help` lists; or a method of one's own, as a function
+            or by its registered name. See `jbhc.methods`.
         size: Pixels a side. By default there is one for each column of the detector.
         pixel_size: In mm. By default the image spans the detector.
         slices: The run of a volume's slices to return, counted from the top.
@@ -56,6 +61,7 @@ def correct(
     Raises:
         InputError: If the scan, the method or an option cannot be used. The message names the cause.
         FloatingPointError: If the method gives an image that is not finite.
+        RuntimeError: If a method of one's own raises an exception, which is its cause, or returns no usable result.
 
     Example:
         >>> import numpy as np, jbhc
@@ -71,7 +77,7 @@ def correct(
     """
     if not isinstance(scan, Scan):
         raise InputError(f"correct takes a Scan, not a {type(scan).__name__}; read a file with jbhc.load.")
-    record = method_named(method)
+    record = method_for(method)
     folder = None if checkpoint is None else Path(checkpoint)
     request = Request(size, pixel_size, slices, window, preparation or Preparation(), progress, folder)
     return run(scan, record, completed_options(record, options), request)
@@ -90,9 +96,11 @@ def run(scan: Scan, method: Method, options: dict[str, Any], request: Request) -
     else:
         corrected = scan.changed(sinogram=outcome.corrected, corrected_by=method.name).held()
 
-    assessment = assess(job, corrected, outcome.image)
+    with _blamed_on(method):
+        assessment = assess(job, corrected, outcome.image)
+        warnings = all_warnings(method, job, outcome, corrected, assessment)
     findings = {entry.name: getattr(outcome, entry.name) for entry in fields(Findings)}
-    findings["warnings"] = all_warnings(method, job, outcome, corrected, assessment)
+    findings["warnings"] = warnings
     result = Result(
         **findings,
         method=method.name,
@@ -115,13 +123,27 @@ def _outcome(method: Method, job: Job, options: dict[str, Any], extent: Extent) 
     arguments = dict(options)
     if method.model_based:
         arguments["custom"] = Customisation(**{option.name: arguments.pop(option.name) for option in CUSTOMISATION})
-    if extent.slices is None or not method.needs_whole_volume:
-        return method.function(job, **arguments)
+    is_cut_afterwards = extent.slices is not None and method.needs_whole_volume
+    if is_cut_afterwards:
+        job = replace(job, grid=extent.whole)
+    outcome = own_outcome(method, job, arguments) if method.is_own else method.function(job, **arguments)
+    if not is_cut_afterwards:
+        return outcome
 
-    outcome = method.function(replace(job, grid=extent.whole), **arguments)
     image = None if outcome.image is None else outcome.image[extent.slices]
     labels = None if outcome.labels is None else outcome.labels[extent.slices]
     return replace(outcome, image=image, labels=labels)
+
+
+@contextmanager
+def _blamed_on(method: Method) -> Iterator[None]:
+    """A refusal to assess an image blames the scan. After a user's method, that is not the only suspect."""
+    try:
+        yield
+    except InputError as error:
+        if not method.is_own:
+            raise
+        raise InputError(f"What the method {method.name} returned cannot be assessed. {error}") from error
 
 
 def _shared_options(request: Request, extent: Extent) -> dict[str, Any]:

@@ -60,6 +60,7 @@ BASIS = Option("basis")
 REFINEMENTS = Option("refinements")
 
 # The objective.
+TERMS = Option("terms")
 DATA = Option("data", "the data term: least-squares (the default) or poisson", "NAME")
 STRENGTH = Option("strength", "a factor on the prior that is chosen from the data", "X", float, non_negative=True)
 LABEL_STRENGTH = Option("label_strength", non_negative=True)
@@ -75,7 +76,7 @@ TOLERANCE = Option("tolerance", non_negative=True)
 
 # The fields of `Customisation`, which a model-based method is given as one argument.
 CUSTOMISATION = (
-    Option("terms"),
+    TERMS,
     Option("model"),
     Option("operator"),
     Option("steps"),

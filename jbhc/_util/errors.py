@@ -1,4 +1,4 @@
-"""The one exception that means "your input was refused"."""
+"""The exceptions that mean "your input was refused" and "your method failed"."""
 
 
 class InputError(ValueError):
@@ -14,3 +14,7 @@ class InputError(ValueError):
         ...     print("pixel size" in str(error))
         True
     """
+
+
+class MethodError(RuntimeError):
+    """A user's own method raised an exception, or returned something that is no result."""

@@ -1,4 +1,4 @@
-"""The command's arguments. Nothing here imports JAX.
+"""The command's arguments. Nothing here imports JAX, unless it is asked to load a user's method that does.
 
 A flag whose `dest` is "group.key" reaches the command as `key` in a dictionary named `group`.
 """
@@ -8,9 +8,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from jbhc._pipeline.catalogue import METHODS
+from jbhc._pipeline.catalogue import METHODS, Method
 from jbhc._pipeline.options import Option
+from jbhc._util.errors import InputError
 from jbhc._util.version import __version__
+from jbhc.cli.choosing import chosen_methods, listing
+
+_COMPARED = "fbp,auto,ebhc,krumm"
 
 
 def _range(text: str) -> slice:
@@ -128,25 +132,41 @@ def _add_image(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_method_options(parser: argparse.ArgumentParser) -> None:
-    """A flag for each option in the methods' records that has help. It is passed on only when it is given."""
-    methods_by_option: dict[Option, list[str]] = {}
-    for method in METHODS.values():
+def _add_method_options(parser: argparse.ArgumentParser, chosen: Sequence[Method]) -> None:
+    """The group "options": a flag for each option that has help. It is passed on only when it is given.
+
+    Where methods share an option's name, they share its flag, and the first of the `chosen` says how it is read.
+    """
+    built_in = [method for method in METHODS.values() if method not in chosen]
+    first_options: dict[str, Option] = {}
+    owners: dict[str, list[str]] = {}
+    for method in (*chosen, *built_in):
         for option in method.options:
             if option.help:
-                methods_by_option.setdefault(option, []).append(method.name)
+                first_options.setdefault(option.name, option)
+                owners.setdefault(option.name, []).append(method.name)
 
     group = parser.add_argument_group("options of some methods", argument_default=argparse.SUPPRESS)
-    for option, methods in methods_by_option.items():
-        flag = "--" + option.name.replace("_", "-")
-        text = f"{option.help} [{', '.join(methods)}]"
+    for name, option in first_options.items():
+        flag = "--" + name.replace("_", "-")
+        text = f"{option.help} [{', '.join(owners[name])}]".replace("%", "%%")
+        reading: dict[str, Any]
         if option.placeholder:
-            group.add_argument(flag, type=option.parse, metavar=option.placeholder, help=text)
-        else:
-            group.add_argument(flag, action="store_true", help=text)
+            reading = {"type": option.parse, "metavar": option.placeholder}
+        elif owners[name][0] in METHODS:
+            reading = {"action": "store_true"}
+        else:  # a user's switch may be on by default
+            reading = {"action": argparse.BooleanOptionalAction}
+        try:
+            group.add_argument(flag, dest=f"options.{name}", help=text, **reading)
+        except argparse.ArgumentError:
+            raise InputError(
+                f"The method {owners[name][0]} has the option {name}, but {flag} is the command's own; rename it."
+            ) from None
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(asked: str | None = None, chosen: Sequence[Method] = ()) -> argparse.ArgumentParser:
+    """With flags for the options of the built-in methods, and in the command `asked` for those of the `chosen` ones."""
     parser = argparse.ArgumentParser(
         prog="jbhc",
         description="Remove beam hardening from X-ray CT, with no spectrum or material given.",
@@ -167,12 +187,13 @@ def _parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
 
-    methods = "methods:\n" + "\n".join(f"  {method.name:16}{method.summary}" for method in METHODS.values())
+    methods = listing()
     correct = command("correct", "SCAN -o OUT", "correct a scan; write its image, projections and report", methods)
     _add_output(correct)
-    correct.add_argument("--method", choices=METHODS, default="auto", metavar="NAME", help="see below")
-    for add in (_add_image, _add_scan, _add_preparation, _add_delivery, _add_method_options):
+    correct.add_argument("--method", default="auto", metavar="NAME", help="see below")
+    for add in (_add_image, _add_scan, _add_preparation, _add_delivery):
         add(correct)
+    _add_method_options(correct, chosen if asked == "correct" else ())
 
     _add_output(command("demo", "[-o OUT]", "simulate a casting and correct it blind"), "jbhc-demo")
 
@@ -180,14 +201,13 @@ def _parser() -> argparse.ArgumentParser:
     _add_output(compare)
     compare.add_argument(
         "--methods",
-        dest="names",
-        type=_names,
-        default="fbp,auto,ebhc,krumm",
+        default=_COMPARED,
         metavar="A,B,...",
         help="(default: %(default)s)",
     )
-    for add in (_add_image, _add_scan, _add_preparation, _add_method_options):
+    for add in (_add_image, _add_scan, _add_preparation):
         add(compare)
+    _add_method_options(compare, chosen if asked == "compare" else ())
 
     apply = command(
         "apply",
@@ -205,10 +225,34 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def parsed(argv: Sequence[str] | None) -> dict[str, Any]:
-    """The arguments by name, with those of each group gathered in a dictionary."""
+def _named_methods(argv: Sequence[str]) -> list[str]:
+    """What `--method` or `--methods` says, read before the rest, since a user's method brings flags of its own."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--method", nargs="?", default="auto")  # the full parser refuses one that has no value
+    parser.add_argument("--methods", nargs="?", default=_COMPARED)
+    found, _ = parser.parse_known_args(argv)
+    if argv[0] == "correct":
+        return [] if found.method is None else [found.method]
+    return [] if found.methods is None else _names(found.methods) or ["none"]
+
+
+def parsed(argv: Sequence[str]) -> dict[str, Any]:
+    """The arguments by name, with those of each group gathered in a dictionary, and with records for methods' names.
+
+    Raises:
+        InputError: If a method cannot be found or loaded, or one of its options cannot be a flag.
+    """
+    asked = argv[0] if argv else None
+    chosen = chosen_methods(_named_methods(argv)) if asked in ("correct", "compare") else []
+    built_in_first = sorted(chosen, key=lambda method: method.is_own)
+    values = vars(_parser(asked, built_in_first).parse_args(argv))
+    if "method" in values:
+        values["method"] = chosen[0]
+    if "methods" in values:
+        values["methods"] = chosen
+
     arguments: dict[str, Any] = {}
-    for destination, value in vars(_parser().parse_args(argv)).items():
+    for destination, value in values.items():
         if "." in destination:
             group, key = destination.split(".")
             arguments.setdefault(group, {})[key] = value

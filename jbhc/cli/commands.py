@@ -15,11 +15,12 @@ from jbhc._core.scan import Scan
 from jbhc._export.comparing import save_comparison
 from jbhc._export.record import plain_data, read_correction
 from jbhc._export.workspace import Workspace
-from jbhc._pipeline.catalogue import APPLY, METHODS, Method, method_named
+from jbhc._pipeline.catalogue import APPLY, METHODS, Method
 from jbhc._pipeline.correction import run
 from jbhc._pipeline.request import Request, completed_options
 from jbhc._pipeline.result import Result
-from jbhc._util.errors import InputError
+from jbhc._util.errors import InputError, MethodError
+from jbhc.cli.choosing import clash_warnings
 from jbhc.cli.delivery import Delivery, warn
 from jbhc.io import correct_frames, load, read_spectrum, read_wedges
 from jbhc.io._files.output import check_folder
@@ -33,14 +34,16 @@ _NUMBER = r"\d*\.?\d+"
 _TUBE = rf"(?P<voltage>{_NUMBER})kv(?P<filters>(?:,[^,=]+={_NUMBER})*)"  # as in 120kV,Al=2,Cu=0.1
 
 
-def correct(scan: Path, method: str, **arguments: Any) -> None:
+def correct(scan: Path, method: Method, **arguments: Any) -> None:
     delivery = Delivery.taken_from(arguments)
     request = _request_taken_from(arguments)
     reading = arguments.pop("reading", {})
-    tables = [Path(arguments[name]) for name in _TABLE_READERS if name in arguments]
+    given = arguments.pop("options", {})
+    tables = [Path(given[name]) for name in _TABLE_READERS if name in given]
     Workspace(delivery.output).check_output(delivery.overwrite, (scan, *tables))
-    options = completed_options(METHODS[method], _with_tables_read(arguments))
-    delivery.deliver(load(scan, **reading), METHODS[method], options, request)
+    options = completed_options(method, _with_tables_read(given))
+    warn(clash_warnings([method]))
+    delivery.deliver(load(scan, **reading), method, options, request)
 
 
 def apply(record: Path, scan: Path, **arguments: Any) -> None:
@@ -74,41 +77,44 @@ def _apply_to_frames(correction: dict[str, Any], folder: Path, delivery: Deliver
     delivery.say(f"The corrected frames are in {delivery.output}")
 
 
-def compare(scan: Path, output: Path, overwrite: bool, quiet: bool, names: list[str], **arguments: Any) -> None:
-    """Each method gets the options that it takes. One that refuses the scan is listed, and the others still run."""
+def compare(scan: Path, output: Path, overwrite: bool, quiet: bool, methods: list[Method], **arguments: Any) -> None:
+    """Each method gets the options that it takes. One that refuses the scan or fails is listed, and the rest run."""
     request = _request_taken_from(arguments)
     reading = arguments.pop("reading", {})
-    options = _with_tables_read(arguments)
-    methods = {name: method_named(name) for name in names or ["none"]}
-    accepted = {option.name for method in methods.values() for option in method.options}
+    options = _with_tables_read(arguments.pop("options", {}))
+    names = [method.name for method in methods]
+    accepted = {option.name for method in methods for option in method.options}
     unused = [name for name in options if name not in accepted]
     if unused:
-        raise InputError(f"None of the methods {', '.join(methods)} has the option {' or '.join(unused)}.")
+        raise InputError(f"None of the methods {', '.join(names)} has the option {' or '.join(unused)}.")
     measured = load(scan, **reading)
-    outputs = ["report.html", "comparison.json", *(f"{name}.tif" for name in methods)]
+    outputs = ["report.html", "comparison.json", *(f"{name}.tif" for name in names)]
     check_folder(output, overwrite, measured.origin.files, outputs)
+    warn(clash_warnings(methods))
 
     results = {}
     seconds = {}
-    refusals = {}
-    for name, method in methods.items():
+    errors: dict[str, Exception] = {}
+    for method in methods:
         start = time.perf_counter()
         try:
-            results[name] = _finished_result(measured, method, options, request)
-            seconds[name] = time.perf_counter() - start
-        except InputError as error:
-            refusals[name] = str(error)
+            results[method.name] = _finished_result(measured, method, options, request)
+            seconds[method.name] = time.perf_counter() - start
+        except (InputError, MethodError, FloatingPointError) as error:
+            errors[method.name] = error
     if not results:
-        raise InputError(f"{scan}: {next(iter(refusals.values()))}")
+        with about(scan):
+            raise errors[names[0]]
 
-    metrics = save_comparison(results, seconds, refusals, output)
-    warn([f"{name} was not run: {cause}" for name, cause in refusals.items()])
+    causes = {name: str(error) for name, error in errors.items()}
+    metrics = save_comparison(results, seconds, causes, output)
+    warn([f"{name} gave no result: {cause}" for name, cause in causes.items()])
     warn([f"{name}: {warning}" for name, result in results.items() for warning in result.warnings])
     if quiet:
         return
     for name, values in metrics.items():
         summary = ", ".join(f"{metric} {percent(value)}" for metric, value in values.items())
-        print(f"{name:16}{summary}, {seconds[name]:.1f} s")
+        print(f"{name:15} {summary}, {seconds[name]:.1f} s")
     print(f"Open {output / 'report.html'}")
 
 

@@ -1,5 +1,7 @@
 """Running one correction for the command: its needs first, then the work, then a summary."""
 
+import hashlib
+import inspect
 import sys
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -14,6 +16,7 @@ from jbhc._export.workspace import Workspace, identity_of
 from jbhc._pipeline.catalogue import Method
 from jbhc._pipeline.correction import run
 from jbhc._pipeline.memory import fit_bytes
+from jbhc._pipeline.own_record import defined_by
 from jbhc._pipeline.request import Request
 from jbhc._pipeline.result import Result
 from jbhc.io._files.refusal import about
@@ -23,6 +26,17 @@ from jbhc.report.numbers import percent
 def warn(warnings: list[str]) -> None:
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
+
+
+def _code_identity(method: Method) -> dict[str, str]:
+    """A user's method may have been edited since a job was cut short, which jbhc's version does not show."""
+    if not method.is_own:
+        return {}
+    try:
+        source = Path(inspect.getfile(inspect.unwrap(defined_by(method.function)))).read_bytes()
+    except (OSError, TypeError):  # it has no file
+        return {}
+    return {"the method's file": hashlib.sha256(source).hexdigest()}
 
 
 @dataclass(frozen=True)
@@ -55,11 +69,11 @@ class Delivery:
             exports = self._checked_needs(scan, method, request, workspace, memory_limit)
 
         settings = {"method": method.name, **vars(request), **options, "export": exports, "hounsfield": self.hounsfield}
-        identity = identity_of(scan, settings)
+        identity = identity_of(scan, settings) | _code_identity(method)
         progress = not self.quiet and (scan.geometry.rows > 1 or sys.stderr.isatty())
         with engine_for(self.scheduler) as engine, workspace.opened(identity, self.overwrite):
             if workspace["views"] or workspace.checkpoints.exists():
-                self.say(f"Carrying on from the unfinished work in {workspace.folder}.")
+                self.say(f"Resuming the unfinished work in {workspace.folder}.")
             request = replace(request, progress=progress, checkpoint=workspace.checkpoints)
             with about(Path(scan.name)):
                 result = run(scan, method, options, request)
@@ -90,7 +104,7 @@ class Delivery:
 
     def _summarise(self, result: Result) -> None:
         self.say(f"{result.scan.name}: {result.method}, {result.status}")
-        if "reason" in result.details:
+        if result.verdict:
             self.say(f"  Model: {result.details['model']}. {result.details['reason']}")
         for name, before in result.figures["before"].items():
             self.say(f"  {name:14}{percent(before):>8} -> {percent(result.figures['after'][name])}")

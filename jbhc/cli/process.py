@@ -14,7 +14,7 @@ from types import ModuleType
 
 import platformdirs
 
-from jbhc._util.errors import InputError
+from jbhc._util.errors import InputError, MethodError
 from jbhc.cli.arguments import parsed
 
 _DONE = 0
@@ -26,14 +26,17 @@ _CACHE_BYTES = 2**28  # chosen to hold the code of many scans, and not be notice
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, or else the process's own, and return its exit status."""
-    arguments = parsed(argv)
+    is_own_process = "jax" not in sys.modules  # another program's settings are left alone
+    if is_own_process:
+        _keep_compiled_code()  # before the arguments are read, which may import a user's method, and so JAX
     try:
-        command = getattr(_commands(), arguments.pop("command"))
+        arguments = parsed(sys.argv[1:] if argv is None else argv)
+        command = getattr(_commands(is_own_process), arguments.pop("command"))
         command(**arguments)
     except InputError as error:
         _print_error(str(error), error)
         return _REFUSED
-    except (OSError, MemoryError, FloatingPointError) as error:
+    except (OSError, MemoryError, FloatingPointError, MethodError) as error:
         _print_error(f"failed: {str(error) or type(error).__name__}", error)
         return _FAILED
     except KeyboardInterrupt as error:
@@ -46,10 +49,9 @@ def _print_error(message: str, error: BaseException) -> None:
     print(f"jbhc: {message}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
 
 
-def _commands() -> ModuleType:
-    if "jax" in sys.modules:  # the process is another program's, so its settings are left alone
+def _commands(is_own_process: bool) -> ModuleType:
+    if not is_own_process:
         return import_module("jbhc.cli.commands")
-    _keep_compiled_code()
     gc.disable()  # imports make a million objects and free none, so collecting among them is wasted, now or later
     try:
         return import_module("jbhc.cli.commands")

@@ -39,7 +39,7 @@ def comparison(results: Mapping[str, Result], seconds: Mapping[str, float], refu
     planes = {name: result.planes["after"] for name, result in results.items()}
     measured = {name: metrics.figures(plane, host, solid) for name, plane in planes.items()}
 
-    warnings = [f"{name} was not run: {cause}" for name, cause in refused.items()]
+    warnings = [f"{name} gave no result: {cause}" for name, cause in refused.items()]
     rows = []
     for name, result in results.items():
         warnings.extend(f"{name}: {warning}" for warning in result.warnings)

@@ -61,7 +61,7 @@ def _verdict_box(result: Result) -> str:
 
 def _method_and_status(result: Result) -> str:
     sentence = f"Method <b>{escape(result.method)}</b>, status <b>{escape(result.status)}</b>"
-    if "reason" in result.details:  # the method chose among models
+    if result.verdict:  # the method chose among models
         sentence += f", model <b>{escape(result.details['model'])}</b>"
     return f"<p>{sentence}.</p>"
 

@@ -104,10 +104,10 @@ def test_a_full_disk_or_an_interrupt_leaves_the_earlier_result_whole(tmp_path, m
     with monkeypatch.context() as patch:
         patch.setattr(where, fail)
         assert run(*command) == 1
-    assert ("the same command carries on" in capsys.readouterr().err) == (tmp_path / "out/jbhc.partial").exists()
+    assert ("the same command resumes it" in capsys.readouterr().err) == (tmp_path / "out/jbhc.partial").exists()
     assert contents() == before
     if where.endswith("page"):
-        assert run(*command) == 0 and "Carrying on" in capsys.readouterr().out
+        assert run(*command) == 0 and "Resuming" in capsys.readouterr().out
         assert "curve.csv" not in contents() and contents()["mine.txt"] == b"earlier"
         assert not list(tmp_path.rglob("*partial*"))
 

@@ -179,7 +179,7 @@ def test_a_killed_iterative_method_carries_on_from_its_checkpoint(casting, tmp_p
     jbhc.save(casting[0], tmp_path / "a.npz")
     command = ["correct", tmp_path / "a.npz", "--method", "mac", "--max-iterations", 30, "-o"]
     killed("jbhc.solvers.checkpoint.Checkpoint", "keep", 3, *command, tmp_path / "resumed")
-    assert run(*command, tmp_path / "resumed") == 0 and "Carrying on" in capsys.readouterr().out
+    assert run(*command, tmp_path / "resumed") == 0 and "Resuming" in capsys.readouterr().out
     assert run(*command, tmp_path / "straight") == 0
     resumed, straight = (tifffile.imread(tmp_path / name / "image.tif") for name in ("resumed", "straight"))
     np.testing.assert_allclose(resumed, straight, atol=1e-3 * straight.max())

@@ -248,5 +248,5 @@ def test_compare_writes_one_page_and_lists_a_method_that_refuses(casting, tmp_pa
     record = json.loads((tmp_path / "out/comparison.json").read_text())
     cupping = [method["figures"]["cupping"] for method in record["methods"].values()]
     assert cupping[0] > 15 > 2 > abs(cupping[1]) and list(record["refused"]) == ["lifton"]
-    assert "lifton was not run" in capsys.readouterr().err and tifffile.imread("out/fbp.tif").shape == (128, 128)
+    assert "lifton gave no result" in capsys.readouterr().err and tifffile.imread("out/fbp.tif").shape == (128, 128)
     assert (tmp_path / "out/report.html").read_text().count("<img") == 3

@@ -24,7 +24,15 @@ _LEAST_RANGE = 0.01  # of log attenuation, so that the knots stay distinct in a 
 
 
 def matching_scale(corrected: HostSinogram, measured: HostSinogram) -> float:
-    """The factor s that minimises |s corrected - measured|^2."""
+    """The factor s that minimises |s corrected - measured|^2, which keeps grey values near those of plain FBP.
+
+    Args:
+        corrected: Projections at any scale.
+        measured: The same rays' log attenuation.
+
+    Returns:
+        s, by which to multiply the corrected projections and their image.
+    """
     return float(np.sum(corrected * measured, dtype=float) / np.sum(corrected * corrected, dtype=float))
 
 
@@ -43,6 +51,10 @@ def linearise(model: Any, measured: HostSinogram, match: HostSinogram | None = N
         model: An increasing function from paths to log attenuation.
         measured: The log attenuation that the model explains. A sample of the rays will do.
         match: The same rays as first measured, if `measured` has been altered since. The scale then matches these.
+
+    Returns:
+        The `curve` from measured to corrected log attenuation, the `model` that undoes it, and the `scale` by which to
+        multiply an image that was fitted with the given model.
     """
     air = float(np.asarray(_evaluate(model, np.zeros(1, np.float32)))[0])
     attenuation_range = max(float(measured.max()) - air, _LEAST_RANGE)
@@ -84,7 +96,15 @@ class CorrectedFrames(NamedTuple):
 
 
 def add_correction(job: Job, correction: HostSinogram) -> CorrectedFrames:
-    """Add to the whole scan a correction that was found on the rays of its survey, at the matching scale."""
+    """Add to the whole scan a correction that was found on the rays of its survey, at the matching scale.
+
+    Args:
+        job: The whole scan's.
+        correction: What to add to the log attenuation, in the shape of `job.survey.measured`.
+
+    Returns:
+        The `frames` to give an `Outcome` as `corrected`, which are worked out part by part, and the `scale` in them.
+    """
     survey = job.survey
     scale = matching_scale(survey.measured + correction, survey.measured)
     whole_correction = resampled(correction, survey.scan.geometry, job.scan.geometry)

@@ -61,10 +61,17 @@ def negativity_weight(geometry: Geometry, grid: Grid) -> float:
 
 
 def scale_anchor(job: Job, ray_weight: float = 1.0) -> ScaleAnchor:
-    """A term that fixes the scale which (9) leaves free, by holding model(p) = p at a typical measurement p.
+    """A term that fixes the scale which a blind model leaves free (9), by holding model(p) = p at a typical p.
 
-    It holds as firmly as would the scan's number of rays again, each of weight `ray_weight`. The typical measurement
-    is a mean weighted by the measurements themselves, so that rays through air do not count.
+    Without it an image can shrink to dodge a prior. The typical p is a mean of the measurements, weighted by
+    themselves so that rays through air do not count.
+
+    Args:
+        job: The scan and its grid.
+        ray_weight: The data term's weight on a typical ray.
+
+    Returns:
+        A term that holds as firmly as would the scan's number of rays again, each of that weight.
     """
     attenuation = np.maximum(job.measured, 0)
     typical_attenuation = float(np.sum(attenuation**2) / attenuation.sum())

@@ -21,6 +21,12 @@ def open_beam_counts(scan: Scan) -> float:
 
     Twice the root of a Poisson count has a standard deviation of about 1, whatever its mean. So with N photons in the
     open beam, twice the root of the transmission has one of 1 / sqrt(N) on every ray.
+
+    Args:
+        scan: Such as `job.scan`.
+
+    Returns:
+        The scan's own `open_beam_counts`, or else the estimate, which is at most a million.
     """
     if scan.open_beam_counts:
         return scan.open_beam_counts
@@ -32,7 +38,15 @@ def open_beam_counts(scan: Scan) -> float:
 def statistical_weights(scan: Scan, electronic_noise: float = 0.0) -> HostSinogram:
     """w = n^2 / (n + sigma^2), the inverse variance of each ray's log attenuation: Jin, Bouman and Sauer's (35).
 
-    The ray counted n photons, and sigma is `electronic_noise`, a standard deviation in photons.
+    Args:
+        scan: Such as `job.scan`. Its log attenuation gives the n photons that each ray counted.
+        electronic_noise: sigma, a standard deviation in photons.
+
+    Returns:
+        The weights for `WeightedLeastSquares`, in the sinogram's shape.
+
+    Raises:
+        InputError: If `electronic_noise` is negative.
     """
     if not electronic_noise >= 0:
         raise InputError(f"electronic_noise is {electronic_noise}; give a standard deviation in photons.")
@@ -45,6 +59,13 @@ def stiffness(job: Job, weights: HostSinogram) -> float:
 
     For pixel j that is sum_i w_i A_ij^2, where A_ij is the length of ray i in it: about a pixel's size, for each ray
     that crosses it. The typical w is a geometric mean in which each ray counts by its attenuation, so air does not.
+
+    Args:
+        job: The scan and its grid.
+        weights: w, in the sinogram's shape.
+
+    Returns:
+        The second derivative, in mm^2. A quadratic prior of this weight holds a pixel about as firmly as the data do.
     """
     geometry = job.scan.geometry
     pixel_size = job.grid.pixel_size
@@ -56,5 +77,13 @@ def stiffness(job: Job, weights: HostSinogram) -> float:
 
 
 def image_noise(job: Job, weights: HostSinogram) -> float:
-    """Roughly the standard deviation of a pixel of the FBP, in 1/mm: that of a pixel fitted with the rest held."""
+    """The noise of a pixel that is fitted with the rest held, which is roughly that of a pixel of the FBP.
+
+    Args:
+        job: The scan and its grid.
+        weights: From `statistical_weights`.
+
+    Returns:
+        A standard deviation in 1/mm.
+    """
     return 1 / np.sqrt(stiffness(job, weights))

@@ -27,6 +27,16 @@ def find_two_materials(job: Job, threshold: float | None = None) -> TwoMaterials
     The light material is the one of largest area, other than the brightest. The threshold lies midway between the two
     materials that flank 1.8 times its level, or between the brightest two if none is as bright as that. In a part of
     one material it is 1.8 times that material's level.
+
+    Args:
+        job: The scan and its grid.
+        threshold: The grey level above which a pixel is dense, in 1/mm, if it is known.
+
+    Returns:
+        The `light_level` and the `threshold`, in 1/mm.
+
+    Raises:
+        InputError: If the threshold is not positive and finite.
     """
     if threshold is not None and not 0 < threshold < np.inf:
         raise InputError(f"The threshold is {threshold}; give a positive attenuation in 1/mm.")

@@ -12,6 +12,7 @@ whether the correction is applied.
     bands       An image as a sum of soft bands of grey
     model       What is fitted: spectrum, bands, glare and scatter
     terms       The terms of the objective
+    user_terms  The user's own terms, and the fit that honours them
     rays        Solving each ray under a fitted model
     applying    From the fit on a reduced scan to the correction of the whole one
     starvation  Smoothing rays that have few photons

@@ -1,5 +1,6 @@
 """The method itself: find a model on reduced data, judge it, and apply it to the whole scan or decline to."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,9 +11,11 @@ from jbhc._methods._evidence.weighing import Evidence, weigh
 from jbhc._methods._shared.statistics import open_beam_counts
 from jbhc._methods.auto.applying import applied_to_scan, material_bands, noise_amplification
 from jbhc._methods.auto.search import Estimate, search
+from jbhc._methods.auto.user_terms import UserTerms
 from jbhc._methods.base import Job, Outcome
 from jbhc._radon.coverage import coverage
 from jbhc._util.errors import InputError
+from jbhc.objective.term import TermLike
 from jbhc.prepare.air import Sides
 
 # All of these are chosen values.
@@ -23,7 +26,7 @@ _SHADOW = 0.05  # of the thickest ray; a thinner one is counted as air
 _DIRECTIONS_PER_PIXEL = 0.19  # of the part's width, below which FBP's own streaks dominate
 
 
-def auto(job: Job, *, materials: int | None = None) -> Outcome:
+def auto(job: Job, *, materials: int | None = None, terms: Sequence[TermLike] = ()) -> Outcome:
     """Correct a part of any materials, blind, with veiling glare and scatter if the data call for them.
 
     Data consistency alone cannot flatten a centred disc, which fits any curve. So this takes each region of the image
@@ -33,27 +36,30 @@ def auto(job: Job, *, materials: int | None = None) -> Outcome:
         job: The scan and its grid.
         materials: A hint of how many there are besides air. With 1 the correction is one curve, which `jbhc apply` can
             reuse; with more it never is. Nothing else depends on the number.
+        terms: Smooth terms to add to the fit's objective. They move the model, and the image only through it.
+            user_terms.py says what they see.
 
     Returns:
         The corrected projections and the verdict on them. If that is "unchanged", they are those measured.
 
     Raises:
-        InputError: If `materials` is less than 1.
+        InputError: If `materials` is less than 1, a term is not smooth, or the image is too large for terms.
     """
     if materials is not None and materials < 1:
         raise InputError(f"The number of materials is {materials}; give 1 or more, or leave it out.")
+    user_terms = UserTerms(job, terms)
     if job.scan.steps.get("truncated") and Sides.of(job.scan.sample).covered_share() > _MOST_TRUNCATED:
         reason = "The part is wider than the field of view, which bends the grey level just as hardening does."
         advice = "No correction was made. Use known-spectrum or lifton, or apply the result of a scan of all the part."
         return _unchanged(job, reason, [advice])
 
     warnings = _starvation_warnings(job) + _few_view_warnings(job)
-    attempt = _attempt(job, materials)
+    attempt = _attempt(job, materials, user_terms)
     if attempt.evidence.is_better:
         return _corrected(job, attempt, warnings)
 
     if attempt.estimate.model.several:
-        one_curve = _attempt(job, materials=1)
+        one_curve = _attempt(job, materials=1, user_terms=user_terms)
         if one_curve.evidence.is_better:
             cause = verdict.reason_for(attempt.evidence)
             warnings.append(f"The fit of several materials failed, so one curve was used. {cause}")
@@ -68,8 +74,8 @@ class _Attempt(NamedTuple):
     evidence: Evidence
 
 
-def _attempt(job: Job, materials: int | None) -> _Attempt:
-    estimate = search(job, materials)
+def _attempt(job: Job, materials: int | None, user_terms: UserTerms) -> _Attempt:
+    estimate = search(job, materials, user_terms)
     stage = estimate.round.stage
     return _Attempt(estimate, weigh(stage.job, estimate.correction.sinogram, stage.space))
 
@@ -114,7 +120,7 @@ def _corrected(job: Job, attempt: _Attempt, warnings: list[str]) -> Outcome:
         status="converged" if estimate.settled else "max_iterations",
         verdict=verdict.PARTLY_CORRECTED if shortcomings else verdict.verdict_of(evidence),
         warnings=[*shortcomings, *warnings, *verdict.doubts_about(evidence)],
-        history={"change": np.array(estimate.changes)},
+        history={"change": np.array(estimate.changes), **estimate.term_history},
         details=details,
     )
 
@@ -131,7 +137,9 @@ def _declined(job: Job, attempt: _Attempt, warnings: list[str]) -> Outcome:
 
 def _unchanged(job: Job, reason: str, warnings: list[str], **more_details: Any) -> Outcome:
     details = {"model": "no correction", "reason": reason, **more_details, "noise_amplification": 1.0}
-    return Outcome(corrected=job.scan.frames, verdict=verdict.UNCHANGED, warnings=warnings, details=details)
+    return Outcome(
+        corrected=job.scan.frames, status="converged", verdict=verdict.UNCHANGED, warnings=warnings, details=details
+    )
 
 
 def _evidence_details(evidence: Evidence, is_applied: bool) -> dict[str, float]:

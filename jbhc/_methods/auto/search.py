@@ -18,8 +18,9 @@ from jbhc._methods.auto.model import HALOS, BandModel, Parameters
 from jbhc._methods.auto.rays import Correction
 from jbhc._methods.auto.rounds import Fit, Round
 from jbhc._methods.auto.stage import Stage
+from jbhc._methods.auto.user_terms import UserTerms
 from jbhc._methods.base import Job
-from jbhc._util.arrays import HostImage, HostSinogram
+from jbhc._util.arrays import HostImage, HostSinogram, HostVector
 from jbhc._util.limits import release_freed_memory
 
 # When to stop.
@@ -68,6 +69,8 @@ class Estimate:
         model: What it fitted.
         correction: The rays of its scan, solved under that model.
         host_image: The main material's band in the first round, by which it is known in later ones.
+        user_terms: What the user has added to each round's objective.
+        term_values: Their values by name, after each round so far.
         changes: By how much each round so far changed the correction, as a share of it.
         least_rounds: How many to run, however little they change.
         settled: Whether the last change was small.
@@ -77,6 +80,8 @@ class Estimate:
     model: BandModel
     correction: Correction
     host_image: HostImage
+    user_terms: UserTerms
+    term_values: tuple[dict[str, float], ...]
     changes: tuple[float, ...] = ()
     least_rounds: int = _LEAST_ROUNDS
     settled: bool = False
@@ -86,17 +91,21 @@ class Estimate:
         return len(self.changes)
 
     @property
+    def term_history(self) -> dict[str, HostVector]:
+        return {name: np.array([values[name] for values in self.term_values]) for name in self.term_values[0]}
+
+    @property
     def is_final(self) -> bool:
         return self.rounds_run >= (self.least_rounds if self.settled else _MOST_ROUNDS)
 
 
-def search(job: Job, materials: int | None) -> Estimate:
+def search(job: Job, materials: int | None, user_terms: UserTerms) -> Estimate:
     """Rounds on a small scan until the model settles; then, for several materials, two on a finer one."""
     geometry = job.scan.geometry
     working = working_job(job)
     stage = Stage(working, coarse_job(working), detector_width=geometry.columns * float(geometry.detector_pitch))
 
-    estimate = _first_estimate(stage, several=materials != 1)
+    estimate = _first_estimate(stage, user_terms, several=materials != 1)
     while not estimate.is_final:
         estimate = _next_estimate(estimate, stage, estimate.correction.sinogram, may_be_one_curve=materials is None)
     if not estimate.model.several:  # one curve is the same at any resolution
@@ -128,13 +137,14 @@ def _round(stage: Stage, present: HostSinogram, number: int) -> Round:
     return Round(stage, present, likeness, prior_weight)
 
 
-def _first_estimate(stage: Stage, several: bool) -> Estimate:
+def _first_estimate(stage: Stage, user_terms: UserTerms, several: bool) -> Estimate:
     this_round = _round(stage, stage.job.measured, 0)
     model = _first_model(this_round, several)
     for _ in range(_FIRST_FITS):
         model = this_round.fit(model).model
+    model, values = user_terms.refit(this_round, model)
     host_image = this_round.coarse_bands[int(model.host)]
-    return Estimate(this_round, model, this_round.correction(model), host_image, changes=(1.0,))
+    return Estimate(this_round, model, this_round.correction(model), host_image, user_terms, (values,), changes=(1.0,))
 
 
 def _next_estimate(last: Estimate, stage: Stage, present: HostSinogram, may_be_one_curve: bool) -> Estimate:
@@ -142,6 +152,7 @@ def _next_estimate(last: Estimate, stage: Stage, present: HostSinogram, may_be_o
     number = last.rounds_run
     this_round = _round(stage, present, number)
     model = _best_model(this_round, _carried_over(last, this_round), number, may_be_one_curve)
+    model, values = last.user_terms.refit(this_round, model)
     correction = _damped(this_round.correction(model), present)
     change = _relative_change(present, correction.sinogram, stage.job.measured)
     found_stray = model.has_stray and not last.model.has_stray
@@ -150,6 +161,7 @@ def _next_estimate(last: Estimate, stage: Stage, present: HostSinogram, may_be_o
         round=this_round,
         model=model,
         correction=correction,
+        term_values=(*last.term_values, values),
         changes=(*last.changes, change),
         least_rounds=number + 1 + _ROUNDS_AFTER_STRAY if found_stray else last.least_rounds,
         settled=change < _SETTLED,

@@ -1,0 +1,38 @@
+"""For writing a method of one's own: a function from a `Job` and its options to an image, projections or an `Outcome`.
+
+Pass the function to `jbhc.correct`, or `register` it by name. It is then prepared for, assessed, reported and saved
+as the built-in methods are. docs/own-methods.md shows how.
+
+    The protocol   `Job`, `Outcome`, `register`; `Customisation`, to take `terms=` and `steps=`
+    Noise          `open_beam_counts`, `statistical_weights`, `stiffness`, `image_noise`
+    Scale          `matching_scale`, `scale_anchor`
+    Materials      `find_two_materials`
+    Corrections    `TableCurve`, `PolynomialCurve`, `linearise`, `add_correction`
+"""
+
+from jbhc._core.curves import PolynomialCurve, TableCurve
+from jbhc._methods._shared.customisation import Customisation
+from jbhc._methods._shared.linearisation import add_correction, linearise, matching_scale
+from jbhc._methods._shared.mac_family import scale_anchor
+from jbhc._methods._shared.statistics import image_noise, open_beam_counts, statistical_weights, stiffness
+from jbhc._methods._shared.two_materials import find_two_materials
+from jbhc._methods.base import Job, Outcome
+from jbhc._pipeline.registry import register
+
+__all__ = [
+    "Customisation",
+    "Job",
+    "Outcome",
+    "PolynomialCurve",
+    "TableCurve",
+    "add_correction",
+    "find_two_materials",
+    "image_noise",
+    "linearise",
+    "matching_scale",
+    "open_beam_counts",
+    "register",
+    "scale_anchor",
+    "statistical_weights",
+    "stiffness",
+]
