@@ -22,6 +22,10 @@ class Objective(eqx.Module):
     Args:
         operator: Any linear map from an image in 1/mm to line integrals, such as a `Radon`.
         terms: `Term`s, or functions from a `Prediction` to one number.
+        make_image: A function from the `Unknowns` to the image that is projected and that terms see, such as a
+            network's output or a sum of components. By default that is `unknowns.image`.
+        make_sinogram: A function of the paths and the `Unknowns` in place of `model(paths)`, such as one that adds
+            a gain or scatter from `unknowns.extra`.
 
     Raises:
         InputError: `terms` is not a list or is empty, or one of them is a class or cannot be called.
@@ -42,12 +46,23 @@ class Objective(eqx.Module):
 
     operator: Callable[[Image], Sinogram]
     terms: tuple[TermLike, ...]
+    make_image: Callable[[Unknowns], Image] | None
+    make_sinogram: Callable[[Paths, Unknowns], Sinogram] | None
 
-    def __init__(self, operator: Callable[[Image], Sinogram], terms: Iterable[TermLike]) -> None:
+    def __init__(
+        self,
+        operator: Callable[[Image], Sinogram],
+        terms: Iterable[TermLike],
+        *,
+        make_image: Callable[[Unknowns], Image] | None = None,
+        make_sinogram: Callable[[Paths, Unknowns], Sinogram] | None = None,
+    ) -> None:
         if not isinstance(terms, Iterable):
             raise InputError("terms is a list, as in Objective(radon, [MyTerm(0.1)]).")
         self.operator = operator
         self.terms = tuple(terms)
+        self.make_image = make_image
+        self.make_sinogram = make_sinogram
         for term in self.terms:
             if isinstance(term, type) or not callable(term):
                 raise InputError(f"{term!r} is not a term; give an instance of a Term, or a function.")
@@ -65,6 +80,37 @@ class Objective(eqx.Module):
             names.append(name if occurrences[name] == 1 else f"{name}_{occurrences[name]}")
         return tuple(names)
 
+    def with_terms(self, terms: Iterable[TermLike]) -> "Objective":
+        """The same forward model with other terms.
+
+        Args:
+            terms: In place of the present ones.
+
+        Returns:
+            A new objective.
+        """
+        return Objective(self.operator, terms, make_image=self.make_image, make_sinogram=self.make_sinogram)
+
+    def image(self, unknowns: Unknowns) -> Image:
+        """The image that the unknowns stand for.
+
+        Args:
+            unknowns: Where to evaluate.
+
+        Returns:
+            `make_image(unknowns)`, or else `unknowns.image`.
+
+        Raises:
+            InputError: The argument is not an `Unknowns`, or there is no image and nothing to make one.
+        """
+        if not isinstance(unknowns, Unknowns):
+            raise InputError("An Objective is a function of Unknowns; give Unknowns(image, model).")
+        if self.make_image is not None:
+            return self.make_image(unknowns)
+        if unknowns.image is None:
+            raise InputError("The unknowns hold no image, so the Objective needs a make_image.")
+        return unknowns.image
+
     def project(self, unknowns: Unknowns) -> Paths:
         """The expensive part of an evaluation, which is linear in the image.
 
@@ -77,12 +123,11 @@ class Objective(eqx.Module):
         Raises:
             InputError: The argument is not an `Unknowns`.
         """
-        if not isinstance(unknowns, Unknowns):
-            raise InputError("An Objective is a function of Unknowns; give Unknowns(image, model).")
+        image = self.image(unknowns)
         if unknowns.labels is None:
-            return self.operator(unknowns.image)
-        dense = unknowns.labels * unknowns.image
-        light = unknowns.image - dense
+            return self.operator(image)
+        dense = unknowns.labels * image
+        light = image - dense
         return jnp.stack([self.operator(light), self.operator(dense)])
 
     def predict(self, unknowns: Unknowns, paths: Paths | None = None) -> Prediction:
@@ -97,7 +142,8 @@ class Objective(eqx.Module):
         """
         if paths is None:
             paths = self.project(unknowns)
-        return Prediction(unknowns.image, unknowns.model, unknowns.labels, paths, sinogram=unknowns.model(paths))
+        sinogram = unknowns.model(paths) if self.make_sinogram is None else self.make_sinogram(paths, unknowns)
+        return Prediction(self.image(unknowns), unknowns.model, unknowns.labels, paths, sinogram, unknowns.extra)
 
     def values(self, unknowns: Unknowns, paths: Paths | None = None) -> dict[str, Scalar]:
         """Evaluate each term.
@@ -143,4 +189,4 @@ class Objective(eqx.Module):
     def __call__(self, unknowns: Unknowns) -> Scalar:
         """The sum of the terms' `values`."""
         values = self.values(unknowns)
-        return sum(values.values(), start=jnp.zeros((), unknowns.image.dtype))
+        return sum(values.values(), start=jnp.zeros((), self.image(unknowns).dtype))

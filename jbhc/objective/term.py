@@ -6,8 +6,9 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jbhc._util.arrays import Image, Scalar, Sinogram
 from jbhc._util.errors import InputError
@@ -23,20 +24,36 @@ class Unknowns(eqx.Module):
     """What a solver may change.
 
     Attributes:
-        image: The attenuation in 1/mm, shape (y, x) or (slice, y, x).
+        image: The attenuation in 1/mm, shape (y, x) or (slice, y, x). It may be None if the `Objective` has a
+            `make_image`.
         model: A callable pytree from paths to log attenuation; `Linear()` by default.
         labels: For two materials, True where a pixel is of the dense one, in the image's shape; None by default.
             With labels the model gets the line integrals of the light and the dense pixels apart.
+        extra: Any further pytree, such as a gain for each column or a network; None by default. Terms find it in
+            `prediction.extra`, and a step names it as the part "extra", or "extra.gain" for one entry of a dict.
     """
 
     image: Image
     model: Any
     labels: Bool[Array, "*slice y x"] | None
+    extra: PyTree
 
-    def __init__(self, image: ArrayLike, model: Any = None, labels: ArrayLike | None = None) -> None:
-        self.image = jnp.asarray(image)
+    def __init__(
+        self, image: ArrayLike | None, model: Any = None, labels: ArrayLike | None = None, extra: PyTree = None
+    ) -> None:
+        self.image = None if image is None else jnp.asarray(image)  # type: ignore[assignment]
         self.model = Linear() if model is None else model
         self.labels = None if labels is None else jnp.asarray(labels, bool)
+        self.extra = floats_as_arrays(extra)
+
+
+def floats_as_arrays(tree: PyTree) -> PyTree:
+    """Python floats become arrays, so that they are solved for. Those inside a module are settings, and stay."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf,
+        tree,
+        is_leaf=lambda node: isinstance(node, eqx.Module),
+    )
 
 
 class Prediction(eqx.Module):
@@ -49,6 +66,7 @@ class Prediction(eqx.Module):
         paths: What the model was given: the line integrals, in the sinogram's shape. With labels they have a leading
             axis of 2, for the light and the dense material.
         sinogram: The model's log attenuation, shape (view, column) or (view, row, column).
+        extra: The further unknowns, or None.
     """
 
     image: Image
@@ -56,6 +74,7 @@ class Prediction(eqx.Module):
     labels: Bool[Array, "*slice y x"] | None
     paths: Paths
     sinogram: Sinogram
+    extra: PyTree = None
 
     @property
     def line_integrals(self) -> Sinogram:

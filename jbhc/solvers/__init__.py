@@ -4,11 +4,13 @@
     step                                 `Step`, the protocol, and `Alternate`, which chains steps
     conjugate_gradient, newton_cg        Steps for many unknowns and smooth terms; `preconditioner` speeds them up
     proximal                             Steps on the image for non-smooth terms
-    barrier_newton, levenberg_marquardt  Steps for a few unknowns, with dense matrices
+    barrier_newton, levenberg_marquardt  Steps for a few unknowns, with dense matrices and `whitening`
     labels, coordinate_descent           Steps for two-material labels
     optax_step                           Any optax optimiser as a step
-    point, block, linesearch             What steps are built from, with `trees` and `rounding`
-    sensitivity                          Derivatives of a minimum, and error bars
+    point, block, linesearch             What steps are built from, with `trees`, `rounding` and `inner_loops`
+    stationarity, newton_system          How far a point is from a minimum
+    implicit, unrolling                  Derivatives of a minimum, and of a fixed number of iterations
+    sensitivity                          Error bars
 
 A new step goes in a file of its own here, and its name in `__all__` below. It subclasses `Step` and implements
 `init(problem, point)`, which returns its state, and `update(problem, point, state)`, which makes one iteration and
@@ -16,20 +18,26 @@ returns an `Update`. The docstring of `Step` gives the rules and a whole example
 """
 
 from jbhc.solvers.barrier_newton import BarrierNewton
+from jbhc.solvers.block import Block
 from jbhc.solvers.conjugate_gradient import ConjugateGradient
 from jbhc.solvers.driver import Iteration, Solution, solve
+from jbhc.solvers.implicit import solve_differentiably
 from jbhc.solvers.labels import FlipLabels
 from jbhc.solvers.levenberg_marquardt import LevenbergMarquardt
 from jbhc.solvers.newton_cg import NewtonCG
 from jbhc.solvers.optax_step import Optax
+from jbhc.solvers.point import Point
 from jbhc.solvers.preconditioner import RampPreconditioner
 from jbhc.solvers.proximal import HardThresholding, ProximalGradient
-from jbhc.solvers.sensitivity import solve_differentiably, standard_errors
-from jbhc.solvers.step import Alternate, Step
+from jbhc.solvers.sensitivity import standard_errors
+from jbhc.solvers.stationarity import Remaining
+from jbhc.solvers.step import Alternate, Step, Update
+from jbhc.solvers.unrolling import unroll
 
 __all__ = [
     "Alternate",
     "BarrierNewton",
+    "Block",
     "ConjugateGradient",
     "FlipLabels",
     "HardThresholding",
@@ -37,11 +45,15 @@ __all__ = [
     "LevenbergMarquardt",
     "NewtonCG",
     "Optax",
+    "Point",
     "ProximalGradient",
     "RampPreconditioner",
+    "Remaining",
     "Solution",
     "Step",
+    "Update",
     "solve",
     "solve_differentiably",
     "standard_errors",
+    "unroll",
 ]

@@ -13,13 +13,11 @@ from jbhc.solvers.block import Block, Part
 from jbhc.solvers.linesearch import backtrack
 from jbhc.solvers.point import Point, Problem, term_values, terms_of
 from jbhc.solvers.step import Step, Update
+from jbhc.solvers.whitening import whitening_of
 
 # Each column is a direction in the space of the n unknowns.
 Basis = Float[Array, "n n"]
 
-# The least eigenvalue trusted in one step, relative to the greatest. It is chosen to lie about a hundred times above
-# float32's rounding.
-_EIGENVALUE_FLOOR = 1e-5
 # The longest a column of the basis may be, relative to 1 + |x|. It is chosen to be far longer than a useful step.
 _LONGEST_COLUMN = 1e3
 # The share of the way to the nearest constraint that a step may go. It is the usual value in interior-point methods.
@@ -118,11 +116,7 @@ def _newton_step(block: Block, basis: Basis) -> _NewtonStep:
         return gradient, (value, gradient)
 
     hessian, (value, gradient) = jax.jacfwd(gradient_in_basis, has_aux=True)(jnp.zeros_like(x))
-    eigenvalues, eigenvectors = jnp.linalg.eigh(hessian)
-    magnitudes = jnp.abs(eigenvalues)
-    floor = jnp.maximum(_EIGENVALUE_FLOOR * magnitudes.max(), jnp.finfo(x.dtype).tiny)
-    whitening = eigenvectors / jnp.sqrt(jnp.maximum(magnitudes, floor))
-
+    whitening = whitening_of(hessian)
     whitened_basis = basis @ whitening
     whitened_gradient = gradient @ whitening
     return _NewtonStep(

@@ -13,7 +13,7 @@ from jbhc._util.errors import InputError
 from jbhc.objective import Barrier, NonSmooth, Objective
 from jbhc.objective.term import Paths, term_name
 from jbhc.solvers.point import Point, Problem, terms_of, total_value
-from jbhc.solvers.trees import add_scaled
+from jbhc.solvers.trees import add_scaled, depends_on
 
 # A dotted name such as "model.spectrum", several of them, or None for all the unknowns.
 Part = str | tuple[str, ...] | None
@@ -29,18 +29,28 @@ class Block:
     Because the projection is linear in the image, a gradient costs one back-projection, a whole line search costs
     one projection, and a part that does not hold the image costs neither.
 
-    Attributes:
+    Args:
         problem: What is minimised.
         point: Where the step starts.
+        part: The dotted name of what the step changes, such as "image", or several names; all by default.
+
+    Attributes:
         x: The unknowns at that point, with None in place of each leaf outside the part.
-        moves_image: Whether the part holds the image of an `Objective`, so that changing it changes the projection.
+        moves_image: Whether the part holds or makes the image of an `Objective`, and so changes the projection.
+
+    Raises:
+        InputError: If there is no such part, or it moves the image and a term is not smooth.
     """
 
-    def __init__(self, problem: Problem, point: Point, part: Part) -> None:
+    def __init__(self, problem: Problem, point: Point, part: Part = None) -> None:
         self.problem = problem
         self.point = point
-        self.x, self._frozen = eqx.partition(point.unknowns, _leaves_in_part(point.unknowns, part))
-        self.moves_image = isinstance(problem, Objective) and self.x.image is not None
+        self.x, self._frozen = eqx.partition(point.unknowns, leaves_in_part(point.unknowns, part))
+        self._makes_image = isinstance(problem, Objective) and problem.make_image is not None
+        if self._makes_image:
+            self.moves_image = depends_on(self._image, self.x)
+        else:
+            self.moves_image = isinstance(problem, Objective) and self.x.image is not None
         if self.moves_image:
             _require_smooth_terms(problem)
 
@@ -50,6 +60,7 @@ class Block:
         return self._point(x, paths)
 
     def value(self, x: PyTree) -> Scalar:
+        """The objective where the part is x. JAX can differentiate it any number of times."""
         return total_value(self.problem, self.at(x))
 
     def value_and_grad(self) -> tuple[Scalar, PyTree]:
@@ -72,7 +83,8 @@ class Block:
 
     def line(self, direction: PyTree) -> Callable[[Scalar], Point]:
         """The function from a step length s to the point at x + s * direction."""
-        if not self.moves_image:
+        paths_are_affine = self.moves_image and not self._makes_image
+        if not paths_are_affine:
             return lambda length: self.at(add_scaled(self.x, length, direction))
         projected_direction = self._project(direction)
 
@@ -89,7 +101,7 @@ class Block:
             return x
         if not isinstance(self.problem, Objective):
             return function(x)
-        if not self.moves_image:
+        if x.image is None:
             return x
         return eqx.tree_at(lambda unknowns: unknowns.image, x, replace_fn=function)
 
@@ -116,6 +128,10 @@ class Block:
         slacks = [term.slacks(unknowns.model) for term in terms_of(self.problem) if isinstance(term, Barrier)]
         return jnp.concatenate([jnp.zeros(0), *slacks])
 
+    def _image(self, x: PyTree) -> Image:
+        assert isinstance(self.problem, Objective)
+        return self.problem.image(eqx.combine(x, self._frozen))
+
     def _project(self, x: PyTree) -> Paths:
         assert isinstance(self.problem, Objective)
         return self.problem.project(eqx.combine(x, self._frozen))
@@ -124,7 +140,7 @@ class Block:
         return Point(eqx.combine(x, self._frozen), paths, self.point.barrier_scale)
 
 
-def _leaves_in_part(unknowns: PyTree, part: Part) -> PyTree[bool]:
+def leaves_in_part(unknowns: PyTree, part: Part) -> PyTree[bool]:
     """True for the floating-point leaves at or below the dotted names in `part`."""
     paths_and_leaves, structure = jax.tree.flatten_with_path(unknowns)
     names = [_dotted_name(path) for path, _ in paths_and_leaves]

@@ -16,7 +16,9 @@ from jbhc._util.arrays import Image, Scalar
 from jbhc._util.errors import InputError
 from jbhc.objective import QGGMRF, LabelPrior, NonNegative, Objective, ThresholdCoupling, Unknowns, WeightedLeastSquares
 from jbhc.objective.neighbours import NEIGHBOURS
-from jbhc.solvers.point import Point, Problem
+from jbhc.solvers.block import Part
+from jbhc.solvers.point import Point, Problem, total_value
+from jbhc.solvers.stationarity import Remaining
 from jbhc.solvers.step import Step, Update
 
 # Each ray's line integrals through the light and the dense material.
@@ -55,10 +57,21 @@ class CoordinateDescent(Step):
 
     reach: int = eqx.field(static=True)
 
+    def moves(self) -> Part:
+        return "image"
+
+    def remaining(self, problem: Problem, point: Point, state: None) -> Remaining:
+        """What one more sweep would do."""
+        swept = self.update(problem, point, state).point
+        change = swept.unknowns.image - point.unknowns.image
+        decrease = jnp.abs(total_value(problem, point) - total_value(problem, swept))
+        return Remaining.of(change, point.unknowns.image, decrease)
+
     def init(self, problem: Problem, point: Point) -> None:
         term_types = tuple(type(term) for term in getattr(problem, "terms", ()))
         operator = getattr(problem, "operator", None)
-        if term_types != _TERM_TYPES or not isinstance(operator, DirectRadon):
+        has_hooks = any(getattr(problem, name, None) is not None for name in ("make_image", "make_sinogram"))
+        if term_types != _TERM_TYPES or not isinstance(operator, DirectRadon) or has_hooks:
             raise InputError(
                 'Coordinate descent knows only the paper\'s own terms and operator; use solver="fast" with others.'
             )
@@ -72,7 +85,7 @@ class CoordinateDescent(Step):
 
         image, paths = _sweep_image(terms, column, point.unknowns, paths)
         labels = _sweep_labels(terms, column, Unknowns(image, model, point.unknowns.labels), paths)
-        unknowns = Unknowns(image, model, labels)
+        unknowns = Unknowns(image, model, labels, point.unknowns.extra)
         return Update(Point(unknowns, problem.project(unknowns), point.barrier_scale), None)
 
 

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jbhc._util.errors import InputError
 from jbhc._util.progress import progress_bar
 from jbhc.solvers.checkpoint import Checkpoint, Records, describe, find_file
 from jbhc.solvers.conjugate_gradient import ConjugateGradient
-from jbhc.solvers.loop import LONGEST_BURST, Loop, begin, run_burst, run_traced
+from jbhc.solvers.loop import LONGEST_BURST, Loop, Stop, begin, run_burst, run_traced
 from jbhc.solvers.optax_step import Optax
 from jbhc.solvers.point import Problem
 from jbhc.solvers.solution import DIVERGED, RUNNING, STOPPED, Solution
@@ -53,6 +53,7 @@ def solve(
     max_iterations: int = 500,
     tolerance: float = 1e-5,
     patience: int = 10,
+    stop: Stop = "stationary",
     callback: Callback | None = None,
     progress: bool | str = False,
     checkpoint: str | Path | None = None,
@@ -60,16 +61,20 @@ def solve(
     """Minimise an `Objective` from `Unknowns`, or any scalar function from a pytree of arrays.
 
     It also works under `jit`, `vmap` and `jvp`. There it takes no callback or checkpoint and shows no progress, and
-    the history repeats its last values up to `max_iterations`.
+    the history repeats its last values up to `max_iterations`. For `jax.grad`, see `solve_differentiably` and `unroll`.
 
     Args:
         objective: An `Objective`, or a function from the unknowns to one number.
         start: `Unknowns` for an `Objective`, or the function's argument.
         step: A step from `jbhc.solvers` or an optax optimiser; conjugate gradients by default.
         max_iterations: The most iterations to make.
-        tolerance: The solve has converged when, over the last `patience` iterations, the objective moved by less
-            than this share of its value per iteration.
-        patience: Over how many iterations convergence is judged.
+        tolerance: The objective has levelled off when, over the last `patience` iterations, it moved by less than
+            this share of its value per iteration. The point is stationary when the step that remains to the minimum
+            is at most sqrt(tolerance) of the unknowns' size, and would lower the objective by at most `tolerance` of
+            what it has fallen so far.
+        patience: Over how many iterations the objective must have levelled off.
+        stop: With "stationary" the solve has converged when both hold. With "plateau" the first is enough: an early
+            stop, which a slow step or a large constant in the objective can bring about far from the minimum.
         callback: Called with an `Iteration` after each one. Returning True stops the solve.
         progress: Show a progress bar; a string is its label.
         checkpoint: A folder in which the state is kept, every ten seconds and at the end. A solve of the same
@@ -79,9 +84,9 @@ def solve(
         The unknowns, the history and a status. A solve that does not converge says so there, and does not raise.
 
     Raises:
-        InputError: If `max_iterations` is negative or `patience` is below 1; if the step does not suit the terms or
-            the unknowns; if the objective is not finite at the start; or if a callback or a checkpoint is given
-            under `jit`, `vmap` or `jvp`.
+        InputError: If `max_iterations` is negative or `patience` is below 1; if `stop` is unknown; if the step does
+            not suit the terms or the unknowns; if the objective is not finite at the start; or if a callback or a
+            checkpoint is given under `jit`, `vmap` or `jvp`.
 
     Example:
         >>> import jax.numpy as jnp
@@ -92,9 +97,11 @@ def solve(
     """
     if max_iterations < 0 or patience < 1:
         raise InputError("max_iterations must not be negative, and patience must be at least 1.")
-    step = _as_step(step)
-    start = jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, start)
-    loop = begin(objective, step, start, np.asarray(patience, np.int32), max(patience, _USUAL_PATIENCE))
+    if stop not in get_args(Stop):
+        raise InputError(f'stop is "stationary" or "plateau", not {stop!r}.')
+    step = as_step(step)
+    start = as_start(start)
+    loop = begin(objective, step, start, np.asarray(patience, np.int32), max(patience, _USUAL_PATIENCE), stop)
     tolerance_array = np.asarray(tolerance, np.float32)
     if _is_traced(loop):
         if callback or checkpoint:
@@ -104,7 +111,7 @@ def solve(
     records = [_first_record(loop)]
     store = None
     if checkpoint:
-        signature = describe((objective, step, start, tolerance, patience), records[0])
+        signature = describe((objective, step, start, tolerance, patience, stop), records[0])
         store = Checkpoint(find_file(Path(checkpoint), signature), signature)
         loop, records = store.restored(loop, records)
 
@@ -136,10 +143,15 @@ def solve(
     if store:
         store.keep(loop, records, now=True)
     history = {name: np.array([record[name] for record in records]) for name in records[0]}
-    return Solution(loop.point.unknowns, iterations, history, code)
+    return Solution(loop.point.unknowns, iterations, history, code, loop.point.barrier_scale)
 
 
-def _as_step(step: Step | optax.GradientTransformation | None) -> Step:
+def as_start(start: PyTree) -> PyTree:
+    """Python floats are unknowns too, as they are for `jax.grad`."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, start)
+
+
+def as_step(step: Step | optax.GradientTransformation | None) -> Step:
     if step is None:
         return ConjugateGradient()
     if isinstance(step, Step):

@@ -11,7 +11,10 @@ from jbhc._util.arrays import Flag, Image, Scalar
 from jbhc._util.errors import InputError
 from jbhc.objective import Objective
 from jbhc.objective.term import Paths
+from jbhc.solvers.block import Part
+from jbhc.solvers.inner_loops import while_loop
 from jbhc.solvers.point import Point, Problem, total_value
+from jbhc.solvers.stationarity import Remaining
 from jbhc.solvers.step import Step, Update
 from jbhc.solvers.trees import select
 
@@ -51,6 +54,13 @@ class FlipLabels(Step):
     """
 
     every: int = eqx.field(static=True, default=1)
+
+    def moves(self) -> Part:
+        return ()  # labels are not floating-point unknowns
+
+    def remaining(self, problem: Problem, point: Point, state: Int[Array, ""]) -> Remaining:
+        """Labels have no gradient to judge. They have settled when the objective has, since every flip lowers it."""
+        return Remaining.nothing()
 
     def init(self, problem: Problem, point: Point) -> Int[Array, ""]:
         if not isinstance(problem, Objective) or point.unknowns.labels is None:
@@ -108,5 +118,5 @@ def _flip_on_lattice(objective: Objective, point: Point, lattice: Int[Array, ""]
 
     unchanged = _Labelling(labels, point.paths)
     start = _Trial(unchanged, accepted=jnp.array(False), tries=jnp.array(0))
-    trial = jax.lax.while_loop(should_try_again, try_flips, start)
+    trial = while_loop(should_try_again, try_flips, start, _TRIES)
     return select(trial.accepted, trial.labelling, unchanged)

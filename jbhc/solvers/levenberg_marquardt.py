@@ -9,10 +9,11 @@ from jaxtyping import Array, Float, Int
 
 from jbhc._util.arrays import Flag, Scalar
 from jbhc.solvers.block import Block, Part
+from jbhc.solvers.inner_loops import while_loop
 from jbhc.solvers.point import Point, Problem
 from jbhc.solvers.rounding import TIGHTENING, rounding
 from jbhc.solvers.step import Step, Update
-from jbhc.solvers.trees import select
+from jbhc.solvers.trees import select, stop_gradient
 
 # These four are chosen values. The damping rises faster than it falls, since each refused try costs an evaluation.
 _DAMPING_RISE = 8  # after a try that does not lower the objective
@@ -67,14 +68,15 @@ class LevenbergMarquardt(Step):
             return residual, residual
 
         jacobian, residual = jax.jacfwd(residual_twice, has_aux=True)(x)
-        left_vectors, singular_values, right_vectors = jnp.linalg.svd(jacobian, full_matrices=False)
+        left_vectors, singular_values, right_vectors = jnp.linalg.svd(stop_gradient(jacobian), full_matrices=False)
         rotated_gradient = singular_values * (residual @ left_vectors)  # V^T J^T r
         sum_of_squares = jnp.sum(residual**2)
 
         def try_more_damping(previous: _Trial) -> _Trial:
             damping = previous.damping * _DAMPING_RISE
             damped_curvatures = singular_values**2 + damping * singular_values[0] ** 2 + tiny
-            new_x = x - (rotated_gradient / damped_curvatures) @ right_vectors
+            change = (rotated_gradient / damped_curvatures) @ right_vectors
+            new_x = x - _with_derivative(stop_gradient(change), jacobian, residual, damping)
             accepted = jnp.sum(block.residual(unravel(new_x)) ** 2) < sum_of_squares
             return _Trial(damping, new_x.astype(x.dtype), accepted, previous.tries + 1)
 
@@ -83,7 +85,7 @@ class LevenbergMarquardt(Step):
 
         # Every try begins by raising the damping, so the loop starts one rise below it.
         start = _Trial(state / _DAMPING_RISE, x, accepted=jnp.array(False), tries=jnp.array(0))
-        trial = jax.lax.while_loop(should_try_again, try_more_damping, start)
+        trial = while_loop(should_try_again, try_more_damping, start, _MOST_TRIES)
 
         # No decrease is a failure only if a safe gradient step promised more than the rounding of |r|^2 and of x.
         promised_decrease = jnp.sum(rotated_gradient**2) / (singular_values[0] ** 2 + tiny)
@@ -98,3 +100,22 @@ class LevenbergMarquardt(Step):
         next_damping = jnp.where(trial.accepted, lowered_damping, state)
         new_point = select(trial.accepted, block.at(unravel(trial.x)), point)
         return Update(new_point, next_damping, failed)
+
+
+@jax.custom_jvp
+def _with_derivative(
+    change: Float[Array, " n"], jacobian: Float[Array, "residual n"], residual: Float[Array, " residual"], mu: Scalar
+) -> Float[Array, " n"]:
+    """The damped step, differentiated through QR, since an SVD's derivative fails at equal singular values."""
+    return change
+
+
+@_with_derivative.defjvp
+def _change_and_derivative(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    def by_qr(jacobian: Array, residual: Array, mu: Scalar) -> Float[Array, " n"]:
+        damping_rows = jnp.sqrt(mu) * jnp.linalg.norm(jacobian, 2) * jnp.eye(jacobian.shape[1], dtype=jacobian.dtype)
+        q, r = jnp.linalg.qr(jnp.concatenate([jacobian, damping_rows]))
+        return jax.scipy.linalg.solve_triangular(r, residual @ q[: len(residual)])
+
+    _, derivative = jax.jvp(by_qr, primals[1:], tangents[1:])
+    return _with_derivative(*primals), derivative.astype(primals[0].dtype)

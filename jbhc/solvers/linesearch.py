@@ -9,6 +9,7 @@ from jaxtyping import Array, Int, PyTree
 
 from jbhc._util.arrays import Flag, Scalar
 from jbhc.solvers.block import Block
+from jbhc.solvers.inner_loops import while_loop
 from jbhc.solvers.point import Point, total_value
 from jbhc.solvers.rounding import resolution, rounding, tight_rounding
 from jbhc.solvers.trees import norm, select
@@ -71,7 +72,7 @@ def backtrack(
     first_length = propose_length(value_at).astype(value.dtype)
     # Every try begins by halving, so the loop starts from twice the first length.
     start = _Trial(2 * first_length, accepted=jnp.array(False), tries=jnp.array(0))
-    trial = jax.lax.while_loop(should_try_again, try_half, start)
+    trial = while_loop(should_try_again, try_half, start, MOST_HALVINGS)
 
     move_is_rounding = first_length * norm(direction) <= tight_rounding(norm(block.x))
     decrease_is_rounding = -first_length * slope <= rounding(value)

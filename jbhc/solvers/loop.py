@@ -1,6 +1,7 @@
 """The compiled part of a solve: one iteration with its test of convergence, and two ways to repeat it."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,10 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jbhc._util.arrays import Flag, Scalar
+from jbhc.solvers.inner_loops import while_loop
 from jbhc.solvers.point import Point, Problem, starting_point, term_values
 from jbhc.solvers.solution import CONVERGED, DIVERGED, RUNNING, STALLED, Solution
+from jbhc.solvers.stationarity import is_stationary
 from jbhc.solvers.step import Step
-from jbhc.solvers.trees import select, while_loop
+from jbhc.solvers.trees import select, stop_gradient
 
 # The most iterations in one compiled call. It is a chosen value, which sizes the arrays that record their values.
 LONGEST_BURST = 16
@@ -20,6 +23,11 @@ LONGEST_BURST = 16
 # Settings come as arrays, so that changing one does not compile the loop again.
 Tolerance = Float[np.ndarray, ""]
 Count = Int[np.ndarray, ""]
+Stop = Literal["stationary", "plateau"]
+
+# After a failed test of stationarity the next waits for the patience, or for this share of the iterations so far if
+# that is longer. It is a chosen value: the tests then cost a few tenths of a long solve, which overruns by this share.
+_SHARE_BETWEEN_TESTS = 0.2
 
 
 class Loop(eqx.Module):
@@ -30,20 +38,26 @@ class Loop(eqx.Module):
         state: The step's own.
         values: "total" and each term's value at the point.
         recent_totals: The newest first, and infinite where there has been no iteration yet.
-        patience: Over how many iterations convergence is judged.
+        first_total: The objective at the start.
+        patience: Over how many iterations the objective must have levelled off.
+        next_test: The first iteration at which stationarity may be tested again.
         failures: How many steps in a row have failed.
         iterations: How many were made.
         code: The status, as its place in `STATUSES`.
+        stop: The rule of convergence, as `solve` takes it.
     """
 
     point: Point
     state: PyTree
     values: dict[str, Scalar]
     recent_totals: Float[Array, " recent"]
+    first_total: Scalar
     patience: Int[Array, ""]
+    next_test: Int[Array, ""]
     failures: Int[Array, ""]
     iterations: Int[Array, ""]
     code: Int[Array, ""]
+    stop: Stop = eqx.field(static=True)
 
 
 class Burst(NamedTuple):
@@ -54,10 +68,10 @@ class Burst(NamedTuple):
 
 
 @eqx.filter_jit
-def begin(problem: Problem, step: Step, start: PyTree, patience: Count, greatest_patience: int) -> Loop:
+def begin(problem: Problem, step: Step, start: PyTree, patience: Count, greatest_patience: int, stop: Stop) -> Loop:
     """The loop before its first iteration, with room to remember `greatest_patience` iterations."""
     point = starting_point(problem, start)
-    values = _total_and_terms(problem, point)
+    values = total_and_terms(problem, point)
     total = values["total"]
     zero = jnp.zeros((), jnp.int32)
     loop = Loop(
@@ -65,10 +79,13 @@ def begin(problem: Problem, step: Step, start: PyTree, patience: Count, greatest
         state=step.init(problem, point),
         values=values,
         recent_totals=jnp.full(greatest_patience + 1, jnp.inf, total.dtype).at[0].set(total),
+        first_total=total,
         patience=jnp.asarray(patience),
+        next_test=zero,
         failures=zero,
         iterations=zero,
         code=jnp.where(jnp.isfinite(total), RUNNING, DIVERGED).astype(jnp.int32),
+        stop=stop,
     )
     return select(jnp.array(True), loop, loop)  # drops weak types, which would make `run_burst` compile twice
 
@@ -105,10 +122,10 @@ def run_traced(problem: Problem, step: Step, loop: Loop, tolerance: Tolerance, m
     arrays, later_values = jax.lax.scan(advance_if_running, arrays, length=max_iterations)
     last = eqx.combine(arrays, constants)
     history = jax.tree.map(jnp.append, loop.values, later_values)
-    return Solution(last.point.unknowns, last.iterations, history, last.code)
+    return Solution(last.point.unknowns, last.iterations, history, last.code, last.point.barrier_scale)
 
 
-def _total_and_terms(problem: Problem, point: Point) -> dict[str, Scalar]:
+def total_and_terms(problem: Problem, point: Point) -> dict[str, Scalar]:
     values = term_values(problem, point)
     return {"total": jnp.asarray(sum(values.values())), **values}
 
@@ -116,25 +133,53 @@ def _total_and_terms(problem: Problem, point: Point) -> dict[str, Scalar]:
 def _advance(problem: Problem, step: Step, loop: Loop, tolerance: Tolerance) -> Loop:
     """One iteration. If it makes the objective infinite or NaN, it is undone and the loop has diverged."""
     update = step.update(problem, loop.point, loop.state)
-    values = _total_and_terms(problem, update.point)
+    values = total_and_terms(problem, update.point)
     recent_totals = jnp.append(values["total"], loop.recent_totals[:-1])
     failures = jnp.where(update.failed, loop.failures + 1, 0)
 
     # An objective that stands still has stalled, not converged, if the later half of the steps judged all failed.
-    finished = _has_levelled_off(recent_totals, loop.patience, tolerance) & update.settled
+    level = _has_levelled_off(recent_totals, loop.patience, tolerance) & update.settled
     final_code = jnp.where(2 * failures >= loop.patience, STALLED, CONVERGED)
-    advanced = Loop(
+    advanced = replace(
+        loop,
         point=update.point,
         state=update.state,
         values=values,
         recent_totals=recent_totals,
-        patience=loop.patience,
         failures=failures,
         iterations=loop.iterations + 1,
-        code=jnp.where(finished, final_code, RUNNING),
+        code=jnp.where(level, final_code, RUNNING),
     )
+    if loop.stop == "stationary":
+        advanced = _confirmed(problem, step, advanced, loop.point, tolerance)
     diverged = eqx.tree_at(lambda loop: loop.code, loop, jnp.full_like(loop.code, DIVERGED))
     return select(jnp.isfinite(recent_totals[0]), advanced, diverged)
+
+
+def _confirmed(problem: Problem, step: Step, loop: Loop, previous: Point, tolerance: Tolerance) -> Loop:
+    """The loop, set running again if it is marked as converged and its point is not shown to be stationary."""
+    claimed = loop.code == CONVERGED
+    due = claimed & (loop.iterations >= loop.next_test)
+    point, state, value, first_total = stop_gradient((loop.point, loop.state, loop.values["total"], loop.first_total))
+
+    def test(_: tuple[Flag, Flag]) -> tuple[Flag, Flag]:
+        remaining = step.remaining(stop_gradient(problem), point, state)
+        stuck = _equal(point.unknowns, previous.unknowns)
+        return jnp.array(False), is_stationary(remaining, value, first_total - value, stuck, tolerance)
+
+    # A loop of one pass or none. Under `vmap` a `cond` would run the test in every iteration.
+    _, stationary = jax.lax.while_loop(lambda flags: flags[0], test, (due, jnp.array(False)))
+    wait = jnp.maximum(loop.patience, (_SHARE_BETWEEN_TESTS * loop.iterations).astype(jnp.int32))
+    return replace(
+        loop,
+        next_test=jnp.where(due, loop.iterations + wait, loop.next_test),
+        code=jnp.where(claimed & ~stationary, RUNNING, loop.code),
+    )
+
+
+def _equal(a: PyTree, b: PyTree) -> Flag:
+    a, b = eqx.filter((a, b), eqx.is_array)
+    return jnp.array(jax.tree.leaves(jax.tree.map(jnp.array_equal, a, b))).all()
 
 
 def _has_levelled_off(recent_totals: Float[Array, " recent"], patience: Int[Array, ""], tolerance: Tolerance) -> Flag:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Int, PyTree
 
 from jbhc._util.arrays import Flag, Image, Scalar
 from jbhc.solvers.block import Block, Part
+from jbhc.solvers.inner_loops import while_loop
 from jbhc.solvers.linesearch import backtrack
 from jbhc.solvers.point import Point, Problem
 from jbhc.solvers.step import Step, Update
@@ -116,4 +117,4 @@ class NewtonCG(Step):
             iterations=jnp.array(0),
             running=first_squared_norm > 0,
         )
-        return jax.lax.while_loop(lambda inner: inner.running, iterate, start).solution
+        return while_loop(lambda inner: inner.running, iterate, start, self.inner_iterations).solution

@@ -11,12 +11,14 @@ from jbhc._util.errors import InputError
 from jbhc.objective import NonSmooth, Objective, Unknowns, Wavelet, WaveletSparsity
 from jbhc.objective.term import Paths
 from jbhc.objective.wavelets import as_wavelet
-from jbhc.solvers.block import Block
+from jbhc.solvers.block import Block, Part
+from jbhc.solvers.inner_loops import while_loop
 from jbhc.solvers.linesearch import MOST_HALVINGS, curvature_at_start
 from jbhc.solvers.point import Point, Problem, total_value
 from jbhc.solvers.rounding import tight_rounding
+from jbhc.solvers.stationarity import Remaining
 from jbhc.solvers.step import Step, Update
-from jbhc.solvers.trees import dot, select, while_loop
+from jbhc.solvers.trees import dot, select
 
 # The step length grows by this factor each iteration, so that one hard moment does not keep it short. It is a chosen
 # value: a halving, which costs a projection, is undone in about 14 iterations.
@@ -75,6 +77,12 @@ class ProximalGradient(Step):
 
     scaling: ImageLike | ScalarLike = eqx.field(converter=jnp.asarray, default=1.0)
     accelerate: bool = eqx.field(static=True, default=True)
+
+    def moves(self) -> Part:
+        return "image"
+
+    def remaining(self, problem: Problem, point: Point, state: _State) -> Remaining:
+        return Remaining.nothing()
 
     def init(self, problem: Problem, point: Point) -> _State:
         smooth, non_smooth = _split(problem)
@@ -154,7 +162,7 @@ class ProximalGradient(Step):
 
         # Every try begins by halving, so the loop starts from twice the first length.
         start = _Trial(2 * first_length, point, short_enough=jnp.array(False), tries=jnp.array(0))
-        return while_loop(should_try_again, try_half, start)
+        return while_loop(should_try_again, try_half, start, MOST_HALVINGS)
 
 
 class HardThresholding(Step):
@@ -171,6 +179,12 @@ class HardThresholding(Step):
     keep: ScalarLike = eqx.field(converter=jnp.asarray)
     wavelet: Wavelet = eqx.field(default="haar", converter=as_wavelet)
 
+    def moves(self) -> Part:
+        return "image"
+
+    def remaining(self, problem: Problem, point: Point, state: _State) -> Remaining:
+        return Remaining.nothing()
+
     def init(self, problem: Problem, point: Point) -> _State:
         return ProximalGradient().init(self._constrained(problem), point)
 
@@ -179,7 +193,7 @@ class HardThresholding(Step):
 
     def _constrained(self, problem: Problem) -> Objective:
         smooth, non_smooth = _split(problem)
-        return Objective(smooth.operator, [*smooth.terms, WaveletSparsity(self.keep, self.wavelet), *non_smooth])
+        return smooth.with_terms([*smooth.terms, WaveletSparsity(self.keep, self.wavelet), *non_smooth])
 
 
 def _with_image(unknowns: Unknowns, image: Image) -> Unknowns:
@@ -192,4 +206,6 @@ def _split(problem: Problem) -> tuple[Objective, list[NonSmooth]]:
         raise InputError("A proximal step needs an Objective with at least one smooth term.")
     smooth = [term for term in problem.terms if not isinstance(term, NonSmooth)]
     non_smooth = [term for term in problem.terms if isinstance(term, NonSmooth)]
-    return Objective(problem.operator, smooth), sorted(non_smooth, key=lambda term: term.is_constraint)
+    if problem.make_image is not None:
+        raise InputError("A proximal step moves the image itself, so it cannot be used with make_image.")
+    return problem.with_terms(smooth), sorted(non_smooth, key=lambda term: term.is_constraint)

@@ -1,7 +1,6 @@
-"""How a minimum depends on the objective, and how well the data pin it down."""
+"""How well the data pin a minimum down."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,74 +10,13 @@ from jaxtyping import Array, Float, PyTree
 
 from jbhc._util.errors import InputError
 from jbhc.solvers.block import Block, Part
-from jbhc.solvers.driver import solve
 from jbhc.solvers.point import Problem, starting_point
-from jbhc.solvers.solution import Solution
-from jbhc.solvers.trees import add_scaled
 
 # Both are relative to the greatest eigenvalue of the Hessian, once that is scaled to a unit diagonal.
 # The least eigenvalue trusted. It is chosen to lie a few hundred times above float64's rounding.
 _EIGENVALUE_FLOOR = 1e-13
 # How negative an eigenvalue may be. It is a chosen allowance for a solve that ended just short of the minimum.
 _NEGATIVE_EIGENVALUE_TOLERANCE = 1e-3
-
-
-def solve_differentiably(
-    objective: Problem,
-    start: PyTree,
-    step: Any = None,
-    *,
-    part: Part = None,
-    inner_iterations: int = 200,
-    **options: Any,
-) -> Solution:
-    """`solve`, with unknowns that `jax.grad` can differentiate with respect to the objective's arrays.
-
-    At a minimum x the gradient g(x, w) is zero, whatever the objective's arrays w are. So, by the implicit function
-    theorem and with H the Hessian,
-
-        dx/dw = -H^-1 dg/dw.
-
-    That one system is solved by conjugate gradients, and no iterations are stored. It is right for smooth terms and
-    a solve that has converged.
-
-    Args:
-        objective: As for `solve`. What is differentiated must be a leaf of it, such as a term's weight, and not
-            hidden in a closure.
-        start: As for `solve`.
-        step: As for `solve`.
-        part: The dotted name of the unknowns that make up x, or several names; all by default.
-        inner_iterations: The most conjugate-gradient iterations for the system in H.
-        **options: Passed on to `solve`.
-
-    Returns:
-        The solution of `solve`. Only its unknowns in `part` carry a derivative.
-
-    Raises:
-        InputError: Where `solve` does; if there is no such part; or if the part holds the image and a term is not
-            smooth.
-    """
-    solution = solve(_stop_gradient(objective), _stop_gradient(start), step, **options)
-    unknowns = _with_implicit_derivative(objective, solution.unknowns, part, inner_iterations)
-    return eqx.tree_at(lambda solution: solution.unknowns, solution, unknowns)
-
-
-def _stop_gradient(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
-
-
-@eqx.filter_jit
-def _with_implicit_derivative(objective: Problem, unknowns: PyTree, part: Part, iterations: int) -> PyTree:
-    """x - H^-1 (g - stop_gradient(g)), which has the value of x and the derivative -H^-1 dg/dw."""
-    constant_objective = _stop_gradient(objective)
-    block = Block(objective, starting_point(objective, unknowns), part)
-    constant_block = Block(constant_objective, starting_point(constant_objective, unknowns), part)
-
-    gradient = jax.grad(block.value)(block.x)
-    gradient_change = add_scaled(gradient, -1.0, _stop_gradient(gradient))
-    _, times_hessian = jax.linearize(jax.grad(constant_block.value), constant_block.x)
-    shift, _ = jax.scipy.sparse.linalg.cg(times_hessian, gradient_change, maxiter=iterations)
-    return eqx.combine(add_scaled(constant_block.x, -1.0, shift), unknowns)
 
 
 def standard_errors(

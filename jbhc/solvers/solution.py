@@ -6,6 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from jbhc._util.arrays import Scalar
+
 # Compiled code holds a status as its place in this list. A solve that ends while it is still running has run out of
 # iterations.
 STATUSES = ("max_iterations", "converged", "stalled", "diverged", "stopped")
@@ -20,12 +22,14 @@ class Solution(eqx.Module):
         iterations: How many were made.
         history: For "total" and each term's name, its value at the start and after each iteration, in an array of
             shape (iterations + 1,). Under `jit`, `vmap` or `jvp` the length is max_iterations + 1.
+        barrier_scale: The share of their starting weight at which `Barrier` terms ended.
     """
 
     unknowns: PyTree
     iterations: Int[Array, ""] | int
     history: dict[str, Any]
     _code: Int[Array, ""] | int
+    barrier_scale: Scalar | float = 1.0
 
     @property
     def status(self) -> Any:
@@ -47,4 +51,4 @@ class Solution(eqx.Module):
             The later solve, with this one's iterations and history before its own.
         """
         history = {name: np.concatenate([values, later.history[name][1:]]) for name, values in self.history.items()}
-        return Solution(later.unknowns, self.iterations + later.iterations, history, later._code)
+        return Solution(later.unknowns, self.iterations + later.iterations, history, later._code, later.barrier_scale)

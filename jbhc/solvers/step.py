@@ -10,7 +10,10 @@ from jaxtyping import PyTree
 
 from jbhc._util.arrays import Flag
 from jbhc._util.errors import InputError
+from jbhc.solvers.block import Block, Part
+from jbhc.solvers.newton_system import Preconditioner
 from jbhc.solvers.point import Point, Problem
+from jbhc.solvers.stationarity import Remaining, newton_estimate
 
 
 class Update(NamedTuple):
@@ -34,13 +37,11 @@ class Step(eqx.Module):
 
     A subclass declares its settings as fields and implements `init` and `update`. Both are compiled, so they branch
     on arrays with `jnp.where` or `jax.lax`. The point that `update` returns must hold the projection of its own
-    unknowns, which `Block.at` and `backtrack` see to.
+    unknowns, which `Block.at` sees to. A step that changes only some of the unknowns names them in a field `part`.
 
     Example:
-        >>> from jbhc.solvers import Step, solve
-        >>> from jbhc.solvers.block import Block
-        >>> from jbhc.solvers.step import Update
-        >>> from jbhc.solvers.trees import add_scaled
+        >>> import jax
+        >>> from jbhc.solvers import Block, Step, Update, solve
         >>> class GradientDescent(Step):
         ...     rate: float
         ...
@@ -48,9 +49,10 @@ class Step(eqx.Module):
         ...         return None
         ...
         ...     def update(self, problem, point, state):
-        ...         block = Block(problem, point, part=None)
+        ...         block = Block(problem, point)
         ...         _, gradient = block.value_and_grad()
-        ...         return Update(block.at(add_scaled(block.x, -self.rate, gradient)), state)
+        ...         x = jax.tree.map(lambda x, slope: x - self.rate * slope, block.x, gradient)
+        ...         return Update(block.at(x), state)
         >>> float(solve(lambda x: (x - 3) ** 2, 0.0, GradientDescent(rate=0.5)).unknowns)
         3.0
     """
@@ -85,6 +87,30 @@ class Step(eqx.Module):
         Raises:
             InputError: If the step cannot work on these terms or unknowns.
         """
+
+    def moves(self) -> Part:
+        """What the step changes.
+
+        Returns:
+            A dotted name, several of them, or None for all the unknowns. By default it is the field `part`, if any.
+        """
+        return getattr(self, "part", None)
+
+    def remaining(self, problem: Problem, point: Point, state: Any) -> Remaining:
+        """Estimate the way left to the minimum. `solve` asks when the objective has levelled off, before it ends.
+
+        By default that is the Newton step in the part that `moves`. A step overrides this if the gradient is not zero
+        where it ends, as with constraints.
+
+        Args:
+            problem: An `Objective`, or a plain function of the unknowns.
+            point: The present unknowns and their projection.
+            state: From the last update.
+
+        Returns:
+            The relative length of the way, and the decrease along it.
+        """
+        return newton_estimate(Block(problem, point, self.moves()), preconditioner_of(self))
 
 
 class Alternate(Step):
@@ -121,3 +147,36 @@ class Alternate(Step):
             failed=reduce(jnp.logical_or, [update.failed for update in updates]),
             settled=reduce(jnp.logical_and, [update.settled for update in updates]),
         )
+
+    def moves(self) -> Part:
+        names: list[str] = []
+        for step in self.steps:
+            part = step.moves()
+            if part is None:
+                return None
+            names += [part] if isinstance(part, str) else part
+        return tuple(names)
+
+    def remaining(self, problem: Problem, point: Point, state: tuple[PyTree, ...]) -> Remaining:
+        """The smooth parts are judged together, since in a narrow valley each alone is close to its own minimum."""
+        smooth_steps = []
+        estimates = []
+        for step, step_state in zip(self.steps, state, strict=True):
+            if type(step).remaining is Step.remaining:
+                smooth_steps.append(step)
+            else:
+                estimates.append(step.remaining(problem, point, step_state))
+        if smooth_steps:
+            estimates.append(Step.remaining(Alternate(*smooth_steps), problem, point, None))
+        return Remaining(
+            relative_step=reduce(jnp.maximum, [estimate.relative_step for estimate in estimates]),
+            decrease=reduce(jnp.add, [estimate.decrease for estimate in estimates]),
+        )
+
+
+def preconditioner_of(step: Step) -> Preconditioner:
+    """The preconditioner that the step applies to the image, if any. Its mask says which pixels are frozen."""
+    if not isinstance(step, Alternate):
+        return getattr(step, "preconditioner", None)
+    found = (preconditioner_of(inner) for inner in step.steps)
+    return next((preconditioner for preconditioner in found if preconditioner is not None), None)

@@ -1,7 +1,7 @@
-"""Arithmetic and control flow on pytrees."""
+"""Arithmetic on pytrees."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,8 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jbhc._util.arrays import Flag, Scalar
-
-Carry = TypeVar("Carry")
 
 
 def add_scaled(x: PyTree, factor: Scalar | float, direction: PyTree) -> PyTree:
@@ -47,15 +45,22 @@ def select(condition: Flag, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(select_leaf, new, old)
 
 
-def while_loop(condition: Callable[[Carry], Flag], body: Callable[[Carry], Carry], start: Carry) -> Carry:
-    """`jax.lax.while_loop` on a carry that holds more than arrays, as a model that holds functions does."""
-    arrays, constants = eqx.partition(start, eqx.is_array)
+def stop_gradient(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
 
-    def condition_on_arrays(arrays: PyTree) -> Flag:
-        return condition(eqx.combine(arrays, constants))
 
-    def body_on_arrays(arrays: PyTree) -> PyTree:
-        return eqx.filter(body(eqx.combine(arrays, constants)), eqx.is_array)
+def depends_on(function: Callable[[PyTree], PyTree], x: PyTree) -> bool:
+    """Whether any derivative flows from x to the result. Nothing is computed: the function is only traced."""
+    reached = []
 
-    arrays = jax.lax.while_loop(condition_on_arrays, body_on_arrays, arrays)
-    return eqx.combine(arrays, constants)
+    @jax.custom_jvp
+    def probe(result: PyTree) -> PyTree:
+        return result
+
+    @probe.defjvp
+    def note_derivative(results: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
+        reached.append(True)  # JAX skips this rule for a result that is constant
+        return results[0], tangents[0]
+
+    jax.eval_shape(lambda x: jax.jvp(lambda x: probe(function(x)), (x,), (x,)), x)
+    return bool(reached)

@@ -27,8 +27,8 @@ class Customisation:
         steps: For the parts "image", "model" and "labels": a `Step` or an optax optimiser in place of the
             method's own, or None to freeze that part.
         max_iterations: The most iterations of each solve.
-        tolerance: A solve has converged when the objective moves by less than this share an iteration. Each method
-            has its own default.
+        tolerance: A solve ends when the objective moves by less than this share an iteration. With a step from `steps`
+            the point must also be stationary, as in `solve`. Each method has its own default.
         callback: Called with an `Iteration` after each one. Returning True stops the solve.
     """
 
@@ -64,12 +64,15 @@ class Customisation:
             InputError: If the user's steps name a part that the method does not have, or freeze every part.
         """
         suitable_steps = self._suited_to_problem(steps, start.model)
+        # The methods' own steps choose their own lengths, so they level off only near a minimum. A user's may not.
+        has_user_step = any(step is not None for step in self.steps.values())
         return solve(
             objective,
             start,
             Alternate(*self._with_user_steps(suitable_steps)),
             max_iterations=self.max_iterations,
             tolerance=tolerance if self.tolerance is None else self.tolerance,
+            stop="stationary" if has_user_step else "plateau",
             callback=self.callback,
             progress=job.progress,
             checkpoint=job.checkpoint,

@@ -74,7 +74,7 @@ def flattest_combination(job: Job, basis_images: Float[np.ndarray, "basis *slice
     counted &= ~ndimage.maximum_filter(job.plain > threshold, _DENSE_SURROUNDINGS)
     gradients = np.array([np.array(np.gradient(image, axis=(-2, -1)))[:, counted] for image in blurred], np.float32)
     total_variation = _TotalVariation(gradients / np.float32(threshold))
-    return solve(total_variation, jnp.zeros(len(basis_images)), BarrierNewton(), patience=_PATIENCE)
+    return solve(total_variation, jnp.zeros(len(basis_images)), BarrierNewton(), patience=_PATIENCE, stop="plateau")
 
 
 def flattened_fbp(job: Job, materials: TwoMaterials, precorrected: bool) -> HostImage:

@@ -234,6 +234,7 @@ class Round:
             max_iterations=_STEPS,
             tolerance=_TOLERANCE,
             patience=1,
+            stop="plateau",
             callback=is_hopeless,
         )
         return Fit(solution.unknowns.model, float(solution.history["total"][-1]))

@@ -1,0 +1,79 @@
+"""How far a point still is from a minimum, and when that is near enough to be called converged."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PyTree
+
+from jbhc._util.arrays import Flag, Scalar
+from jbhc.solvers.block import Block
+from jbhc.solvers.newton_system import Preconditioner, hessian_product, solve_newton_system
+from jbhc.solvers.rounding import tight_rounding
+from jbhc.solvers.trees import dot, norm
+
+# The conjugate gradients that estimate the Newton step. Both are chosen values. Each iteration costs as much as one
+# of the solve's, and lets the estimate see flatter directions.
+_ESTIMATE_ITERATIONS = 30
+_ESTIMATE_TOLERANCE = 1e-3
+
+
+class Remaining(NamedTuple):
+    """An estimate of the way from a point x to the minimum x + d.
+
+    Attributes:
+        relative_step: |d| / |x|.
+        decrease: By how much the objective would fall on the way.
+    """
+
+    relative_step: Scalar
+    decrease: Scalar
+
+    @classmethod
+    def of(cls, step: PyTree, x: PyTree, decrease: Scalar) -> "Remaining":
+        """From d and x, which are pytrees of arrays, and the decrease."""
+        length = norm(step)
+        return cls(jnp.where(length == 0, 0, length / norm(x)), decrease)
+
+    @classmethod
+    def nothing(cls) -> "Remaining":
+        """For a step that has no such estimate. Its solve has converged as soon as the objective levels off."""
+        return cls(jnp.zeros(()), jnp.zeros(()))
+
+
+def newton_estimate(block: Block, preconditioner: Preconditioner = None) -> Remaining:
+    """The Newton step d = -|H|^-1 g and its decrease -g^T d / 2, from the gradient g and the Hessian H."""
+    _, gradient = block.value_and_grad()
+    uphill, _ = solve_newton_system(
+        block, hessian_product(block), gradient, preconditioner, _ESTIMATE_ITERATIONS, _ESTIMATE_TOLERANCE
+    )
+    return Remaining.of(uphill, block.x, decrease=jnp.abs(dot(gradient, uphill)) / 2)
+
+
+def is_stationary(remaining: Remaining, value: Scalar, progress: Scalar, stuck: Flag, tolerance: ArrayLike) -> Flag:
+    """Whether so little remains that the solve has converged.
+
+    With tau the tolerance, the rule is
+
+        |d| <= sqrt(tau) |x|    and    decrease <= tau * progress.
+
+    Neither side changes when the objective is scaled or a constant is added to it. The code gives the cases in which
+    a yardstick vanishes, or rounding forbids that much.
+
+    Args:
+        remaining: d and the decrease.
+        value: The objective at x.
+        progress: How far the objective has fallen since the start.
+        stuck: Whether the last iteration left the unknowns exactly as they were.
+        tolerance: tau.
+    """
+    step_is_short = remaining.relative_step <= jnp.sqrt(tolerance)
+    # A solve that starts at the minimum makes no progress, so there the objective's rounding is the yardstick.
+    decrease_is_small = remaining.decrease <= jnp.maximum(tolerance * progress, tight_rounding(value))
+
+    # d is not short beside an x of zero, nor along a direction that the objective ignores. Then the decrease must be
+    # far smaller, or be lost in the rounding that has halted a line search.
+    yardstick = jnp.minimum(jnp.abs(value), progress)
+    negligible = jnp.where(stuck, tight_rounding(yardstick), jnp.square(tolerance) * yardstick)
+
+    step_is_rounding = remaining.relative_step <= tight_rounding(jnp.ones_like(value))
+    return (step_is_short & decrease_is_small) | (remaining.decrease <= negligible) | step_is_rounding
