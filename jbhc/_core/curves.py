@@ -22,7 +22,8 @@ class TableCurve:
         corrected: What each of those becomes, also rising.
 
     Raises:
-        InputError: If there are fewer than two points, one is not finite, or either column does not rise.
+        InputError: If the columns differ in length or have fewer than two points, a point is not finite, or either
+            column does not rise.
 
     Example:
         >>> import numpy as np
@@ -36,6 +37,7 @@ class TableCurve:
     corrected: HostVector
 
     def __post_init__(self) -> None:
+        _check_same_shape(self.measured, self.corrected)
         table = np.array([self.measured, self.corrected], float)
         has_two_points = table.ndim == 2 and table.shape[1] >= 2
         if not has_two_points or not np.isfinite(table).all() or (np.diff(table) <= 0).any():
@@ -106,10 +108,13 @@ class PolynomialCurve:
             A curve whose limit is the greatest of `measured`.
 
         Raises:
-            InputError: If the order is below 1 or above the number of distinct points.
+            InputError: If the two differ in length, or the order is below 1 or above the number of distinct measured
+                values.
         """
-        if not 1 <= order <= len(np.unique(measured)):
-            raise InputError(f"The order is {order}; with {len(measured)} points give one from 1 to {len(measured)}.")
+        _check_same_shape(measured, corrected)
+        distinct = len(np.unique(measured))
+        if not 1 <= order <= distinct:
+            raise InputError(f"The order is {order}; with {distinct} distinct points give one from 1 to {distinct}.")
         powers = range(1, order + 1)
         _constant, *coefficients = np.polynomial.polynomial.polyfit(measured, corrected, powers)
         return cls(tuple(coefficients), float(np.max(measured)))
@@ -130,6 +135,14 @@ class PolynomialCurve:
 
 
 Curve = TableCurve | PolynomialCurve
+
+
+def _check_same_shape(measured: HostVector, corrected: HostVector) -> None:
+    if np.shape(measured) != np.shape(corrected):
+        raise InputError(
+            f"The measured values have shape {np.shape(measured)} and the corrected ones {np.shape(corrected)}; "
+            "give one corrected value for each measured one."
+        )
 
 
 def beyond_range(beyond: int, rays: int, curve: Curve) -> list[str]:

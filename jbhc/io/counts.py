@@ -90,7 +90,7 @@ def as_attenuation(scan: Scan, facts: dict[str, Any], saturation: float) -> Conv
 
 
 def _check_are_counts(scan: Scan, air_level: float) -> None:
-    brightest = np.fmax.reduce(scan.sample, axis=None)  # which passes over NaN
+    brightest = float(np.fmax.reduce(scan.sample, axis=None))  # which passes over NaN
     if brightest < _LEAST_PEAK_TRANSMISSION * air_level:
         raise InputError(
             f"Its values reach only {brightest:g} and the flat field {air_level:g}, so they are not counts; "

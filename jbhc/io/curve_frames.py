@@ -45,8 +45,8 @@ def correct_frames(
         Warnings, as sentences: about rays beyond the curve's range, and rays that are not finite.
 
     Raises:
-        InputError: `source` holds no frames, or a file that is not such a frame; or `destination` is `source`, cannot
-            be written, or is not empty.
+        InputError: `source` holds no frames, or a file that is not such a frame; or `destination` holds the input
+            frames, cannot be written, or is not empty.
 
     Example:
         >>> import tempfile
@@ -68,9 +68,7 @@ def correct_frames(
         paths = tiffs_in(source)
         if not paths:
             raise InputError("It holds no .tif frames; give the folder that does.")
-    if destination.exists() and destination.samefile(source):
-        raise InputError(f"{destination}: The output would replace the input frames; give another folder.")
-    check_folder(destination, overwrite)
+    _check_destination(destination, source, paths, overwrite)
 
     with staged(destination) as stage, ThreadPoolExecutor(_THREADS) as pool:
         try:
@@ -84,6 +82,16 @@ def correct_frames(
     if counts.not_finite:
         warnings.append(f"{counts.not_finite} rays are NaN or infinite, and stay so.")
     return warnings
+
+
+def _check_destination(destination: Path, source: Path, frames: list[Path], overwrite: bool) -> None:
+    if destination.exists() and destination.samefile(source):
+        raise InputError(f"{destination}: The output would replace the input frames; give another folder.")
+    names = [frame.name for frame in frames]
+    for name in names:
+        if (destination / name).is_dir():
+            raise InputError(f"{destination / name}: It is a folder, where a corrected frame would go; move it.")
+    check_folder(destination, overwrite, inputs=frames, names=names)
 
 
 def _correct_frame(curve: Curve, source: Path, target: Path) -> _RayCounts:

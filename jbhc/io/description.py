@@ -51,7 +51,8 @@ def _angles(value: Any, folder: Path) -> np.ndarray:
 def _field(value: Any, folder: Path) -> np.ndarray | Path | float:
     """A flat or a dark field. The command gives even a number as text, so text is a path unless it is digits."""
     if isinstance(value, np.ndarray):
-        return value.astype(np.float32)
+        with np.errstate(over="ignore"):  # too large a value becomes infinite, and its ray counts as not measured
+            return value.astype(np.float32)
     names_a_file = isinstance(value, str) and not re.fullmatch(r"\d+\.?\d*", value)
     if names_a_file or isinstance(value, Path):
         return folder / value

@@ -55,7 +55,8 @@ class Phantom:
         """Cut a shape out of one material and fill it with another.
 
         Args:
-            shape: It must lie wholly inside the host, which is not checked.
+            shape: It must lie wholly inside the host. What lies outside leaves a negative amount of the host, which
+                `simulate` refuses only if it makes a ray far brighter than air.
             material: What fills the shape.
             host: What it takes the place of.
 

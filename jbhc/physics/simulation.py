@@ -16,6 +16,8 @@ from jbhc.physics.spectra import Spectrum
 _RAYS_PER_BATCH = 2**16
 # What a starved ray reads, so that its logarithm is finite: midway between no photon and one.
 _LEAST_COUNT = 0.5
+# A ray 20 times as bright as air. It is chosen to pass the sliver of a pore that juts out of its part.
+_LEAST_LOG_ATTENUATION = -3.0
 
 _compiled_photon_energy = jax.jit(photon_energy)
 
@@ -50,7 +52,8 @@ def simulate(
         A scan whose sinogram is the log attenuation y, in float32 and of `geometry.shape`.
 
     Raises:
-        InputError: The phantom is empty, or there is electronic noise without `open_beam_counts`.
+        InputError: The phantom is empty, or takes away so much more than it holds that a ray comes out 20 times as
+            bright as air; a number is out of range; or there is electronic noise without `open_beam_counts`.
 
     Example:
         >>> import numpy as np
@@ -63,8 +66,9 @@ def simulate(
     """
     if not phantom.parts:
         raise InputError("The phantom is empty; add a part to it.")
-    if electronic_noise and open_beam_counts is None:
-        raise InputError("Electronic noise is measured in photons, so it needs `open_beam_counts` as well.")
+    if not (sub_rays >= 1 and float(sub_rays).is_integer()):
+        raise InputError(f"`sub_rays` is {sub_rays}; give a whole number, 1 or more.")
+    _check_noise(open_beam_counts, electronic_noise)
 
     attenuation = np.array([material.attenuation(spectrum.kev) for material in phantom.materials])
     views_per_batch = max(1, _RAYS_PER_BATCH // (geometry.rows * geometry.columns))
@@ -80,6 +84,15 @@ def simulate(
     return Scan(sinogram, geometry, open_beam_counts, name="simulated scan")
 
 
+def _check_noise(open_beam_counts: float | None, electronic_noise: float) -> None:
+    if open_beam_counts is not None and not 0 < open_beam_counts < np.inf:
+        raise InputError(f"`open_beam_counts` is {open_beam_counts}; give a positive number, or None for no noise.")
+    if not 0 <= electronic_noise < np.inf:
+        raise InputError(f"`electronic_noise` is {electronic_noise}; give a standard deviation of 0 or more photons.")
+    if electronic_noise and open_beam_counts is None:
+        raise InputError("Electronic noise is measured in photons, so it needs `open_beam_counts` as well.")
+
+
 def _transmission(
     phantom: Phantom,
     geometry: Geometry,
@@ -93,6 +106,11 @@ def _transmission(
     for shift in column_shifts:
         lengths = phantom.lengths(geometry.replace(axis_column=geometry.axis_column + shift))
         log_attenuation = np.asarray(_compiled_photon_energy(lengths, spectrum.weights, attenuation), float)
+        if log_attenuation.min() < _LEAST_LOG_ATTENUATION:
+            raise InputError(
+                f"A ray crosses {lengths.min():.3g} mm of a material, so more was taken away than was there. "
+                "Keep each insert and each pore inside its host."
+            )
         transmission = transmission + np.exp(-log_attenuation) / sub_rays
     return transmission
 

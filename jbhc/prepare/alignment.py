@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from jbhc._core.frames import Derived, spread
 from jbhc._core.scan import Scan
-from jbhc._util.arrays import Block, Indices
+from jbhc._util.arrays import Block, Frame, Indices
 from jbhc._util.errors import InputError
 from jbhc.prepare.air import air_drift
 from jbhc.prepare.axis import find_axis, find_rotation
@@ -182,7 +182,20 @@ class _Unrolled(Derived):
         pixels = self.source.read(views, needed_rows).reshape(len(views), -1)
         upper_left = np.searchsorted(needed_rows, upper_row) * width + left_column
         lower_left = upper_left + width
-        with np.errstate(invalid="ignore"):  # rays that were not measured are still infinite here
-            upper = (1 - right_weight) * pixels[:, upper_left] + right_weight * pixels[:, upper_left + 1]
-            lower = (1 - right_weight) * pixels[:, lower_left] + right_weight * pixels[:, lower_left + 1]
-            return (1 - lower_weight) * upper + lower_weight * lower
+        upper = _between(pixels[:, upper_left], pixels[:, upper_left + 1], right_weight)
+        lower = _between(pixels[:, lower_left], pixels[:, lower_left + 1], right_weight)
+        return _between(upper, lower, lower_weight)
+
+
+def _between(first: Block, second: Block, second_weight: Frame) -> Block:
+    """Linear interpolation in which a ray with no weight has no say.
+
+    Saturated and dark rays are still infinite here, and 0 times infinity would turn them and their neighbours to NaN.
+    """
+    with np.errstate(invalid="ignore"):
+        mixed = (1 - second_weight) * first + second_weight * second
+    only_first = second_weight == 0
+    only_second = second_weight == 1
+    mixed[:, only_first] = first[:, only_first]
+    mixed[:, only_second] = second[:, only_second]
+    return mixed

@@ -38,10 +38,10 @@ def flat_field(
         >>> [round(value, 2) for value in attenuation.tolist()]
         [0.0, 0.69, inf, -inf]
     """
-    counts = np.asarray(counts, np.float32)
-    dark = np.asarray(dark, np.float32)
-    open_beam = np.asarray(flat, np.float32) - dark
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):  # whatever overflows or is undefined ends as a marked ray
+        counts = np.asarray(counts, np.float32)
+        dark = np.asarray(dark, np.float32)
+        open_beam = np.asarray(flat, np.float32) - dark
         attenuation = np.log(open_beam / np.maximum(counts - dark, 0))
     attenuation = np.where(counts >= saturation, -np.inf, attenuation)
     return np.where(open_beam > 0, attenuation, np.nan).astype(np.float32)

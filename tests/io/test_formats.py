@@ -200,7 +200,8 @@ def test_nxtomo_with_other_names_units_an_invalid_frame_and_broken_links(tmp_pat
         jbhc.load(tmp_path / "a.nxs")
 
 
-def test_a_helsinki_struct_in_version_73(tmp_path):
+@pytest.mark.parametrize("variable", [None, "CtDataFull"])
+def test_a_helsinki_struct_in_version_73(tmp_path, variable):
     values = {
         "angles": GEOMETRY.angles_deg,
         "pixelSizePost": 0.5,
@@ -209,9 +210,18 @@ def test_a_helsinki_struct_in_version_73(tmp_path):
     }
     arrays = {f"CtDataFull/parameters/{name}": value for name, value in values.items()}
     matlab_73(tmp_path / "a.mat", {"CtDataFull/sinogram": TRUE[:, 3], **arrays})
-    scan = jbhc.load(tmp_path / "a.mat")
+    scan = jbhc.load(tmp_path / "a.mat", variable=variable)
     np.testing.assert_array_equal(scan.sinogram, TRUE[:, 3])
     assert scan.geometry.magnification == 1.25
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("flat", [1e300, np.full((7, 24), 1e300)], ids=["number", "frame"])
+def test_a_flat_beyond_float32_is_refused_without_a_warning(tmp_path, flat):
+    np.save(tmp_path / "a.npy", (1000 * np.exp(-TRUE)).astype(np.uint16))
+    with pytest.raises(InputError, match="so they are not counts"):
+        jbhc.load(tmp_path / "a.npy", flat=flat, **STATED)
+    assert np.isposinf(jbhc.prepare.flat_field(np.ones(TRUE.shape), flat)).all()
 
 
 class Trap:

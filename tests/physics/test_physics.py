@@ -82,3 +82,18 @@ def test_a_shape_takes_numpys_integers():
     geometry = Geometry([0, 30], 9, 1.0)
     whole = physics.Ellipsoid(*np.array([0, 1, 3, 2])).chords(geometry)
     np.testing.assert_allclose(whole, physics.Ellipsoid(0.0, 1.0, 3.0, 2.0).chords(geometry))
+
+
+@pytest.mark.parametrize("open_beam_counts", [None, 1e5])
+def test_an_insert_outside_its_host_is_refused(open_beam_counts):
+    phantom = Phantom().add(Ellipsoid(-8, 0, 3), "Fe").insert(Ellipsoid(6, 0, 4), "pmma", host="Fe")
+    with pytest.raises(InputError, match="inside its host"):
+        physics.simulate(phantom, Geometry([0], 32, 1.0), LINE, open_beam_counts=open_beam_counts)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("sub_rays", 0), ("sub_rays", 1.5), ("open_beam_counts", 0), ("electronic_noise", -1)]
+)
+def test_a_simulation_refuses_numbers_out_of_range(name, value):
+    with pytest.raises(InputError, match=f"`{name}` is {value}"):
+        physics.simulate(Phantom().add(Ellipsoid(0, 0, 5), "Al"), Geometry([0], 4, 1.0), LINE, **{name: value})

@@ -70,8 +70,7 @@ def check_folder(
 
     replaced = [folder / name for name in names if (folder / name).exists()]
     if replaced:
-        for path in inputs:
-            _check_not_replaced(path, replaced)
+        _check_not_replaced(inputs, replaced)
 
     if overwrite:
         for subfolder in filter(Path.is_dir, replaced):
@@ -82,11 +81,19 @@ def check_folder(
         )
 
 
-def _check_not_replaced(path: Path, replaced: list[Path]) -> None:
+def _check_not_replaced(inputs: Iterable[Path], replaced: list[Path]) -> None:
     """An input is lost if it is replaced itself, or if any folder that holds it is."""
-    places = [place for place in (path, *path.resolve().parents) if place.exists()]
-    if any(place.samefile(old) for place in places for old in replaced):
-        raise InputError(f"{path}: The output would replace this input; give another output folder.")
+    replaced_files = set(map(_identity, replaced))  # a set, since there may be thousands of frames on both sides
+    for path in inputs:
+        places = [place for place in (path, *path.resolve().parents) if place.exists()]
+        if any(_identity(place) in replaced_files for place in places):
+            raise InputError(f"{path}: The output would replace this input; give another output folder.")
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    """What `Path.samefile` compares: the device, and the file's number on it."""
+    status = path.stat()
+    return status.st_dev, status.st_ino
 
 
 def _check_only_our_files(folder: Path) -> None:

@@ -1,5 +1,6 @@
 """Scans of the Helsinki Tomography Challenge: a MATLAB struct with a `sinogram` of log attenuation and `parameters`."""
 
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -25,13 +26,11 @@ def read(path: Path, choice: ArrayChoice) -> Contents | None:
     if is_version_73(path):
         return _read_version_73(path, choice)
     shapes = variable_shapes(path)
-    names = [name for name in _STRUCT_NAMES if name in shapes]
-    if choice.variable:
-        names = [name for name in names if name == choice.variable]
-    if not names:
+    struct_name = _struct_name(shapes, choice)
+    if struct_name is None:
         return None
 
-    struct = read_variable(path, names[0], shapes[names[0]])
+    struct = read_variable(path, struct_name, shapes[struct_name])
     fields = Fields(struct if isinstance(struct, dict) else {})
     frames = in_memory(fields.array("sinogram"), choice.axes)
     parameters = fields.values.get("parameters")
@@ -40,14 +39,20 @@ def read(path: Path, choice: ArrayChoice) -> Contents | None:
     return _contents(path, frames, Fields(parameters))
 
 
-def _read_version_73(path: Path, choice: ArrayChoice) -> Contents | None:
+def _struct_name(variables: Container[str], choice: ArrayChoice) -> str | None:
+    """The struct that the user names, or else the first that the file has."""
+    names = [name for name in _STRUCT_NAMES if name in variables]
     if choice.variable:
-        return None
+        names = [name for name in names if name == choice.variable]
+    return names[0] if names else None
+
+
+def _read_version_73(path: Path, choice: ArrayChoice) -> Contents | None:
     with open_hdf5(path) as file:
-        names = [name for name in _STRUCT_NAMES if name in file]
-        if not names:
+        struct_name = _struct_name(file, choice)
+        if struct_name is None:
             return None
-        struct = file[names[0]]
+        struct = file[struct_name]
 
         parameters = {}
         for name in ("angles", *_PARAMETERS.values()):
