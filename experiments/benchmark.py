@@ -128,7 +128,7 @@ def help_row():
 
 def speed():
     rows = [
-        pair_row("Parallel project + transpose, 512^2, 720 views", PARALLEL, 150),
+        pair_row("Parallel project + adjoint, 512^2, 720 views", PARALLEL, 150),
         pair_row("Fan, the same", jbhc.Geometry(np.arange(720) / 2, 512, 0.2, 150, 300), 50),
         pair_row("Fan, 60 views", jbhc.Geometry(np.arange(60) * 6, 512, 0.2, 150, 300), 6),
         gradient_row(),
@@ -143,7 +143,7 @@ def speed():
 def kernels():
     gradient, pair = gradient_and_pair()
     rows = [
-        ["Parallel project + transpose", *profile_kernels.shares(lambda: seconds(pair, repeats=(10,)))],
+        ["Parallel project + adjoint", *profile_kernels.shares(lambda: seconds(pair, repeats=(10,)))],
         ["Value and gradient", *profile_kernels.shares(lambda: seconds(gradient, repeats=(10,)))],
     ]
     with tempfile.TemporaryDirectory() as folder:
@@ -179,7 +179,7 @@ def scaling():
             _, peak = measured([sys.executable, __file__, "--one-size", str(size)], stdout=said)
             said.seek(0)
             rows.append([*json.load(said), peak])
-    headings = ["Image", "Views", "Project + transpose, s", "Its FFTs alone, s", "Ratio", "FBP, s", "Peak memory, GiB"]
+    headings = ["Image", "Views", "Project + adjoint, s", "Its FFTs alone, s", "Ratio", "FBP, s", "Peak memory, GiB"]
     table("Parallel beam by size", headings, rows)
 
 

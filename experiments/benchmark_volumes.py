@@ -70,5 +70,5 @@ if __name__ == "__main__":
         rows = [
             row(given.folder or Path(scratch), size, given.views, given.pins, given.max_memory) for size in given.sizes
         ]
-    headings = ["Volume", "Views", "Time, s", "Peak memory, GiB", "ns a voxel and view", "Unevenness, %"]
+    headings = ["Volume", "Views", "Time, s", "Peak memory, GiB", "ns a voxel and view", "Non-uniformity, %"]
     table(f"auto under --max-memory {given.max_memory}", headings, rows)

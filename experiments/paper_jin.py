@@ -86,7 +86,7 @@ def compare(case, phantom, grid, truth, results, window):
     for name, image in {"truth (6)": exact, **images}.items():
         means = [round(image[region].mean()) for region in regions.values()]
         rows.append((name, *means, f"{image[host].std():.1f}", results[name].status if name in results else ""))
-    table(f"{case}: mean HU", ["Method", *regions, f"Deviation in {next(iter(regions))}", "Status"], rows)
+    table(f"{case}: mean HU", ["Method", *regions, f"Standard deviation in {next(iter(regions))}", "Status"], rows)
     for name, result in results.items():
         for warning in result.warnings:
             print(f"{name}: {warning}")
@@ -140,7 +140,8 @@ options = parser.parse_args()
 size, limit = (64, {"max_iterations": 15}) if options.quick else (options.size, {})
 
 mean = SPECTRUM.weights @ SPECTRUM.kev
-print(f"Spectrum: mean {mean:.1f} keV, deviation {np.sqrt(SPECTRUM.weights @ (SPECTRUM.kev - mean) ** 2):.1f} keV")
+deviation = np.sqrt(SPECTRUM.weights @ (SPECTRUM.kev - mean) ** 2)
+print(f"Spectrum: mean {mean:.1f} keV, standard deviation {deviation:.1f} keV")
 several = disc(["aluminium", "pmma", BONE, "polyethylene", "pvc"])
 cases = {  # phantom, field of view in mm, detector columns, their pitch in mm, grey window in HU
     "two_materials": (disc(["aluminium"] * 2), 250, 1024, 0.24, (-400, 400)),

@@ -50,7 +50,7 @@ streak, pin = np.abs(points[..., None] - between).min(-1) < 1.5, steel & (np.abs
 bulk = ndimage.binary_erosion(aluminium, iterations=3)
 table(
     f"krumm: {settled.status} after {len(settled.history['change'])} passes",
-    ["Image", "Cupping of a pin, %", "Streak between pins, %", "Unevenness of the aluminium, %"],
+    ["Image", "Cupping of a pin, %", "Streak between pins, %", "Non-uniformity of the aluminium, %"],
     [
         (
             name,

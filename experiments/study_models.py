@@ -48,10 +48,10 @@ def fit(measured, bins, part):
 
 @jax.jit
 def sensitivity(model, paths, measured):
-    """The Jacobian in the logarithms of the spectrum, then of the attenuations, over the residual's deviation.
+    """The Jacobian in the logarithms of the spectrum, then of the attenuations, over the residual's standard deviation.
 
     Its square is the Gauss-Newton Hessian, where an eigenvalue of 1 means a standard error of a factor e. The full
-    Hessian would hide the flat directions: the fit ends on its constraints, where the misfit's gradient is not 0.
+    Hessian would hide the flat directions: the fit ends on its constraints, where the data term's gradient is not 0.
     """
 
     def predict(logarithms):
@@ -117,7 +117,7 @@ for bins, (descent, lines, eigenvalues, vectors) in zip(options.bins, np.atleast
         descent.semilogy(misfits[0], colour, label=name)
         lines.loglog(np.exp(model.log_attenuation), model.spectrum, colour + "o", mfc="none")
         eigenvalues.semilogy(np.arange(free) + 1, values, colour + ".-")
-    descent.set(title=f"J = {bins}", xlabel="iteration", ylabel="root mean square misfit")
+    descent.set(title=f"J = {bins}", xlabel="iteration", ylabel="root mean square residual")
     descent.legend()
     lines.set(title="Fitted lines", xlabel="attenuation", ylabel="share of the beam")
     eigenvalues.axhline(1, color="k", ls=":")
@@ -130,7 +130,7 @@ for bins, (descent, lines, eigenvalues, vectors) in zip(options.bins, np.atleast
 
 table(
     f"The range over {options.seeds} seed(s) of the noise",
-    ["J", "Fit", "RSE, %", "Misfit", "Iterations", "Status"],
+    ["J", "Fit", "RSE, %", "RMS residual", "Iterations", "Status"],
     fits,
 )
 table(

@@ -1,4 +1,4 @@
-"""Every method on every kind of part: unevenness of the main material, in per cent, against its true outline.
+"""Every method on every kind of part: non-uniformity of the main material, in per cent, against its true outline.
 
 Methods get only what a blind user has, except that `known-spectrum` and `lifton` are told the spectrum and
 the most attenuating material. `--mbirjax PYTHON` adds MBIRJAX's `recon_plastic_metal`, run by that
@@ -135,7 +135,7 @@ for (name, (phantom, spectrum)), column in zip(parts.items(), axes.T, strict=Fal
             panel.imshow(image / np.median(image[main]), cmap="gray", clim=(0.8, 1.2))
             panel.set(xticks=[], yticks=[])
         column[0].set_title(name, fontsize=9)
-table("Unevenness of the main material, %", ["Part", *methods, "MBIRJAX"], rows)
+table("Non-uniformity of the main material, %", ["Part", *methods, "MBIRJAX"], rows)
 if chosen:
     table("What auto chose", ["Part", "Model", "Status", "Warnings"], chosen)
     axes[0, 0].set_ylabel("FBP")

@@ -1,8 +1,8 @@
 """Measurements of a reconstructed image.
 
-With no truth at hand, `regions` finds where to measure, and `cupping`, `unevenness` and `streaks` measure the
-artifacts there; `figures` gives all three, as a report does. `relative_square_error` compares an image with the truth.
-These metrics are in per cent, so they do not depend on the image's unit.
+With no truth at hand, `regions` finds where to measure, and `cupping`, `unevenness` (non-uniformity) and `streaks`
+measure the artifacts there; `figures` gives all three, as a report does. `relative_square_error` compares an image with
+the truth. These metrics are in per cent, so they do not depend on the image's unit.
 
 A new metric is a function here, from an image and perhaps a region to a float.
 """
@@ -86,6 +86,9 @@ def cupping(image: ImageLike, region: HostMask | None = None) -> float:
     Returns:
         Per cent, which is negative if the image is overcorrected. NaN if the region is too thin.
 
+    Raises:
+        InputError: If the image is not a plane.
+
     Example:
         >>> import numpy as np
         >>> from jbhc import metrics
@@ -117,6 +120,9 @@ def unevenness(image: ImageLike, region: HostMask | None = None) -> float:
 
     Returns:
         Per cent. NaN if the region is too thin.
+
+    Raises:
+        InputError: If the image is not a plane.
     """
     region = body(image) if region is None else region
     inside = _interior(region)
@@ -135,6 +141,9 @@ def streaks(image: ImageLike, solid: HostMask | None = None) -> float:
 
     Returns:
         Per cent. NaN if there is no air, or no matter.
+
+    Raises:
+        InputError: If the image is not a plane.
     """
     solid = body(image) if solid is None else solid
     values = np.asarray(image)
@@ -155,6 +164,9 @@ def figures(image: ImageLike, main: HostMask, solid: HostMask) -> dict[str, floa
 
     Returns:
         "cupping", "unevenness" and "streaks", in per cent. Any that cannot be measured is NaN.
+
+    Raises:
+        InputError: If the image is not a plane.
 
     Example:
         >>> import numpy as np

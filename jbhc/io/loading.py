@@ -113,7 +113,7 @@ def _aligned(scan: Scan, opened: OpenedScan, find_axis: bool, find_sense: bool) 
     trusted_facts = contents.facts if contents.signs_known else opened.stated
     centre_is_known = "axis_column" in trusted_facts
     if not centre_is_known and not find_axis:
-        scan = scan.changed(f"The rotation axis is taken to be at column {opened.geometry.axis_column:g}.")
+        scan = scan.changed(f"The centre of rotation is taken to be at column {opened.geometry.axis_column:g}.")
     return aligned(
         scan.changed(steps={"axis": "stated" if centre_is_known else "assumed"}),
         axis=find_axis and not centre_is_known,

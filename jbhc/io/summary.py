@@ -31,9 +31,9 @@ def settings_summary(opened: OpenedScan) -> dict[str, Any]:
     else:
         notes.append("The level of air will come from the frames.")
     axis_column = opened.geometry.axis_column
-    notes.append(f"The rotation axis is taken to be at column {axis_column:g}, until the frames show it.")
+    notes.append(f"The centre of rotation is taken to be at column {axis_column:g}, until the frames show it.")
     if detector_tilt := contents.facts.get("roll_deg"):
-        notes.append(f"The axis is rolled by {detector_tilt:.3g} degrees.")
+        notes.append(f"The detector tilt is {detector_tilt:.3g} degrees.")
     return {
         "name": opened.path.name,
         "format": contents.format,

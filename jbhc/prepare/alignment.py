@@ -77,7 +77,7 @@ def _with_direction(scan: Scan, direction: int | None) -> Scan:
     if direction is None:
         return scan.changed(steps={"sense": "as stated"})
     if direction == 1:
-        return scan.changed("The data confirm the sense of rotation.", steps={"sense": "confirmed"})
+        return scan.changed("The data confirm the rotation direction.", steps={"sense": "confirmed"})
     warning = "The angles were negated, because only then do rays that were measured from both ends agree."
     geometry = scan.geometry.replace(angles_deg=-scan.geometry.angles_deg)
     return scan.changed(warning=warning, geometry=geometry, steps={"sense": "reversed"})
@@ -120,21 +120,21 @@ def _with_centre(scan: Scan, centre: float | None, row: float, tilt_deg: float) 
     geometry = scan.geometry
     given = float(geometry.axis_column)
     if centre is None or not 0 <= centre <= geometry.columns - 1:
-        note = f"These views cannot show the rotation axis, so it is taken to be at column {given:g}."
+        note = f"These views cannot show the centre of rotation, so it is taken to be at column {given:g}."
         return scan.changed(note, steps={"axis": "assumed"})
 
     in_mid_plane = centre + np.radians(tilt_deg) * (row - geometry.mid_row)
     found = given if abs(in_mid_plane - given) < _CENTRE_RESOLUTION else round(in_mid_plane, 2)
-    note = f"The data put the rotation axis at column {found:g}; {given:g} would have been assumed."
+    note = f"The data put the centre of rotation at column {found:g}; {given:g} would have been assumed."
     return scan.changed(note, geometry=geometry.replace(axis_column=found), steps={"axis": "found"})
 
 
 def unrolled(scan: Scan, roll_deg: float) -> Scan:
-    """Undo a detector tilt, by turning the frames about the point where the axis meets the mid-plane.
+    """Undo a detector tilt, by turning the frames about the point where the rotation axis meets the mid-plane.
 
     Args:
         scan: A scan with several detector rows.
-        roll_deg: The tilt in degrees; positive if the axis leans towards higher columns at the top.
+        roll_deg: The tilt in degrees; positive if the rotation axis leans towards higher columns at the top.
 
     Returns:
         A scan whose frames are turned as they are read; the scan itself if its top and bottom rows would move by less
@@ -145,11 +145,11 @@ def unrolled(scan: Scan, roll_deg: float) -> Scan:
     """
     geometry = scan.geometry
     if not abs(roll_deg) <= _MOST_TILT_DEG:  # which refuses NaN too
-        raise InputError(f"The axis is rolled by {roll_deg} degrees; jbhc turns frames by {_MOST_TILT_DEG:g} at most.")
+        raise InputError(f"The detector tilt is {roll_deg} degrees; jbhc turns frames by {_MOST_TILT_DEG:g} at most.")
     if abs(np.radians(roll_deg)) * geometry.rows / 2 < _LEAST_TILT:
         return scan
     frames = _Unrolled(scan.frames, np.radians(roll_deg), geometry.mid_row, geometry.axis_column)
-    return scan.changed(f"The frames were turned by {roll_deg:.3g} degrees, the roll of the axis.", sinogram=frames)
+    return scan.changed(f"The frames were turned by {roll_deg:.3g} degrees, the detector tilt.", sinogram=frames)
 
 
 @dataclass(frozen=True, eq=False)

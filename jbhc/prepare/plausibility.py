@@ -136,7 +136,9 @@ def check_axis_order(scan: Scan, preparation: Preparation) -> Scan:
     row_means = frames.mean(2)
     column_means = frames.mean(1)
 
-    remedy = "put the views first and the columns, which run across the axis, last, or state the order (--axes)."
+    remedy = (
+        "put the views first and the columns, which run across the rotation axis, last, or state the order (--axes)."
+    )
     if len(frames) > _FEW and _is_empty_at_both_ends(row_means.mean(1)):
         raise InputError(f"The first and last views are empty, so the axes look swapped; {remedy}")
     if min(frames.shape) <= _FEW:

@@ -98,7 +98,8 @@ def cropped(scan: Scan, rows: slice | None = None, columns: slice | None = None)
     kept_columns = _detector_run("columns", columns, geometry.columns)
     if not kept_columns[0] <= geometry.axis_column <= kept_columns[-1]:
         raise InputError(
-            f"The columns {kept_columns.start}:{kept_columns.stop} leave out the axis, at {geometry.axis_column:g}."
+            f"The columns {kept_columns.start}:{kept_columns.stop} leave out the centre of rotation, "
+            f"at {geometry.axis_column:g}."
         )
     smaller = geometry.replace(
         rows=len(kept_rows),

@@ -28,7 +28,7 @@ def ring_offsets(mean: Frame) -> Frame:
 def suppress_rings(sinogram: HostSinogram) -> HostSinogram:
     """Subtract each pixel's narrow offset from every view.
 
-    A real feature that is as thin and is centred on the axis, such as a wire or a tube's wall, is weakened too.
+    A real feature as thin that is centred on the rotation axis, such as a wire or a tube's wall, is weakened too.
 
     Args:
         sinogram: Finite log attenuation, (view, column) or (view, row, column).

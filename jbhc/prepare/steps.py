@@ -101,8 +101,9 @@ def note_truncation(scan: Scan, preparation: Preparation) -> Scan:
     to_nearer_side = min(geometry.axis_column, geometry.columns - 1 - geometry.axis_column)
     if to_nearer_side < _OFFSET_DETECTOR * geometry.columns:
         raise InputError(
-            f"The axis is at column {geometry.axis_column:g} of {geometry.columns} and the part overhangs the "
-            "detector. That is an offset-detector scan, which jbhc does not support; scan with a centred detector."
+            f"The centre of rotation is at column {geometry.axis_column:g} of {geometry.columns} and the part "
+            "overhangs the detector. That is an offset-detector scan, which jbhc does not support; scan with a "
+            "centred detector."
         )
 
     if preparation.truncation:

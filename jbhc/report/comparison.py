@@ -48,7 +48,7 @@ def comparison(results: Mapping[str, Result], seconds: Mapping[str, float], refu
 
     parts = [
         warnings_box(warnings),
-        table(rows, ["Method", "Status", "Cupping", "Unevenness", "Streaks", "Time"]),
+        table(rows, ["Method", "Status", "Cupping", "Non-uniformity", "Streaks", "Time"]),
         "<p>Times include compilation, which later methods partly share with earlier ones.</p>",
         *_pictures(planes, reference, host),
     ]

@@ -9,7 +9,7 @@ from jbhc._pipeline.result import Result
 from jbhc.report import plots
 from jbhc.report.images import before_and_after
 from jbhc.report.markup import as_text, bullets, document, heading, picture, table, warnings_box
-from jbhc.report.numbers import percent
+from jbhc.report.numbers import label, percent
 from jbhc.report.sections import sections
 
 
@@ -70,7 +70,7 @@ def _metrics_table(result: Result) -> str:
     before = result.figures["before"]
     after = result.figures["after"]
     rows = [
-        (name.capitalize(), percent(before[name]), percent(after[name]), meaning)
+        (label(name).capitalize(), percent(before[name]), percent(after[name]), meaning)
         for name, meaning in _METRIC_MEANINGS.items()
     ]
     return table(rows, ["", "Before", "After", "Meaning"])
@@ -100,7 +100,7 @@ def _scan_section(scan: Scan) -> str:
 def _section_of_values(title: str, values: Mapping[str, Any]) -> str:
     """A table of the values that say something. The "reason" is left out, since the verdict's box has it."""
     rows = [
-        (name.replace("_", " "), value)
+        (label(name), value)
         for name, value in values.items()
         if name != "reason" and as_text(value) not in ("None", "")
     ]

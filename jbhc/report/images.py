@@ -83,7 +83,7 @@ def _rows(result: Result, host: HostMask, solid: HostMask) -> Iterator[Row]:
 
 def _overview_row(result: Result, planes: _Stages, host_level: float) -> Row:
     name = "The image" if result.shown_slice is None else f"Slice {result.shown_slice}"
-    heading = f"{name}, {2 * result.grid.radius:.3g} mm wide; at the right, where the figures are measured"
+    heading = f"{name}, {2 * result.grid.radius:.3g} mm wide; at the right, where the metrics are measured"
     window = windows.host_window(host_level, max(map(windows.brightest, planes)))
     return Row(heading, list(planes), window, "attenuation, 1/mm")
 

@@ -126,7 +126,7 @@ def _without_frames(path: Path, settings: ScannerSettings) -> Contents:
 
     offset = abs(facts.get("axis_column", columns / 2) - columns / 2)
     if offset > _MOST_OFFSET * columns:
-        refuse_mode("an offset-detector", f"the axis is {offset:.0f} columns from the middle")
+        refuse_mode("an offset-detector", f"the centre of rotation is {offset:.0f} columns from the middle")
 
     direction = "falling" if facts["angle_step_deg"] < 0 else "rising"
     note = f"The angles are taken as {direction}, which is inferred for this format and not confirmed."

@@ -41,7 +41,7 @@ def read(path: Path, choice: ArrayChoice) -> Contents:
     if any(scan.number(key, identity) != identity for key, identity in _IDENTITY_POLYNOMIAL.items()):
         settings.notes.append("The scanner's own polynomial (CoefX0 to CoefX4) is not applied.")
     if tilt:
-        settings.notes.append(f"The axis's tilt of {tilt:g} degrees towards the source is ignored.")
+        settings.notes.append(f"The rotation axis's tilt of {tilt:g} degrees towards the source is ignored.")
     if file["CTPro"].is_on("AngleFile_Use"):
         settings.warnings.append("The settings name an angle file, which is not read; the angles are taken as even.")
     return with_frames(path, settings)
