@@ -76,6 +76,8 @@ def write_record(result: Result, path: Path, uint16_scale: dict[str, float] | No
         # As lists, so that they are written whole however long they are.
         "history": {name: values.tolist() for name, values in result.history.items()},
     }
+    if result.extra is not None:
+        record["extra"] = result.extra
     write_json(record, path)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, PyTree
 
 from jbhc._core.curves import Curve
 from jbhc._core.frames import Frames, Mapped
@@ -145,6 +145,7 @@ class Findings:
         details: Measurements and choices particular to the method.
         history: Each objective term's value by iteration.
         samples: Points (line integral, measured) to which the curve was fitted.
+        extra: The further unknowns that began as the option `extra`, as fitted. They are on the solver's scale.
     """
 
     model: Any = field(default_factory=Linear)
@@ -158,6 +159,7 @@ class Findings:
     details: dict[str, Any] = field(default_factory=dict)
     history: dict[str, HostVector] = field(default_factory=dict)
     samples: tuple[HostVector, HostVector] | None = None
+    extra: PyTree = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -170,7 +172,7 @@ class Outcome(Findings):
         curve: A `TableCurve` or `PolynomialCurve`, which is stored so that `jbhc apply` can use it again.
         status: That of the method's `Solution`, or "converged" if it has no iterations. By default it is "finished",
             which claims neither.
-        model, glare, scatter, labels, warnings, details, history, samples: They become those of the `Result`.
+        model, glare, scatter, labels, warnings, details, history, samples, extra: They become those of the `Result`.
     """
 
     corrected: HostSinogram | Frames | None = None

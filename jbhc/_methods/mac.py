@@ -76,4 +76,4 @@ def mac(
         "model": spectrum_step(model),  # (17)
     }
     solution = solve_and_refine(job, custom, terms, start, steps, tolerance=_TOLERANCE, refinements=refinements)
-    return linearised_outcome(job, solution)
+    return linearised_outcome(job, custom, solution)

@@ -83,4 +83,4 @@ def mac_iht(
         "model": spectrum_step(l1_estimate.model),
     }
     solution = solve_and_refine(job, custom, terms, l1_estimate, steps, tolerance=WAVELET_TOLERANCE, refinements=0)
-    return linearised_outcome(job, solution, coefficients_kept=coefficients_kept)
+    return linearised_outcome(job, custom, solution, coefficients_kept=coefficients_kept)

@@ -43,4 +43,4 @@ def mac_tv(
     solution = fit_with_total_variation(
         job, custom, data_fidelity(job, data), start, strength=strength, refinements=refinements
     )
-    return linearised_outcome(job, solution)
+    return linearised_outcome(job, custom, solution)

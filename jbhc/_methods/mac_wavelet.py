@@ -48,4 +48,4 @@ def mac_wavelet(
     solution = fit_with_wavelet_l1(
         job, custom, fidelity, start, strength=strength, wavelet=as_wavelet(wavelet), refinements=refinements
     )
-    return linearised_outcome(job, solution)
+    return linearised_outcome(job, custom, solution)

@@ -35,7 +35,7 @@ def mbir(
         electronic_noise: The standard deviation of the detector's own noise in photons, for the weights (35).
 
     Returns:
-        The image. The projections are the measured ones, unless the user gave a model to correct them by.
+        The image. The projections are the measured ones, unless the user gave a `model` or `make_sinogram`.
     """
     weights = statistical_weights(job.scan, electronic_noise)  # (35)
     light_level = find_two_materials(job).light_level
@@ -51,10 +51,12 @@ def mbir(
     )
 
     prediction = objective.predict(solution.unknowns)
+    is_linear = custom.model is None and custom.make_sinogram is None
     return Outcome(
         image=np.asarray(prediction.image),
-        corrected=job.scan.sinogram if custom.model is None else corrected_projections(job, prediction),
+        corrected=job.scan.sinogram if is_linear else corrected_projections(job, prediction),
         model=prediction.model,
+        extra=prediction.extra,
         status=solution.status,
         history=solution.history,
     )

@@ -134,6 +134,7 @@ def _outcome(job: Job, solution: Solution, prediction: Prediction, *, threshold:
         image=np.asarray(prediction.image) * scale,
         corrected=corrected * scale,
         model=prediction.model,
+        extra=prediction.extra,
         labels=np.asarray(prediction.labels, np.int8),
         status=solution.status,
         warnings=[] if np.any(prediction.labels) else [NOTHING_DENSE],

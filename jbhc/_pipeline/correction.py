@@ -51,8 +51,8 @@ def correct(
         preparation: Which steps to take first; see `jbhc.prepare.Preparation`.
         progress: Show the progress of iterative methods.
         checkpoint: A folder in which iterative methods keep their state; see `solve`.
-        options: The method's own. Model-based methods also take `terms`, `model`, `operator`, `steps`,
-            `max_iterations`, `tolerance` and `callback`.
+        options: The method's own. Model-based methods also take `terms`, `model`, `operator`, `steps`, `extra`
+            and the other fields of `jbhc.methods.Customisation`.
 
     Returns:
         The image in 1/mm, the corrected projections, and the status and warnings that say whether to trust them.

@@ -83,4 +83,7 @@ CUSTOMISATION = (
     MAX_ITERATIONS,
     TOLERANCE,
     Option("callback"),
+    Option("extra"),
+    Option("make_image"),
+    Option("make_sinogram"),
 )

@@ -10,6 +10,7 @@ import numpy as np
 
 from jbhc._core.curves import Curve
 from jbhc._core.frames import Frames, Mapped
+from jbhc._methods._shared.customisation import Customisation
 from jbhc._methods.base import FINISHED, Job, Outcome
 from jbhc._pipeline.catalogue import Method
 from jbhc._pipeline.own_record import defined_by
@@ -36,7 +37,7 @@ def own_outcome(method: Method, job: Job, arguments: dict[str, Any]) -> Outcome:
         place = _place_in_own_code(method, error)
         raise MethodError(f"The method {method.name} raised {type(error).__name__}{place}: {error}") from error
     try:
-        outcome = _checked(_as_outcome(returned, job), job)
+        outcome = _checked(_as_outcome(returned, job, arguments.get("custom", Customisation())), job)
     except (MethodError, FloatingPointError) as error:
         raise type(error)(f"The method {method.name} returned {error}") from None
     except (TypeError, ValueError, AttributeError) as error:
@@ -56,7 +57,7 @@ def _place_in_own_code(method: Method, error: Exception) -> str:
     return places[-1] if places else ""
 
 
-def _as_outcome(returned: Any, job: Job) -> Outcome:
+def _as_outcome(returned: Any, job: Job, custom: Customisation) -> Outcome:
     if isinstance(returned, Outcome):
         return returned
     if isinstance(returned, Curve):
@@ -64,18 +65,22 @@ def _as_outcome(returned: Any, job: Job) -> Outcome:
     if isinstance(returned, Frames):
         return Outcome(corrected=returned)
     if isinstance(returned, Solution):
-        return replace(_of_unknowns(returned.unknowns, job), status=returned.status, history=returned.history)
+        outcome = _as_outcome(returned.unknowns, job, custom)
+        return replace(outcome, status=returned.status, history=returned.history)
+    if isinstance(returned, Unknowns):
+        return _of_unknowns(returned, custom)
     if isinstance(returned, np.ndarray | jax.Array):
         return _of_array(returned, job)
     kind = "nothing" if returned is None else f"a {type(returned).__name__}"
     raise MethodError(f"{kind}; return an image, corrected projections, a curve, a Solution or an Outcome.")
 
 
-def _of_unknowns(unknowns: Any, job: Job) -> Outcome:
-    if not isinstance(unknowns, Unknowns):
-        return _as_outcome(unknowns, job)
+def _of_unknowns(unknowns: Unknowns, custom: Customisation) -> Outcome:
+    image = custom.image(unknowns)
+    if image is None:
+        raise MethodError("unknowns with no image; return Outcome(image=objective.image(unknowns), status=...).")
     labels = None if unknowns.labels is None else np.asarray(unknowns.labels, np.int8)
-    return Outcome(image=np.asarray(unknowns.image), model=unknowns.model, labels=labels)
+    return Outcome(image=np.asarray(image), model=unknowns.model, labels=labels, extra=unknowns.extra)
 
 
 def _of_array(array: Any, job: Job) -> Outcome:

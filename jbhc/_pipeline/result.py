@@ -21,7 +21,7 @@ class Result(Findings):
     """A corrected image, with what it came from and how it compares with plain FBP. `jbhc.correct` makes it.
 
     Read `status`, `verdict` and `warnings` before the image. They are inherited, as are `model`, `curve`, `glare`,
-    `scatter`, `labels`, `details`, `history` and `samples`.
+    `scatter`, `labels`, `details`, `history`, `samples` and `extra`.
 
     For a volume, `image`, `uncorrected` and `corrected` are worked out when first used, and raise `InputError` if they
     do not fit in memory. `jbhc.save` writes them part by part, without holding them.

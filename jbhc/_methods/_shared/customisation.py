@@ -6,12 +6,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 from jbhc._methods.base import Job
 from jbhc._util.arrays import Image, Sinogram
 from jbhc._util.errors import InputError
 from jbhc.objective import NonSmooth, Objective, Unknowns
-from jbhc.objective.term import TermLike
+from jbhc.objective.term import Paths, TermLike
 from jbhc.solvers import Alternate, ConjugateGradient, Optax, ProximalGradient, Solution, Step, solve
 from jbhc.solvers.driver import Callback
 
@@ -20,16 +21,24 @@ from jbhc.solvers.driver import Callback
 class Customisation:
     """Options of `correct` that every model-based method takes.
 
+    A method of one's own takes them too, if it has an argument named `custom`. It honours them by making its objective
+    with `custom.objective`, starting from `custom.model` if there is one, and solving with `custom.solve`.
+
     Attributes:
         terms: A list of terms to add to the method's objective.
         model: In place of the method's starting model. Its floating-point leaves are fitted.
         operator: In place of the Radon operator: any linear map from the image to line integrals.
-        steps: For the parts "image", "model" and "labels": a `Step` or an optax optimiser in place of the
-            method's own, or None to freeze that part.
+        steps: For the parts "image", "model", "labels" and "extra": a `Step` or an optax optimiser in place of
+            the method's own, or None to freeze that part.
         max_iterations: The most iterations of each solve.
         tolerance: A solve ends when the objective moves by less than this share an iteration. With a step from `steps`
             the point must also be stationary, as in `solve`. Each method has its own default.
         callback: Called with an `Iteration` after each one. Returning True stops the solve.
+        extra: The start of further unknowns: any pytree, as in `Unknowns`. They are fitted by conjugate gradients,
+            and come back as `Result.extra`.
+        make_image: As in `Objective`. A method that takes proximal steps on the image refuses it.
+        make_sinogram: As in `Objective`. What it adds to the model's log attenuation is taken out of the corrected
+            projections.
     """
 
     terms: Sequence[TermLike] = ()
@@ -39,14 +48,43 @@ class Customisation:
     max_iterations: int = 1500
     tolerance: float | None = None
     callback: Callback | None = None
+    extra: PyTree = None
+    make_image: Callable[[Unknowns], Image] | None = None
+    make_sinogram: Callable[[Paths, Unknowns], Sinogram] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.terms, list | tuple):
             raise InputError("terms is a list, as in terms=[MyTerm(0.1)].")
+        if self.extra is not None and not (self.terms or self.make_image or self.make_sinogram):
+            raise InputError("Nothing would use extra; give make_sinogram, make_image or a term that does.")
 
     def objective(self, operator: Callable[[Image], Sinogram], terms: Sequence[TermLike]) -> Objective:
-        """A method's `terms` and then the user's, over the user's operator or else the method's."""
-        return Objective(operator if self.operator is None else self.operator, [*terms, *self.terms])
+        """A method's objective, with the user's changes.
+
+        Args:
+            operator: The method's projector, such as `job.radon`. The user's takes its place.
+            terms: The method's own. The user's follow them.
+
+        Returns:
+            The objective, with the user's `make_image` and `make_sinogram`.
+        """
+        return Objective(
+            operator if self.operator is None else self.operator,
+            [*terms, *self.terms],
+            make_image=self.make_image,
+            make_sinogram=self.make_sinogram,
+        )
+
+    def image(self, unknowns: Unknowns) -> Image:
+        """The image that the unknowns stand for.
+
+        Args:
+            unknowns: Such as a solution's.
+
+        Returns:
+            What the user's `make_image` makes of them, or else their own image.
+        """
+        return unknowns.image if self.make_image is None else self.make_image(unknowns)
 
     def solve(
         self, job: Job, objective: Objective, start: Unknowns, steps: Mapping[str, Step], *, tolerance: float
@@ -56,14 +94,19 @@ class Customisation:
         Args:
             job: It says whether to show progress, and where to keep checkpoints.
             objective: What to minimise.
-            start: Where to begin.
+            start: Where to begin. If it has no `extra`, it gets the user's.
             steps: The method's own, in the order in which they run, each under the name of the part that it moves.
             tolerance: The method's default.
+
+        Returns:
+            As `jbhc.solve` does. Unless the user gave a step, it stops as with `stop="plateau"`.
 
         Raises:
             InputError: If the user's steps name a part that the method does not have, or freeze every part.
         """
-        suitable_steps = self._suited_to_problem(steps, start.model)
+        if start.extra is None:
+            start = Unknowns(start.image, start.model, start.labels, self.extra)
+        suitable_steps = self._suited_to_problem(steps, start)
         # The methods' own steps choose their own lengths, so they level off only near a minimum. A user's may not.
         has_user_step = any(step is not None for step in self.steps.values())
         return solve(
@@ -78,12 +121,13 @@ class Customisation:
             checkpoint=job.checkpoint,
         )
 
-    def _suited_to_problem(self, method_steps: Mapping[str, Step], model: Any) -> dict[str, Step]:
-        """The method's steps, adapted to the model and to the user's terms."""
+    def _suited_to_problem(self, method_steps: Mapping[str, Step], start: Unknowns) -> dict[str, Step]:
+        """The method's steps, adapted to the unknowns and to the user's terms."""
         steps = dict(method_steps)
-        model_has_parameters = any(eqx.is_inexact_array(leaf) for leaf in jax.tree.leaves(model))
-        if not model_has_parameters:
+        if not _has_parameters(start.model):
             steps.pop("model", None)
+        if self.extra is not None and _has_parameters(start.extra):
+            steps.setdefault("extra", ConjugateGradient("extra"))
 
         # Conjugate gradients cannot use a prox, and a step that is scaled pixel by pixel suits only some proxes.
         user_needs_prox = any(isinstance(term, NonSmooth) for term in self.terms)
@@ -111,3 +155,7 @@ class Customisation:
         if not steps:
             raise InputError("Every part is frozen, so there is nothing to solve for.")
         return steps
+
+
+def _has_parameters(tree: PyTree) -> bool:
+    return any(eqx.is_inexact_array(leaf) for leaf in jax.tree.leaves(tree))

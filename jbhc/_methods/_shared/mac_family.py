@@ -112,19 +112,26 @@ def solve_and_refine(
     for _ in range(refinements):
         longest_path = float(objective.project(solution.unknowns).max())
         refined_model = refine(solution.unknowns.model, longest_path)
-        restart = Unknowns(solution.unknowns.image, refined_model)
+        restart = Unknowns(solution.unknowns.image, refined_model, extra=solution.unknowns.extra)
         solution = solution.followed_by(custom.solve(job, objective, restart, steps, tolerance=tolerance))
     return solution
 
 
-def linearised_outcome(job: Job, solution: Solution, **details: Any) -> Outcome:
+def linearised_outcome(job: Job, custom: Customisation, solution: Solution, **details: Any) -> Outcome:
     """The solved image, and the projections that inverting the fitted model gives, both at the matching scale."""
-    linearised = linearise(solution.unknowns.model, job.measured)
+    unknowns = solution.unknowns
+    image = np.asarray(custom.image(unknowns)) * job.grid.disc()
+    measured = job.measured
+    if custom.make_sinogram:  # what it adds to the model is no part of the hardening
+        paths = (custom.operator or job.radon)(image)
+        measured = measured - np.asarray(custom.make_sinogram(paths, unknowns) - unknowns.model(paths))
+    linearised = linearise(unknowns.model, measured, job.measured)
     return Outcome(
-        image=np.asarray(solution.unknowns.image) * job.grid.disc() * linearised.scale,
-        corrected=linearised.curve(job.measured),
+        image=image * linearised.scale,
+        corrected=linearised.curve(measured),
         model=linearised.model,
-        curve=linearised.curve,
+        curve=None if custom.make_sinogram else linearised.curve,  # alone it would not repeat this correction
+        extra=unknowns.extra,
         status=solution.status,
         details=details,
         history=solution.history,

@@ -19,6 +19,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
 
 from jbhc._core.grid import Grid
 from jbhc._methods.auto.model import BandModel
@@ -34,6 +36,8 @@ from jbhc.models import Linear
 from jbhc.objective import NonSmooth, Objective, Prediction, Unknowns
 from jbhc.objective.term import TermLike, term_name
 from jbhc.solvers import BarrierNewton, solve
+
+ParameterVector = Float[Array, " parameter"]
 
 # The Hessian holds a few copies of the image for each of the model's 28 parameters, each 16 MiB at this size.
 _MOST_VOXELS = 2048**2
@@ -82,18 +86,25 @@ class UserTerms:
         if not self.terms:
             return Refit(model, {})
         own = this_round.objective(model)
-        total = _Total(own, Objective(Linear(), self.terms), _View.of(this_round, own, model, self.job))
-        start = Unknowns(this_round.paths, model)
+        view = _View.of(this_round, own, model, self.job)
+        total = _Total(_Outputs(own, view, Unknowns(this_round.paths, model)), Objective(Linear(), self.terms))
+        start, unravel = ravel_pytree(model.free)
         for name, value in _user_values(total, start).items():
             if value.shape:
                 raise InputError(f"The term {name} returned shape {value.shape}; a term returns one number.")
             if not np.isfinite(value):
                 raise InputError(f"The term {name} is not finite on auto's image, which has negative pixels too.")
-        solution = solve(
-            total, start, BarrierNewton("model.free"), max_iterations=_STEPS, tolerance=_TOLERANCE, patience=_PATIENCE
-        )
-        values = _user_values(total, solution.unknowns)
-        return Refit(solution.unknowns.model, {name: float(value) for name, value in values.items()})
+        found = solve(
+            total,
+            start,
+            BarrierNewton(),
+            max_iterations=_STEPS,
+            tolerance=_TOLERANCE,
+            patience=_PATIENCE,
+            stop="plateau",
+        ).unknowns
+        values = _user_values(total, found)
+        return Refit(replace(model, free=unravel(found)), {name: float(value) for name, value in values.items()})
 
 
 class _View(eqx.Module):
@@ -170,21 +181,54 @@ def _lattice(grid: Grid, spacing: float) -> tuple[tuple[int, ...], Places]:
     return x.shape[-len(grid.shape) :], Places(x.ravel(), y.ravel(), z.ravel())
 
 
-class _Total(eqx.Module):
-    """`auto`'s own objective plus the user's terms, as a function of the band paths and the model."""
+class _Outputs(eqx.Module):
+    """From the model's free parameters to the residuals of `auto`'s own objective, and the user's prediction."""
 
     own: Objective
-    user: Objective
     view: _View
+    start: Unknowns
 
-    def user_values(self, unknowns: Unknowns) -> dict[str, Scalar]:
-        prediction = self.view(self.own, unknowns)
-        return {
-            name: jnp.asarray(term(prediction)) for name, term in zip(self.user.names, self.user.terms, strict=True)
-        }
-
-    def __call__(self, unknowns: Unknowns) -> Scalar:
-        return self.own(unknowns) + sum(self.user_values(unknowns).values())
+    def __call__(self, parameters: ParameterVector) -> tuple[Float[Array, " residual"], Prediction]:
+        _, unravel = ravel_pytree(self.start.model.free)
+        unknowns = Unknowns(self.start.image, replace(self.start.model, free=unravel(parameters)))
+        return self.own.residual(unknowns), self.view(self.own, unknowns)
 
 
-_user_values = eqx.filter_jit(_Total.user_values)
+@jax.custom_jvp
+def _without_curvature(outputs: _Outputs, parameters: ParameterVector) -> PyTree:
+    """`outputs(parameters)`, whose second derivative is taken as 0.
+
+    A Newton step through it is a Gauss-Newton step, which needs one Jacobian and no derivative of that.
+    """
+    return outputs(parameters)
+
+
+@_without_curvature.defjvp
+def _by_fixed_jacobian(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    outputs, parameters = primals
+    _, direction = tangents
+    outputs, here = jax.lax.stop_gradient((outputs, parameters))
+    jacobians, values = jax.jacfwd(lambda x: (outputs(x),) * 2, has_aux=True)(here)
+    values = jax.tree.map(lambda value, jacobian: value + jacobian @ (parameters - here), values, jacobians)
+    return values, jax.tree.map(lambda jacobian: jacobian @ direction, jacobians)
+
+
+class _Total(eqx.Module):
+    """`auto`'s own objective plus the user's terms, as a function of the model's free parameters."""
+
+    outputs: _Outputs
+    user: Objective
+
+    def user_values(self, prediction: Prediction) -> dict[str, Scalar]:
+        named_terms = zip(self.user.names, self.user.terms, strict=True)
+        return {name: jnp.asarray(term(prediction)) for name, term in named_terms}
+
+    def __call__(self, parameters: ParameterVector) -> Scalar:
+        residual, prediction = _without_curvature(self.outputs, parameters)
+        return jnp.sum(residual**2) / 2 + sum(self.user_values(prediction).values())
+
+
+@eqx.filter_jit
+def _user_values(total: _Total, parameters: ParameterVector) -> dict[str, Scalar]:
+    _, prediction = total.outputs(parameters)
+    return total.user_values(prediction)
