@@ -9,6 +9,7 @@ import pytest
 
 import jbhc
 from jbhc import Geometry, Grid, InputError, Objective, Unknowns, models, objective, physics, report, solvers
+from jbhc._methods.auto.rounds import Fit, Round
 
 GEOMETRY, GRID = Geometry(np.arange(40) * 4.5, 48, 0.23), Grid(48, 0.23)
 
@@ -149,3 +150,38 @@ def test_the_gradient_of_an_error_with_respect_to_a_weight():
         return jnp.sum((solution.unknowns.image - truth) ** 2)
 
     assert jax.grad(error)(0.06) == pytest.approx(float(error(0.063) - error(0.057)) / 0.006, rel=0.02)
+
+
+def test_what_make_sinogram_adds_is_fitted_and_leaves_the_projections(scan, quick_compile):
+    zigzag = np.resize(np.float32([1, -1]), 48)
+
+    def with_zigzag(paths, unknowns):
+        return unknowns.model(paths) + unknowns.extra["height"] * zigzag
+
+    ringed = scan.changed(sinogram=scan.sinogram + 0.05 * zigzag)
+    hooks = {"extra": {"height": 0.0}, "make_sinogram": with_zigzag, "make_image": lambda unknowns: abs(unknowns.image)}
+    result = jbhc.correct(ringed, "mac", steps={"model": None}, max_iterations=30, **hooks)
+    assert result.extra["height"] == pytest.approx(0.05, rel=0.2) and result.curve is None and result.image.min() == 0
+    assert abs(np.mean(result.corrected * zigzag)) < 0.01
+    with pytest.raises(InputError, match="Nothing would use extra"):
+        jbhc.correct(scan, "mbir", extra=0.0)
+
+
+def test_a_term_moves_autos_image_through_its_model(scan, quick_compile, monkeypatch):
+    radius = np.hypot(GRID.x(), GRID.y())
+    solid = physics.casting().fractions(GRID)[0] > 0.99
+    core, rim = solid & (radius < 2.5), solid & (radius > 3)
+
+    def core_over_rim(image):
+        return image[core].mean() / image[rim].mean()
+
+    def brighter_core(prediction):
+        return 1e7 * (core_over_rim(prediction.image) - 1.05) ** 2
+
+    # The fit with the terms can do all the work, which saves compiling the one without.
+    monkeypatch.setattr(Round, "fit", lambda self, model, *_: Fit(model, cost=1.0))
+    result = jbhc.correct(scan, terms=[brighter_core], materials=1)
+    assert core_over_rim(result.image) == pytest.approx(1.05, abs=0.01)
+    assert len(result.history["brighter_core"]) == len(result.history["change"])
+    with pytest.raises(InputError, match="needs smooth terms, which non_negative is not"):
+        jbhc.correct(scan, terms=[objective.NonNegative()])
