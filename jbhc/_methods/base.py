@@ -153,7 +153,7 @@ class Findings:
     glare: Glare | None = None
     scatter: Scatter | None = None
     labels: Int[np.ndarray, "*slice y x"] | None = None
-    status: str = FINISHED
+    status: str = "converged"
     verdict: str | None = None
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
@@ -177,3 +177,4 @@ class Outcome(Findings):
 
     corrected: HostSinogram | Frames | None = None
     image: HostImage | None = None
+    status: str = FINISHED

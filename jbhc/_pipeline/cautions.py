@@ -66,7 +66,8 @@ def _doubts_from_metrics(assessment: Assessment) -> list[str]:
     before = assessment.metrics["before"]
     after = assessment.metrics["after"]
     doubts = []
-    if after["inconsistency"] > max(_WRONG_GEOMETRY, _UNEXPLAINED * before["inconsistency"]):
+    is_explained = after["inconsistency"] <= max(_WRONG_GEOMETRY, _UNEXPLAINED * before["inconsistency"])
+    if not is_explained:  # also where it is too large to measure
         doubts.append(
             f"The image leaves {after['inconsistency']:.0f}% of its projections unexplained, and plain FBP "
             f"{before['inconsistency']:.0f}%. Check that it is in 1/mm, on the job's grid."
