@@ -82,5 +82,6 @@ def _period(geometry: Geometry, grid: Grid, radius: float) -> int:
     """M, in columns: no less than the detector, and long enough to keep the repeats of the shadow off it."""
     pitch = geometry.detector_pitch
     gap = _GAP * max(grid.pixel_size, pitch)
+    # The nearest repeat's shadow begins at M w - radius from the centre, and the detector ends at its field's radius.
     least_length = geometry.field_radius + radius + gap
     return even_fast_length(max(least_length / pitch, geometry.columns))

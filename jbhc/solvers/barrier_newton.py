@@ -45,7 +45,8 @@ class BarrierNewton(Step):
 
     The barrier holds x away from the constraints, which costs at most t m in a convex f. So t is lowered in stages:
     it is divided by 10 whenever the squared Newton decrement, g^T |H|^-1 g, is below t or no step lowers F, until
-    t m <= gap |f|. With no barrier this is plain Newton.
+    t m <= gap |f|. With no barrier this is plain Newton. The terms do not change: t is a `Barrier`'s `weight` times
+    the point's `barrier_scale`, and it is the scale that is lowered.
 
     The step is (17b) of Gu and Dogandzic (2013), and the stages are their barrier method. The paper skips the step
     unless (17a) proves H positive, which one outlying ray prevents for good; |H| takes the place of that test.
@@ -78,7 +79,7 @@ class BarrierNewton(Step):
 
         first_length = jnp.minimum(1, _FRACTION_TO_BOUNDARY * _length_to_boundary(block, newton.direction))
         slope = -newton.squared_decrement  # g^T d
-        search = backtrack(block, newton.direction, newton.value, slope, lambda _: first_length)
+        search = backtrack(block, newton.direction, newton.value, slope, propose_length=lambda _: first_length)
 
         stage = _next_stage(block, newton, self.gap, no_decrease=search.length == 0)
         new_point = Point(search.point.unknowns, search.point.paths, stage.barrier_scale)

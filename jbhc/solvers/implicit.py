@@ -47,7 +47,7 @@ def solve_differentiably(
     step: Any = None,
     *,
     part: Part = None,
-    inner_iterations: int = 1000,
+    inner_iterations: int = 200,
     **options: Any,
 ) -> Solution:
     """`solve`, with unknowns that `jax.grad` can differentiate with respect to anything that the objective holds.

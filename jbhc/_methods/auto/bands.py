@@ -35,6 +35,7 @@ _DENSE_PREFERENCE = 1.5  # dense specks harden more than light ones, so gaps abo
 
 _EDGE_BLUR = 0.6  # pixels; it keeps noise from ending a climb
 _EDGE_REACH = 3  # pixels; within it, a pixel on an edge finds both of its materials
+_EDGE_ONSET = 3  # edge thresholds; a step counts in part from this height, and wholly from twice it
 _SHARPENING = 0.17  # pixels^2; half the variance by which FBP and projection, each interpolating, blur an edge
 _TABLE_CELLS = 2048  # of log grey, in which a pixel's bands are looked up
 
@@ -97,21 +98,26 @@ def _find_levels(smooth: HostImage, regions: Regions, points: Points, spreads: H
 
 def _climbed(image: HostImage) -> HostImage:
     """The grey that each pixel reaches by some steps of steepest ascent. Unlike a maximum filter, it jumps no gaps."""
-    # The first step finds each pixel's brightest neighbour and its grey, one axis at a time and in place.
-    reached = image.copy()
-    uphill = np.arange(image.size, dtype=np.int32).reshape(image.shape)
+    reached, uphill = _brightest_neighbours(image)
+    for _ in range(_EDGE_REACH - 1):
+        reached = reached.take(uphill)
+    return reached
+
+
+def _brightest_neighbours(image: HostImage) -> tuple[HostImage, Int[np.ndarray, "*slice y x"]]:
+    """The grey and the flat index of the brightest among each pixel and its neighbours, found one axis at a time."""
+    brightest = image.copy()
+    indices = np.arange(image.size, dtype=np.int32).reshape(image.shape)
     for axis in range(image.ndim):
-        greys = reached.swapaxes(0, axis)
-        pixels = uphill.swapaxes(0, axis)
+        # These are views with the axis first, so writing to them changes the results in place.
+        greys = brightest.swapaxes(0, axis)
+        pixels = indices.swapaxes(0, axis)
         old_greys = greys.copy("K")
         old_pixels = pixels.copy("K")
         for here, beside in ((np.s_[1:], np.s_[:-1]), (np.s_[:-1], np.s_[1:])):
             np.copyto(pixels[here], old_pixels[beside], where=old_greys[beside] > greys[here])
             np.maximum(greys[here], old_greys[beside], out=greys[here])
-
-    for _ in range(_EDGE_REACH - 1):
-        reached = reached.take(uphill)
-    return reached
+    return brightest, indices
 
 
 class _Component(NamedTuple):
@@ -146,7 +152,7 @@ class Bands:
 
         darkest = -_climbed(-smooth)
         brightest = _climbed(smooth)
-        on_edge = np.clip((brightest - darkest) / (3 * regions.threshold) - 1, 0, 1)  # from 3 to 6 thresholds
+        on_edge = np.clip((brightest - darkest) / (_EDGE_ONSET * regions.threshold) - 1, 0, 1)
 
         # Only edges are sharpened. Noise that was would grow from one round to the next.
         sharp = image - _SHARPENING * ndimage.laplace(image)
@@ -157,7 +163,8 @@ class Bands:
             component((1 - on_edge) * smooth, regions.smooth),
         )
 
-        # A band is level for a quarter of the way to the next, so that a change of density keeps its material.
+        # A band is 1 up to a quarter of the way to the next, so that a change of density keeps its material. It falls
+        # to 0 at three quarters.
         position = np.interp(axis, np.log(levels.greys), np.arange(BANDS))
         memberships = np.clip(1.5 - 2 * np.abs(position - np.arange(BANDS)[:, None]), 0, 1)
         return cls(levels, components, memberships)

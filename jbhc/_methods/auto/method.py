@@ -128,6 +128,7 @@ def _corrected(job: Job, attempt: _Attempt, warnings: list[str]) -> Outcome:
 def _declined(job: Job, attempt: _Attempt, warnings: list[str]) -> Outcome:
     """The outcome of a correction that is no better than plain FBP. It warns unless none was needed."""
     estimate, evidence = attempt
+    # None was needed if the views show no hardening of the fitted kind, or the image was flat already.
     needed_none = evidence.is_contradicted or evidence.was_flat
     if evidence.has_lost_matter or not needed_none:
         warnings = [*warnings, f"No fit did better than plain FBP, whose non-uniformity is {evidence.before:.1%}."]

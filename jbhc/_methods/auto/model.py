@@ -33,11 +33,11 @@ HALOS = len(_GLARE_WIDTHS) + len(_SCATTER_WIDTHS)
 _NEGLIGIBLE_STRAY = 1e-4  # of the signal
 
 # What a unit of each parameter is worth: about how far real scanners differ from the usual one.
-_LOG_CUT_OFF = 0.4
-_LOG_LINE = 0.4
-_LOG_POWER = 0.2
-_PRECORRECTION = 0.1
-_STRAY = 0.03
+_LOG_CUT_OFF_UNIT = 0.4
+_LOG_LINE_UNIT = 0.4
+_LOG_POWER_UNIT = 0.2
+_PRECORRECTION_UNIT = 0.1
+_STRAY_UNIT = 0.03
 
 _NEWTON_STEPS = 6  # for the depth of the reference beam, which need not be exact
 
@@ -65,8 +65,18 @@ class Parameters(eqx.Module):
 
     @classmethod
     def usual(cls, bands: int) -> "Parameters":
-        shapes: list[Any] = [(), len(_SHAPES), (), (), HALOS, bands, bands]
-        return cls(*jax.device_put([np.zeros(shape, np.float32) for shape in shapes]))
+        def zeros(*shape: int) -> Array:
+            return jax.device_put(np.zeros(shape, np.float32))
+
+        return cls(
+            filtration=zeros(),
+            spectrum_shape=zeros(len(_SHAPES)),
+            compton_power=zeros(),
+            precorrection=zeros(),
+            stray=zeros(HALOS),
+            strengths=zeros(bands),
+            hardening=zeros(bands),
+        )
 
 
 class Precorrected(eqx.Module):
@@ -150,14 +160,14 @@ class BandModel(eqx.Module):
         """
         free = self.free
         energies = jnp.asarray(_ENERGIES, free.filtration.dtype)
-        cut_off = _CUT_OFF * jnp.exp(_LOG_CUT_OFF * free.filtration)
+        cut_off = _CUT_OFF * jnp.exp(_LOG_CUT_OFF_UNIT * free.filtration)
         log_spectrum = jnp.log(energies * (1 - energies)) - (cut_off / energies) ** 3
-        log_factor = _LOG_LINE * free.spectrum_shape @ _SHAPES.astype(energies.dtype)
+        log_factor = _LOG_LINE_UNIT * free.spectrum_shape @ _SHAPES.astype(energies.dtype)
         spectrum = jax.nn.softmax(log_spectrum + log_factor)
 
         # Each of the two effects is scaled to attenuate the reference beam by 1. That beam lies behind the part's mean
         # mixture of them, which depends on the scaling, so that is repeated. Any beam near it will do.
-        powers = jnp.array([_COMPTON_POWER * jnp.exp(_LOG_POWER * free.compton_power), _PHOTOELECTRIC_POWER])
+        powers = jnp.array([_COMPTON_POWER * jnp.exp(_LOG_POWER_UNIT * free.compton_power), _PHOTOELECTRIC_POWER])
         hardening = jax.nn.sigmoid(self.hardening_logits())
         mixture = jnp.array([1 - self.masses @ hardening, self.masses @ hardening])
 
@@ -168,10 +178,10 @@ class BandModel(eqx.Module):
         unscaled_effects = (energies / energies[len(energies) // 2]) ** powers[:, None]
         compton, photoelectric = jax.lax.fori_loop(0, 2, scaled, unscaled_effects)
         model = PhotoCompton(spectrum, compton, photoelectric, 1 + free.strengths, hardening)
-        return Precorrected(model, self.precorrected * _PRECORRECTION * free.precorrection / self.reference)
+        return Precorrected(model, self.precorrected * _PRECORRECTION_UNIT * free.precorrection / self.reference)
 
     def __call__(self, paths: BandPaths) -> Sinogram:
-        amounts = self.has_stray * _STRAY * self.free.stray**2
+        amounts = self.has_stray * _STRAY_UNIT * self.free.stray**2
         direct = 1 - amounts[: len(_GLARE_WIDTHS)].sum()
         primary = self.primary()(paths)
         stray_over_primary = jnp.tensordot(amounts, self.halos, 1) * jnp.exp(jnp.minimum(primary, 30))
@@ -179,7 +189,7 @@ class BandModel(eqx.Module):
 
     def stray_models(self, width: float) -> tuple[Glare | None, Scatter | None]:
         """For a detector that is so many cells wide. One that is negligible is None."""
-        amounts = bool(self.has_stray) * _STRAY * np.asarray(self.free.stray) ** 2
+        amounts = bool(self.has_stray) * _STRAY_UNIT * np.asarray(self.free.stray) ** 2
         glare_amounts, scatter_amounts = np.split(amounts, [len(_GLARE_WIDTHS)])
         glare = scatter = None
         if glare_amounts.sum() > _NEGLIGIBLE_STRAY:

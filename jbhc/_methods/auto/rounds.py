@@ -147,6 +147,12 @@ class Round:
 
         A ray that meets only lighter matter takes that matter's share. With the host's, the rounds would amplify
         any error in it, and leave streaks in the air.
+
+        With band b's line integrals L_b, strength a_b and photoelectric share h_b,
+
+            total = sum_b a_b L_b,    excess = sum_b (h_b - h_host) a_b L_b.
+
+        Where excess / total is negative, it is moved out of the excess and into the ray's own share.
         """
         shares = np.asarray(model.hardening)
         strengths = np.asarray(model.strengths)
@@ -155,9 +161,9 @@ class Round:
         total = self._projected(strengths, np.ones(BANDS))
 
         mean_above_host = excess * total / (total**2 + (_EMPTY_RAY * total.max()) ** 2)  # excess / total, but 0 in air
-        lowering = np.clip(mean_above_host, above_host.min(), 0)
-        lowering = ndimage.maximum_filter(lowering, _LIGHT_REACH, axes=range(1, lowering.ndim))
-        return shares[host] + lowering, excess - lowering * total
+        share_offset = np.clip(mean_above_host, above_host.min(), 0)
+        share_offset = ndimage.maximum_filter(share_offset, _LIGHT_REACH, axes=range(1, share_offset.ndim))
+        return shares[host] + share_offset, excess - share_offset * total
 
     def _projected(self, matter: Float[np.ndarray, " band"], background: Float[np.ndarray, " band"]) -> HostSinogram:
         """The line integrals of the bands, with one set of weights in matter and another in the background."""
@@ -167,18 +173,23 @@ class Round:
     # The objective, on the coarse scan.
 
     def objective(self, model: BandModel) -> Objective:
-        """Exact at this model, and right to first order near it."""
+        """Exact at this model, and right to first order near it.
+
+        The terms' y is not the coarse scan's measurement but a surrogate, which asks for just the change that this
+        model brings on the finer scan:
+
+            y = model(paths) + (corrected - present - sum_b (a_b - 1) L_b) / gain.
+        """
         corrected = self.correction(model).sinogram
 
-        # The coarse measurements are made up so that they ask for just the change that this model would bring.
         predicted, gain = jax.device_get(_prediction_and_gain(model, self.paths))
         change_by_strengths = np.tensordot(np.asarray(model.free.strengths), self.paths, 1)
         change = self.stage.coarse_rays(corrected - self._present) - change_by_strengths
-        measured = predicted + change / gain
+        surrogate = predicted + change / gain
 
         terms = [
-            self._flatness(model, corrected, measured, gain),
-            BandBalance(measured, _BALANCE_WEIGHT * self._probes * gain),
+            self._flatness(model, corrected, surrogate, gain),
+            BandBalance(surrogate, _BALANCE_WEIGHT * self._band_mean_weights * gain),
             self._prior(),
         ]
         return jax.device_put(Objective(Linear(), terms))
@@ -203,8 +214,11 @@ class Round:
         return replace(flatness, offsets=exact_greys - coarse_greys)
 
     @cached_property
-    def _probes(self) -> Float[np.ndarray, "band view *row column"]:
-        """The sum of a band times the FBP of a sinogram is that of the sinogram times the band's filtered paths."""
+    def _band_mean_weights(self) -> Float[np.ndarray, "band view *row column"]:
+        """The weights on a sinogram s that give the mean of its FBP over each band f_b, in units of the band's grey.
+
+        With F the ramp filter, that mean is <f_b, FBP(s)> / <f_b, f_b> = <F L_b, s> / <F L_b, L_b>.
+        """
         paths = np.asarray(self.paths)
         margin = self.stage.coarse_filter.margin
         filtered = paths @ np.asarray(self._inverse.ramp)[:, margin:-margin]
@@ -212,6 +226,7 @@ class Round:
         return filtered / (energies + _EMPTY_BAND * energies.sum() + 1e-30)
 
     def _prior(self) -> UsualPhysics:
+        """Over a gap d in log grey, the walk's variance grows as d, and its drift fades out below `_DENSITY_GAP`."""
         gaps = np.diff(np.log(self.levels.greys)).astype(np.float32)
         expected_steps = np.diff(self.usual_hardening) * gaps**2 / (gaps**2 + _DENSITY_GAP**2)
         step_weights = _WALK_WEIGHT / np.sqrt(gaps + _LEAST_STEP)

@@ -1,7 +1,7 @@
 """The two scans on which a round of `auto` is run, and the ways from the finer one to the coarser.
 
-The image, and what a model makes of it, are exact on the finer scan. How that changes with the model is worked out on
-a much coarser one, whose size is the same for any part.
+The finer scan is the working one or the fine one. The image, and what a model makes of it, are exact on it.
+How that changes with the model is worked out on the coarse scan, whose size is the same for any part.
 """
 
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ class Stage:
     """A reduced scan on which rounds are run, and the coarse one that goes with it.
 
     Attributes:
-        job, coarse: The two scans, with their grids.
+        job, coarse: The finer scan and the coarse one, with their grids.
         detector_width: The whole detector's in mm, by which the widths of veiling glare and scatter are set.
     """
 
