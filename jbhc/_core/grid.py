@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -26,8 +27,8 @@ class Grid:
         z_centre: The height in mm of the middle of the slices above the mid-plane.
 
     Raises:
-        InputError: If the size is not a whole number of at least 2, the grid is beyond the limit of 32,768 a side, or
-            the pixel size is not positive and finite.
+        InputError: If the size is not a whole number of at least 2 or the slices one of at least 1, the grid is beyond
+            the limit of 32,768 a side, the pixel size is not positive, or a length is not finite or is traced.
 
     Example:
         >>> from jbhc import Grid
@@ -45,12 +46,17 @@ class Grid:
     z_centre: float = 0.0
 
     def __post_init__(self) -> None:
+        _check_concrete(self.size, self.pixel_size, self.slices, self.z_centre)
         if not isinstance(self.size, int | np.integer) or self.size < 2:
             raise InputError(f"The image size is {self.size}; give a whole number of pixels, at least 2.")
+        if self.slices is not None and (not isinstance(self.slices, int | np.integer) or self.slices < 1):
+            raise InputError(f"slices is {self.slices}; give a whole number, at least 1, or None for a plane.")
         if max(self.size, self.slices or 1) > MOST_SIDE:
             raise InputError(f"An image of {self.shape} is beyond the limit of {MOST_SIDE} a side; use larger pixels.")
         if not 0 < self.pixel_size < np.inf:
             raise InputError(f"The pixel size is {self.pixel_size}; give a positive length in mm.")
+        if not np.isfinite(self.z_centre):
+            raise InputError(f"z_centre is {self.z_centre}; give a finite height in mm.")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -98,8 +104,17 @@ class Grid:
         return np.hypot(self.x(), self.y()) <= min(radius, self.radius)
 
 
+def _check_concrete(*values: object) -> None:
+    if any(isinstance(value, jax.core.Tracer) for value in values):
+        raise InputError(
+            "A grid is a constant of the compiled program, so jit and grad cannot trace it. To differentiate with "
+            "respect to scale or position, scale or move the geometry of a DirectRadon instead."
+        )
+
+
 def grid_for(geometry: Geometry, size: int | Grid | None = None, pixel_size: float | None = None) -> Grid:
     """The grid that spans the detector at the rotation axis, with what is not given worked out from the rest."""
+    _check_concrete(size, pixel_size)
     if isinstance(size, Grid):
         is_plane = size.slices is None
         if pixel_size is not None or is_plane != (geometry.rows == 1):

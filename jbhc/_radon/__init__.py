@@ -9,6 +9,7 @@ The operators, from an image to its line integrals:
       cone            volumes, in a cone beam or a parallel one
     direct          `DirectRadon`, ray by ray; it shares `crossings` with `cone`
     sharded         `ShardedRadon`, either of them on several devices
+    planned         The refusal of a derivative with respect to a geometry that was planned on the host
 
 Filtered back-projection (FBP):
 

@@ -9,8 +9,8 @@ from jbhc._radon.cone import ConePlan, StackPlan
 from jbhc._radon.fan import FanPlan
 from jbhc._radon.operator import Operator
 from jbhc._radon.parallel import ParallelPlan
+from jbhc._radon.planned import check_not_swapped, check_plannable, guarded
 from jbhc._util.arrays import Image, Sinogram
-from jbhc._util.errors import InputError
 
 Plan = ParallelPlan | FanPlan | StackPlan | ConePlan
 
@@ -22,8 +22,9 @@ class Radon(Operator):
     either are a batch. The operator is a pytree, and works under `jit`, `vmap`, `jvp` and `vjp`.
 
     In parallel and fan beams it treats the image as band-limited, so sharp edges ring a little and a line
-    integral can be slightly negative. The geometry is baked in when the operator is made; to differentiate
-    with respect to geometry use `DirectRadon`.
+    integral can be slightly negative. The geometry is baked in when the operator is made. A derivative with respect
+    to it is refused, and so is a geometry that is swapped in later, which under `jit` gives NaN. For either, use
+    `DirectRadon`.
 
     Args:
         geometry: The scan's geometry.
@@ -50,6 +51,7 @@ class Radon(Operator):
     grid: Grid = eqx.field(static=True)
     mask: bool = eqx.field(static=True)
     _plan: Plan
+    _planned_for: Geometry
 
     def __init__(
         self,
@@ -59,18 +61,18 @@ class Radon(Operator):
         *,
         mask: bool = False,
     ) -> None:
-        if geometry.is_traced:
-            raise InputError(
-                "Radon is planned on the host and needs a concrete geometry. Build it outside jit, "
-                "or use DirectRadon to differentiate with respect to geometry."
-            )
+        check_plannable(geometry, "Radon")
         self.geometry = geometry
         self.grid = grid_for(geometry, size, pixel_size)
         self.mask = mask
         self._plan = _plan_for(geometry, self.grid, mask)
+        self._planned_for = geometry
 
     def project(self, image: Image) -> Sinogram:
-        return self._plan(image)
+        return self._plan(guarded(image, self.geometry, self._planned_for, self._plan))
+
+    def _check_geometry(self) -> None:
+        check_not_swapped(self.geometry, self._planned_for)
 
 
 def _plan_for(geometry: Geometry, grid: Grid, mask: bool) -> Plan:

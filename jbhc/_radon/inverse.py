@@ -12,6 +12,7 @@ from jbhc._radon.feldkamp import Feldkamp, chunk_heights
 from jbhc._radon.field import Field
 from jbhc._radon.filtering import ViewFilter
 from jbhc._radon.operator import as_float, over_leading_axes
+from jbhc._radon.planned import check_plannable
 from jbhc._radon.primitives import sum_in_turn
 from jbhc._util.arrays import Image, Scalar, Sinogram, SinogramLike
 
@@ -46,7 +47,8 @@ def fbp(
         The image in 1/mm, of shape (..., y, x) or (..., slice, y, x). Pixels beyond the outermost ray are zero.
 
     Raises:
-        InputError: If the sinogram's shape is not the geometry's, the window is unknown, or the grid cannot be used.
+        InputError: If the sinogram's shape is not the geometry's, the geometry is traced or is a `VectorGeometry`, the
+            window is unknown, or the grid cannot be used.
 
     Example:
         >>> import numpy as np
@@ -57,6 +59,7 @@ def fbp(
         >>> image.shape, round(float(image[16, 16]), 2)
         ((33, 33), 0.2)
     """
+    check_plannable(geometry, "fbp")
     grid = grid_for(geometry, size, pixel_size)
     filter = ViewFilter(geometry, window, pixel_size=grid.pixel_size)
     if grid.slices is None:

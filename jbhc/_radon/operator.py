@@ -35,7 +35,9 @@ class Operator(eqx.Module):
     def project(self, image: Image) -> Sinogram:
         """The line integrals of one image, with no check and no mask."""
 
-    @eqx.filter_jit
+    def _check_geometry(self) -> None:
+        """Refuse a geometry that this operator cannot follow. It runs before `jit` hides the values."""
+
     def __call__(self, image: ImageLike) -> Sinogram:
         """Project an image.
 
@@ -48,9 +50,9 @@ class Operator(eqx.Module):
         Raises:
             InputError: If the image's last axes are not the grid's.
         """
-        return over_leading_axes(self._project_masked, as_float(image), self.grid.shape, "image")
+        self._check_geometry()
+        return self._forward(image)
 
-    @eqx.filter_jit
     def T(self, sinogram: SinogramLike) -> Image:
         """The exact adjoint: unfiltered back-projection.
 
@@ -63,6 +65,15 @@ class Operator(eqx.Module):
         Raises:
             InputError: If the sinogram's last axes are not the geometry's.
         """
+        self._check_geometry()
+        return self._adjoint(sinogram)
+
+    @eqx.filter_jit
+    def _forward(self, image: ImageLike) -> Sinogram:
+        return over_leading_axes(self._project_masked, as_float(image), self.grid.shape, "image")
+
+    @eqx.filter_jit
+    def _adjoint(self, sinogram: SinogramLike) -> Image:
         values = as_float(sinogram)
         _, pull_back = jax.vjp(self._project_masked, jnp.zeros(self.grid.shape, values.dtype))
 

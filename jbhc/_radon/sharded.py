@@ -15,6 +15,7 @@ from jbhc._core.grid import Grid
 from jbhc._radon.direct import DirectRadon
 from jbhc._radon.fast import Radon
 from jbhc._radon.operator import Operator
+from jbhc._radon.planned import check_not_swapped, guarded
 from jbhc._util.arrays import Image, Sinogram
 
 _BY_VIEW = PartitionSpec("view")
@@ -26,7 +27,8 @@ class ShardedRadon(Operator):
 
     Every device holds the whole image, and the adjoint sums over them. Where the devices divide the views
     evenly, the sinogram is sharded along its first axis. In a fan beam each device repeats the parallel
-    projection that `Radon` rebins, so there it saves little time.
+    projection that `Radon` rebins, so there it saves little time. It has a derivative with respect to its geometry
+    if the original has.
 
     Args:
         operator: A `Radon` or a `DirectRadon`.
@@ -44,32 +46,48 @@ class ShardedRadon(Operator):
     grid: Grid = eqx.field(static=True)
     mask: bool = eqx.field(static=True)
     mesh: Mesh = eqx.field(static=True)
-    _parts: Operator  # one operator a device, stacked along the first axis of every leaf
+    # Both are None for a `DirectRadon`, whose parts are made as it runs, so that they follow `geometry`.
+    _planned_parts: Operator | None
+    _planned_for: Geometry | None
 
     def __init__(self, operator: Radon | DirectRadon, devices: Sequence[Any] | None = None) -> None:
         self.geometry = operator.geometry
         self.grid = operator.grid
         self.mask = operator.mask
         self.mesh = Mesh(np.array(devices or jax.devices()), ("view",))
+        self._planned_parts = None
+        self._planned_for = None
+        if not isinstance(operator, DirectRadon):
+            operator._check_geometry()
+            self._planned_parts = jax.device_put(self._parts(type(operator)), NamedSharding(self.mesh, _BY_VIEW))
+            self._planned_for = self.geometry
 
+    def _check_geometry(self) -> None:
+        if self._planned_for is not None:
+            check_not_swapped(self.geometry, self._planned_for)
+
+    def _parts(self, kind: type[Radon] | type[DirectRadon]) -> Operator:
+        """One operator a device, stacked along the first axis of every leaf."""
         # The last view is repeated until every device has as many.
         views = np.pad(np.arange(self.geometry.views), (0, -self.geometry.views % self.mesh.size), "edge")
         parts = [
-            type(operator)(self.geometry.replace(angles_deg=self.geometry.angles_deg[own]), self.grid, mask=self.mask)
+            kind(self.geometry.replace(angles_deg=self.geometry.angles_deg[own]), self.grid, mask=self.mask)
             for own in views.reshape(self.mesh.size, -1)
         ]
-        stacked = jax.tree.map(_stacked, *parts)
-        self._parts = jax.device_put(stacked, NamedSharding(self.mesh, _BY_VIEW))
+        return jax.tree.map(_stacked, *parts)
 
     def project(self, image: Image) -> Sinogram:
         def project_own_views(stack_of_one: Operator, image: Image) -> Sinogram:
             part = jax.tree.map(lambda leaf: leaf[0], stack_of_one)
             return part.project(image)
 
+        parts = self._planned_parts or self._parts(DirectRadon)
+        if self._planned_for is not None:
+            image = guarded(image, self.geometry, self._planned_for, parts)
         on_each_device = jax.shard_map(
             project_own_views, mesh=self.mesh, in_specs=(_BY_VIEW, _EVERYWHERE), out_specs=_BY_VIEW, check_vma=False
         )
-        return on_each_device(self._parts, image)[: self.geometry.views]
+        return on_each_device(parts, image)[: self.geometry.views]
 
 
 def _stacked(*leaves: Any) -> Array:
