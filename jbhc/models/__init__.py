@@ -10,6 +10,7 @@ radial_basis    A smooth regression with no physics in it
 inversion       From log attenuation back to path length
 glare, scatter  Signal that is recorded away from its ray. These map log attenuation to log attenuation
 halos           The Gaussian blurs that those two share
+signal          The logarithm of a sum of signals, kept finite at any thickness
 
 Any callable pytree from paths to log attenuation is a model, so a new one needs no base class and can live outside
 the package. Write an `equinox.Module` with its parameters in array fields. One that ships gets a file here.

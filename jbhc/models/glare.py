@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jbhc._util.arrays import ScalarLike, Sinogram, SinogramLike, VectorLike
 from jbhc.models.halos import View, responses, summed_halos, summed_response
+from jbhc.models.signal import with_stray
 
 # The share of a ray's signal that is kept however much stray signal the model claims. It is chosen: a lower one
 # corrects darker rays in full, and amplifies their noise more.
@@ -90,7 +91,7 @@ class Glare(eqx.Module):
             direct = direct_share * jnp.exp(-view)
             response = summed_response(self.amounts, self.widths, view)
             stray = idctn(dctn(direct) * response / (1 - response))
-            return -jnp.log(direct + jnp.maximum(stray, 0))
+            return with_stray(view, direct_share, stray)
 
         return jax.lax.map(add_to_view, jnp.asarray(primary))
 

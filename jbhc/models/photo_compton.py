@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
 from jbhc._util.arrays import Rays, RaysLike, VectorLike
+from jbhc.models.signal import continued_log, signals_by_bin
 
 # Newton's method cannot overshoot twice on a concave curve. From the measured value it is at float32's precision
 # after six steps, on curves whose slope falls by a factor of up to 100.
@@ -57,17 +58,13 @@ class PhotoCompton(eqx.Module):
         """
         clipped_photoelectric = jnp.where(photoelectric > 0, photoelectric, 0)
 
-        # The lines are summed one by one, so that they and their Jacobian fuse into a single loop.
         lines = zip(self.compton, self.photoelectric, strict=True)
-        exponents = [c * compton + p * clipped_photoelectric for c, p in lines]
-        # The least exponent is taken out of the sum, so that the sum cannot underflow.
-        least = jax.lax.stop_gradient(reduce(jnp.minimum, exponents))
-        signals = [share * jnp.exp(least - exponent) for share, exponent in zip(self.spectrum, exponents, strict=True)]
-        total_signal = sum(signals)
+        least, signals = signals_by_bin(self.spectrum, [c * compton + p * clipped_photoelectric for c, p in lines])
 
         # dy/dP, which is the mean of p over the transmitted spectrum, carries y on below P = 0.
-        slope = sum(p * signal for p, signal in zip(self.photoelectric, signals, strict=True)) / total_signal
-        return least - jnp.log(total_signal) + slope * (photoelectric - clipped_photoelectric)
+        weighted_signal = reduce(jnp.add, map(jnp.multiply, self.photoelectric, signals))
+        moment = weighted_signal * (photoelectric - clipped_photoelectric)
+        return continued_log(least, reduce(jnp.add, signals), moment)
 
     def line_integrals(self, measured: RaysLike, hardening: ArrayLike, excess: RaysLike | float = 0.0) -> Rays:
         """Invert the model, ray by ray, by Newton's method.

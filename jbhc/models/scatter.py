@@ -8,6 +8,7 @@ import numpy as np
 from jbhc._util.arrays import Sinogram, SinogramLike, VectorLike
 from jbhc.models.glare import less_stray
 from jbhc.models.halos import View, summed_halos
+from jbhc.models.signal import with_stray
 
 # Each step multiplies the error by about ten times the sum of the amounts. The count trades that error against time.
 _FIXED_POINT_STEPS = 12
@@ -56,11 +57,12 @@ class Scatter(eqx.Module):
         T stands on both sides of the class's equation, so it is found by fixed-point iteration from T_primary.
         """
 
-        def fixed_point_step(_: int, measured: Sinogram) -> Sinogram:
-            transmission = jnp.exp(-primary) + jnp.maximum(self.stray(measured), 0)
-            return -jnp.log(transmission)
+        start = jnp.asarray(primary)
 
-        return jax.lax.fori_loop(0, _FIXED_POINT_STEPS, fixed_point_step, jnp.asarray(primary))
+        def fixed_point_step(_: int, measured: Sinogram) -> Sinogram:
+            return with_stray(start, 1.0, self.stray(measured))
+
+        return jax.lax.fori_loop(0, _FIXED_POINT_STEPS, fixed_point_step, start)
 
     def remove(self, measured: SinogramLike) -> Sinogram:
         """The primary beam's log attenuation, from the measured one. Each ray keeps at least 5% of its signal."""

@@ -1,12 +1,13 @@
 """Beer's law summed over a spectrum: the photon-energy and mass-attenuation models.
 
-Both have the form y = -ln sum_j I_j exp(-e_j). So that the sum neither underflows nor overflows at any thickness, it
-is computed as
+Both have the form y = -ln sum_j I_j exp(-e_j), which `signal.py` keeps finite at any thickness.
 
-    y = m - ln sum_j I_j exp(m - e_j),
+A negative path, as ringing and noise make, amplifies each bin by exp(-e_j). A tube's softest bins hold next to nothing
+but have huge attenuations, so they would soon rule y and its derivatives. Beer's law is therefore followed only down to
 
-where m is the least exponent of a lit bin, which is one with I_j > 0. y does not depend on m, so no gradient need
-pass through it.
+    L0 = -3 / max_j mu_j
+
+in each material. Below that y goes on along its tangent, and so stays rising and continuously differentiable.
 """
 
 from functools import reduce
@@ -19,13 +20,18 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jbhc._radon.operator import in_batches
 from jbhc._util.arrays import HostVector, Rays, RaysLike, VectorLike
+from jbhc._util.errors import InputError
+from jbhc.models.signal import continued_log, relative_transmission, signals_by_bin
 
 # Chosen so that all the bins of one batch take little memory. Smaller batches mean more passes of a loop.
 _RAYS_PER_BATCH = 2**17
 # Up to this many bins are summed one by one, so that a Jacobian fuses into one loop. Each lengthens the program.
 _MOST_UNROLLED_BINS = 4
-# A cap on m - e_j. Only bins of zero weight reach it, and there it keeps 0 x exp finite.
-_LARGEST_EXPONENT = 30.0
+# The 3 in L0, at which the softest bin is amplified 20 times. It is chosen: a larger one follows Beer's law further,
+# and the derivative with respect to a faint bin's weight grows with its exponential.
+_LARGEST_GAIN_EXPONENT = 3.0
+# A floor under max_j mu_j, so that a material which attenuates nothing has a finite L0. Air's is over 1e-5 / mm.
+_LEAST_ATTENUATION = 1e-6
 
 
 def photon_energy(
@@ -38,12 +44,16 @@ def photon_energy(
         y = -ln sum_j I_j exp(-sum_m mu_mj L_m)
 
     Args:
-        paths: L, each ray's length in each material in mm, shape (material, *ray).
+        paths: L, each ray's length in each material in mm, shape (material, *ray). Below -3 / max_j mu_mj, which only
+            ringing and noise reach, y goes on straight.
         spectrum: I, the share of the open-beam signal at each photon energy, shape (bin,).
         attenuation: mu in 1/mm, shape (material, bin).
 
     Returns:
         y, the log attenuation, shape (*ray,), in the precision of the paths.
+
+    Raises:
+        InputError: If `attenuation` has not a row for each material and a column for each bin.
 
     Example:
         >>> from jbhc.models import photon_energy
@@ -53,15 +63,20 @@ def photon_energy(
         [0.99, 1.64, 2.69]
     """
     paths, spectrum, attenuation = _in_precision_of(paths, spectrum, attenuation)
-    shapes_agree = attenuation.shape == (len(paths), len(spectrum))  # if not, tensordot raises the error
-    if len(spectrum) <= _MOST_UNROLLED_BINS and shapes_agree:
-        return _photon_energy_unrolled(paths, spectrum, attenuation)
-
-    exponents = jnp.tensordot(attenuation.T, paths, axes=1, precision="highest")
+    if attenuation.shape != (*paths.shape[:1], len(spectrum)):
+        raise InputError(
+            f"The attenuation has shape {attenuation.shape}, the paths {paths.shape} and the spectrum "
+            f"{spectrum.shape}; give (material, bin), (material, *ray) and (bin,)."
+        )
     ray_axes = [1] * (paths.ndim - 1)
+    within = _within_beers_law(paths, attenuation.max(axis=1).reshape(-1, *ray_axes))
+    if len(spectrum) <= _MOST_UNROLLED_BINS:
+        return _photon_energy_unrolled(within, paths - within, spectrum, attenuation)
+
+    exponents = jnp.tensordot(attenuation.T, within, axes=1, precision="highest")
     lit = (spectrum > 0).reshape(-1, *ray_axes)
     least = jnp.where(lit, exponents, jnp.inf).min(axis=0)
-    return _log_attenuation(exponents, least, spectrum)
+    return _log_attenuation(exponents, least, spectrum, attenuation, paths - within)
 
 
 def mass_attenuation(
@@ -75,7 +90,7 @@ def mass_attenuation(
     without knowing the material, and only the spectrum is left to estimate.
 
     Args:
-        paths: p, line integrals of the density, of any shape. Negative ones give a finite result.
+        paths: p, line integrals of the density, of any shape. Below -3 / max_j mu_j, y goes on straight.
         spectrum: I, the share of the open-beam signal that meets each attenuation, shape (bin,).
         grid: mu, the attenuations in the inverse of the paths' unit, shape (bin,); see `geometric_grid`.
 
@@ -87,10 +102,11 @@ def mass_attenuation(
     softest = jnp.where(spectrum > 0, grid, -jnp.inf).max()
 
     def of_batch(batch: Float[Array, " ray"]) -> Float[Array, " ray"]:
+        within = _within_beers_law(batch, grid.max())
         # An outer product, whose derivatives are matrix products too; those of a broadcast are slow sums.
-        exponents = jnp.matmul(grid[:, None], batch[None], precision="highest")
-        least = batch * jnp.where(batch > 0, hardest, softest)
-        return _log_attenuation(exponents, least, spectrum)
+        exponents = jnp.matmul(grid[:, None], within[None], precision="highest")
+        least = within * jnp.where(within > 0, hardest, softest)
+        return _log_attenuation(exponents, least, spectrum, grid[None], (batch - within)[None])
 
     if paths.size <= 2 * _RAYS_PER_BATCH:
         return of_batch(paths.ravel()).reshape(paths.shape)
@@ -110,7 +126,14 @@ def geometric_grid(bins: int = 17, span: float = 1e3) -> HostVector:
 
     Returns:
         The rising attenuations, shape (bins,), with 1 at index (bins - 1) // 2.
+
+    Raises:
+        InputError: If `bins` is not a whole number of at least 2, or `span` is not positive and finite.
     """
+    if bins < 2 or bins % 1:
+        raise InputError(f"bins is {bins}; a geometric grid needs a whole number of at least 2.")
+    if not 0 < span < np.inf:
+        raise InputError(f"span is {span}; give the greatest attenuation over the least.")
     steps_from_middle = np.arange(bins) - (bins - 1) // 2
     return span ** (steps_from_middle / (bins - 1))
 
@@ -163,32 +186,38 @@ def _in_precision_of(paths: ArrayLike, *parameters: ArrayLike) -> list[Array]:
     return [paths, *(jnp.asarray(values, paths.dtype) for values in parameters)]
 
 
-def _relative_transmission(exponents: Float[Array, "..."], least: Rays) -> Float[Array, "..."]:
-    """exp(m - e_j)."""
-    return jnp.exp(jnp.minimum(least - exponents, _LARGEST_EXPONENT))
+def _within_beers_law(paths: Float[Array, "..."], greatest_attenuation: Float[Array, "..."]) -> Float[Array, "..."]:
+    """max(L, L0)."""
+    shortest = -_LARGEST_GAIN_EXPONENT / jnp.maximum(greatest_attenuation, _LEAST_ATTENUATION)
+    return jnp.where(paths < shortest, shortest, paths)
 
 
-def _log_attenuation(exponents: Float[Array, "bin *ray"], least: Rays, spectrum: Float[Array, " bin"]) -> Rays:
-    """y from e, m and I."""
+def _log_attenuation(
+    exponents: Float[Array, "bin *ray"],
+    least: Rays,
+    spectrum: Float[Array, " bin"],
+    attenuation: Float[Array, "material bin"],
+    beyond: Float[Array, "material *ray"],
+) -> Rays:
+    """y from e, m, I and mu, and from how far each path lies below L0, as a negative length."""
     least = jax.lax.stop_gradient(least)
-    signal = jnp.tensordot(spectrum, _relative_transmission(exponents, least), axes=1, precision="highest")
-    return least - jnp.log(signal)
+    weights = jnp.vstack([spectrum, spectrum * attenuation])
+    sums = jnp.tensordot(weights, relative_transmission(exponents, least), axes=1, precision="highest")
+    moment = reduce(jnp.add, sums[1:] * beyond)
+    return continued_log(least, sums[0], moment)
 
 
 def _photon_energy_unrolled(
-    paths: Float[Array, "material *ray"], spectrum: Float[Array, " bin"], attenuation: Float[Array, "material bin"]
+    paths: Float[Array, "material *ray"],
+    beyond: Float[Array, "material *ray"],
+    spectrum: Float[Array, " bin"],
+    attenuation: Float[Array, "material bin"],
 ) -> Rays:
     """`photon_energy`, with the sums over materials and bins written out term by term."""
-    exponents = []
-    for bin_attenuation in attenuation.T:
-        by_material = map(jnp.multiply, bin_attenuation, paths)
-        exponents.append(reduce(jnp.add, by_material))
 
-    lit_exponents = (
-        jnp.where(weight > 0, exponent, jnp.inf) for weight, exponent in zip(spectrum, exponents, strict=True)
-    )
-    least = jax.lax.stop_gradient(reduce(jnp.minimum, lit_exponents))
-    signal = sum(
-        weight * _relative_transmission(exponent, least) for weight, exponent in zip(spectrum, exponents, strict=True)
-    )
-    return least - jnp.log(signal)
+    def exponents_of(lengths: Float[Array, "material *ray"]) -> list[Rays]:
+        return [reduce(jnp.add, map(jnp.multiply, bin_attenuation, lengths)) for bin_attenuation in attenuation.T]
+
+    least, signals = signals_by_bin(spectrum, exponents_of(paths))
+    moment = reduce(jnp.add, map(jnp.multiply, signals, exponents_of(beyond)))
+    return continued_log(least, reduce(jnp.add, signals), moment)
