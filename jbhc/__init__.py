@@ -4,7 +4,7 @@ Data flows one way: file -> `Scan` -> prepared scan -> method -> `Result` -> fil
 from those above it in this list. What is public has no underscore, and is named in an `__all__`.
 
     _util          Errors, array shapes, limits and progress
-    _core          What was measured and how: `Geometry`, `Grid`, `Scan`
+    _core          What was measured and how: `Geometry`, `VectorGeometry`, `Grid`, `Scan`
     _radon         Projection and back-projection: `Radon`, `fbp`
     models         Forward models, from path lengths to log attenuation
     physics        Materials, spectra, phantoms and simulated scans
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from jbhc._core.geometry import Geometry
     from jbhc._core.grid import Grid
     from jbhc._core.scan import Scan
+    from jbhc._core.vectors import VectorGeometry
     from jbhc._export.saving import save
     from jbhc._pipeline.correction import correct
     from jbhc._pipeline.result import Result
@@ -58,6 +59,7 @@ _HOMES = {
     "_radon.sharded": ["ShardedRadon"],
     "_pipeline.result": ["Result"],
     "_core.scan": ["Scan"],
+    "_core.vectors": ["VectorGeometry"],
     "solvers": ["solve"],
 }
 
@@ -74,6 +76,7 @@ __all__ = [
     "ShardedRadon",
     "Term",
     "Unknowns",
+    "VectorGeometry",
     "__version__",
     "check_derivatives",
     "correct",

@@ -1,6 +1,11 @@
 """What was measured, and how.
 
     geometry  `Geometry`: where the rays run
+    vectors   `VectorGeometry`: the same, with a source and a detector for each view. It rests on
+      poses                        their arithmetic
+      nearest_circle               the `Geometry` that is nearest to them
+      astra_vectors, cil_vectors   ASTRA's and CIL's descriptions of them
+    selection Some of the views or cells of either
     grid      `Grid`: the pixels or voxels of an image
     frames    Projections that are read only when asked for
     scan      `Scan`: frames, their geometry, and what was done to them

@@ -78,14 +78,14 @@ class Geometry(eqx.Module):
         rows: int = 1,
         mid_row: float | None = None,
     ) -> None:
-        self.angles_deg = _leaf(angles_deg)
+        self.angles_deg = as_leaf(angles_deg)
         self.columns = int(columns)
         self.rows = int(rows)
-        self.detector_pitch = _leaf(detector_pitch)
-        self.source_to_axis = _leaf(source_to_axis)
-        self.source_to_detector = _leaf(source_to_detector)
-        self.axis_column = _leaf((columns - 1) / 2 if axis_column is None else axis_column)
-        self.mid_row = _leaf((rows - 1) / 2 if mid_row is None else mid_row)
+        self.detector_pitch = as_leaf(detector_pitch)
+        self.source_to_axis = as_leaf(source_to_axis)
+        self.source_to_detector = as_leaf(source_to_detector)
+        self.axis_column = as_leaf((columns - 1) / 2 if axis_column is None else axis_column)
+        self.mid_row = as_leaf((rows - 1) / 2 if mid_row is None else mid_row)
 
     def __check_init__(self) -> None:
         if np.ndim(self.angles_deg) != 1 or self.views == 0:
@@ -207,7 +207,7 @@ class Geometry(eqx.Module):
         return Geometry(**(vars(self) | changes))
 
 
-def _leaf(value: Any) -> Any:
+def as_leaf(value: Any) -> Any:
     """Keep tracers, so that geometry can be differentiated; hold all else in float64 on the host."""
     if value is None or isinstance(value, jax.core.Tracer):
         return value

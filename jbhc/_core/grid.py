@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbhc._core.geometry import Geometry
+from jbhc._core.vectors import AnyGeometry, VectorGeometry
 from jbhc._util.errors import InputError
 from jbhc._util.integers import checked_run
 from jbhc._util.limits import MOST_SIDE
@@ -112,7 +112,7 @@ def _check_concrete(*values: object) -> None:
         )
 
 
-def grid_for(geometry: Geometry, size: int | Grid | None = None, pixel_size: float | None = None) -> Grid:
+def grid_for(geometry: AnyGeometry, size: int | Grid | None = None, pixel_size: float | None = None) -> Grid:
     """The grid that spans the detector at the rotation axis, with what is not given worked out from the rest."""
     _check_concrete(size, pixel_size)
     if isinstance(size, Grid):
@@ -128,6 +128,8 @@ def grid_for(geometry: Geometry, size: int | Grid | None = None, pixel_size: flo
             raise InputError("Under jit or grad the grid cannot be worked out from the geometry; give a Grid.")
         return Grid(size, float(pixel_size))
 
+    if isinstance(geometry, VectorGeometry):
+        geometry = geometry.circular()
     width = geometry.columns * geometry.axis_pitch
     # A size or a pixel size that cannot be used is passed on, for `Grid` to refuse.
     if pixel_size is None:

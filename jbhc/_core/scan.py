@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jbhc._core.frames import Frames, InMemory, spread
 from jbhc._core.geometry import Geometry
+from jbhc._core.vectors import AnyGeometry
 from jbhc._util.arrays import HostSinogram, Indices
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_fits
@@ -59,7 +60,7 @@ class Scan:
         sinogram: -ln(transmission), (view, column) or (view, row, column) with row 0 on top. It is held in float32. A
             large scan is read from its files when this is first used. NaN or infinity marks a ray that was not
             measured.
-        geometry: Where the rays ran.
+        geometry: Where the rays ran. Only the iterative methods take a `VectorGeometry`.
         open_beam_counts: Photons per ray in air, if known; sets statistical weights.
         name: Shown in the report.
         notes: Sentences on what was assumed or changed on the way from the file.
@@ -88,7 +89,7 @@ class Scan:
     def __init__(
         self,
         sinogram: HostSinogram | Frames,
-        geometry: Geometry,
+        geometry: AnyGeometry,
         open_beam_counts: float | None = None,
         name: str = "",
         notes: tuple[str, ...] = (),
@@ -110,7 +111,8 @@ class Scan:
             self.frames = sinogram
         else:
             self.frames = InMemory(np.asarray(sinogram, np.float32).reshape(shape))
-        self.geometry = geometry
+        # A `VectorGeometry` answers for a circle's scales and sizes, and what needs a true circle refuses it.
+        self.geometry = cast(Geometry, geometry)
         self.open_beam_counts = open_beam_counts
         self.name = name
         self.notes = notes

@@ -11,6 +11,7 @@ import numpy as np
 from jbhc import metrics
 from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
+from jbhc._core.vectors import require_circular
 from jbhc._export import needs
 from jbhc._export.curve_files import write_curve
 from jbhc._export.engines import Engine, Task, engine_for
@@ -82,6 +83,8 @@ def save(
     """
     if not isinstance(item, Result | Scan):
         raise InputError(f"save takes a Result or a Scan, not a {type(item).__name__}.")
+    geometry = (item if isinstance(item, Scan) else item.scan).geometry
+    require_circular(geometry, "Every file format", "write the arrays, such as result.image, with NumPy or tifffile")
     path = Path(path)
     if isinstance(item, Scan):
         _save_scan(item, path, overwrite)

@@ -15,7 +15,8 @@ from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid, grid_for
 from jbhc._core.scan import Scan
 from jbhc._methods._shared.resampling import resampled
-from jbhc._radon.fast import Radon
+from jbhc._radon.fast import fastest_operator
+from jbhc._radon.operator import Operator
 from jbhc._radon.reconstruction import reconstruct
 from jbhc._util.arrays import HostImage, HostSinogram, HostVector, SinogramLike
 from jbhc.models import Glare, Linear, Scatter
@@ -42,18 +43,18 @@ class Job:
     window: str = "ramp"
     progress: bool = False
     checkpoint: Path | None = None
-    operators: list[Radon] = field(default_factory=list, repr=False, compare=False)
+    operators: list[Operator] = field(default_factory=list, repr=False, compare=False)
 
     @property
     def measured(self) -> HostSinogram:
         return self.scan.sinogram
 
     @cached_property
-    def radon(self) -> Radon:
+    def radon(self) -> Operator:
         for operator in self.operators:
             if operator.grid == self.grid and eqx.tree_equal(operator.geometry, self.scan.geometry):
                 return operator
-        operator = Radon(self.scan.geometry, self.grid)
+        operator = fastest_operator(self.scan.geometry, self.grid)
         self.operators.append(operator)
         return operator
 

@@ -13,6 +13,7 @@ from jbhc._pipeline.cautions import all_warnings
 from jbhc._pipeline.options import CUSTOMISATION
 from jbhc._pipeline.request import Extent, Request, completed_options
 from jbhc._pipeline.result import Result
+from jbhc._pipeline.vector_scans import check_geometry_suits, for_assessment
 from jbhc._util.errors import InputError
 from jbhc.prepare.options import Preparation
 from jbhc.prepare.preparation import prepared
@@ -79,6 +80,7 @@ def correct(
 
 def run(scan: Scan, method: Method, options: dict[str, Any], request: Request) -> Result:
     """Prepare the scan, run a method on it, and assess what comes back."""
+    check_geometry_suits(method, scan)
     extent = request.extent(request.preparation.resized(scan).geometry)
     grid = extent.grid  # so that bad slices are refused before any frame is read
     scan = prepared(scan, request.preparation)
@@ -90,9 +92,10 @@ def run(scan: Scan, method: Method, options: dict[str, Any], request: Request) -
     else:
         corrected = scan.changed(sinogram=outcome.corrected, corrected_by=method.name).held()
 
-    assessment = assess(job, corrected, outcome.image)
+    assessed_job, assessed_scan = for_assessment(job, corrected)
+    assessment = assess(assessed_job, assessed_scan, outcome.image)
     findings = {entry.name: getattr(outcome, entry.name) for entry in fields(Findings)}
-    findings["warnings"] = all_warnings(method, job, outcome, corrected, assessment)
+    findings["warnings"] = all_warnings(method, assessed_job, outcome, assessed_scan, assessment)
     result = Result(
         **findings,
         method=method.name,

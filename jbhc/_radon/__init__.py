@@ -17,6 +17,7 @@ Filtered back-projection (FBP):
     feldkamp        The back-projection of a volume (FDK)
     points          The back-projection at scattered points
     reconstruction  FBP of a `Scan` that need not be in memory
+    rebinning       A scan with vectors for each view, resampled to a circle
     coverage        The weight of each ray
     filtering       The ramp filter and its windows, and where a point falls on a filtered view
     field           The pixels within the field of view

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jbhc._core.geometry import Geometry
+from jbhc._core.vectors import require_circular
 from jbhc._util.arrays import HostVector
 
 ByRay = Float[np.ndarray, "view column"]
@@ -77,6 +78,7 @@ def ray_weights(geometry: Geometry) -> ByRay:
 
     where the presence c is 1 within the scan's arc and fades to 0 at its ends.
     """
+    require_circular(geometry, "Weighting rays for FBP", "use an iterative method of jbhc.correct")
     arc = coverage(geometry.angles_deg, 180 if geometry.is_parallel else 360)
     widths = np.radians(arc.widths)[:, None] * np.ones(geometry.columns)
     if geometry.is_parallel:

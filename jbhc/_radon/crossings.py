@@ -13,13 +13,15 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid
+from jbhc._core.vectors import AnyGeometry
 from jbhc._util.arrays import ScalarLike
 
 
 class Crossings(NamedTuple):
     """Each ray's way through the xy-plane, in pixels. Steps k are counted from the image's middle.
+
+    In a circular scan all rows share it. With vectors for each view, the axis of length 1 has an entry for each row.
 
     Attributes:
         steep: Whether the ray steps through the image's rows, and not its columns.
@@ -45,7 +47,7 @@ class Crossings(NamedTuple):
         return self.along_start + k * self.along_drift
 
 
-def crossings(geometry: Geometry, grid: Grid, dtype: DTypeLike) -> Crossings:
+def crossings(geometry: AnyGeometry, grid: Grid, dtype: DTypeLike) -> Crossings:
     """Solve x cos + y sin = offset for x along each row if the ray is steep, and else for y along each column."""
     lines = geometry.lines()
     angle = jnp.asarray(lines.angle, dtype)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jbhc._core.geometry import Geometry
 from jbhc._core.grid import NEAREST_TO_SOURCE, Grid, grid_for
+from jbhc._core.vectors import AnyGeometry, require_circular
 from jbhc._radon.crossings import Crossings, crossings, rows_beside_columns
 from jbhc._radon.operator import Operator
 from jbhc._radon.primitives import sum_in_turn
@@ -35,7 +36,7 @@ class DirectRadon(Operator):
     is used in the same way. It never rings, and it can be differentiated with respect to its geometry.
 
     Args:
-        geometry: The scan's geometry. It may be traced.
+        geometry: A `Geometry` or a `VectorGeometry`. It may be traced.
         size: Pixels a side, or a whole `Grid`. By default one for each detector column.
         pixel_size: In mm. By default the grid spans the detector.
         mask: Ignore pixels outside the inscribed circle.
@@ -51,13 +52,13 @@ class DirectRadon(Operator):
         [[2.0, 3.0]]
     """
 
-    geometry: Geometry
+    geometry: AnyGeometry
     grid: Grid = eqx.field(static=True)
     mask: bool = eqx.field(static=True)
 
     def __init__(
         self,
-        geometry: Geometry,
+        geometry: AnyGeometry,
         size: int | Grid | None = None,
         pixel_size: float | None = None,
         *,
@@ -89,17 +90,21 @@ class DirectRadon(Operator):
         total = sum_in_turn(at_step, jnp.zeros_like(step_lengths), steps, pixels_by_step)
         return (total * step_lengths).reshape(self.geometry.shape)
 
+    def _circle(self) -> Geometry:
+        return require_circular(self.geometry, "Coordinate descent", 'use solver="fast"')
+
     def reach(self) -> int:
         """The most detector columns that one pixel's shadow can touch.
 
         Raises:
-            InputError: If the image is a volume.
+            InputError: If the image is a volume, or the geometry is not circular.
         """
+        geometry = self._circle()
         if self.grid.slices is not None:
             raise InputError("Single columns of the system matrix are offered for planes only, not for volumes.")
         # The widest shadow is that of a corner, when it has come this share of the way to the source.
-        nearness = min(NEAREST_TO_SOURCE, np.sqrt(2) * self.grid.radius * self.geometry.convergence)
-        width_at_axis = 2 * self.grid.pixel_size / self.geometry.axis_pitch  # interpolation reaches a pixel each way
+        nearness = min(NEAREST_TO_SOURCE, np.sqrt(2) * self.grid.radius * geometry.convergence)
+        width_at_axis = 2 * self.grid.pixel_size / geometry.axis_pitch  # interpolation reaches a pixel each way
         return int(width_at_axis / (1 - nearness) ** 2) + 2
 
     def columns(self, reach: int) -> Callable[[Scalar, Scalar], MatrixColumn]:
@@ -113,7 +118,7 @@ class DirectRadon(Operator):
             lengths in mm that go with them. Each has views x `reach` entries.
         """
         grid = self.grid
-        geometry = self.geometry
+        geometry = self._circle()
         all_rays = crossings(geometry, grid, jnp.result_type(float))
         middle = (grid.size - 1) / 2
         angles = jnp.radians(geometry.angles_deg)[:, None]

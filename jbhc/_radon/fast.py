@@ -5,7 +5,9 @@ import numpy as np
 
 from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid, grid_for
+from jbhc._core.vectors import AnyGeometry, VectorGeometry
 from jbhc._radon.cone import ConePlan, StackPlan
+from jbhc._radon.direct import DirectRadon
 from jbhc._radon.fan import FanPlan
 from jbhc._radon.operator import Operator
 from jbhc._radon.parallel import ParallelPlan
@@ -33,7 +35,7 @@ class Radon(Operator):
         mask: Ignore pixels outside the inscribed circle.
 
     Raises:
-        InputError: If the geometry is traced, or the grid cannot be used with it.
+        InputError: If the geometry is traced or is a `VectorGeometry`, or the grid cannot be used with it.
 
     Example:
         >>> import numpy as np
@@ -73,6 +75,13 @@ class Radon(Operator):
 
     def _check_geometry(self) -> None:
         check_not_swapped(self.geometry, self._planned_for)
+
+
+def fastest_operator(geometry: AnyGeometry, grid: Grid, *, mask: bool = False) -> Operator:
+    """`Radon` wherever it can be planned, and else `DirectRadon`."""
+    if isinstance(geometry, VectorGeometry):
+        return DirectRadon(geometry, grid, mask=mask)
+    return Radon(geometry, grid, mask=mask)
 
 
 def _plan_for(geometry: Geometry, grid: Grid, mask: bool) -> Plan:

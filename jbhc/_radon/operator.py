@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid
+from jbhc._core.vectors import AnyGeometry
 from jbhc._radon.primitives import with_zeros_after
 from jbhc._util.arrays import Image, ImageLike, Sinogram, SinogramLike
 from jbhc._util.errors import InputError
@@ -27,7 +27,7 @@ class Operator(eqx.Module):
         mask: Whether pixels outside the inscribed circle are ignored.
     """
 
-    geometry: eqx.AbstractVar[Geometry]
+    geometry: eqx.AbstractVar[AnyGeometry]
     grid: eqx.AbstractVar[Grid]
     mask: eqx.AbstractVar[bool]
 

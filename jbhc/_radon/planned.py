@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jbhc._core.geometry import Geometry
+from jbhc._core.vectors import AnyGeometry, require_circular
 from jbhc._util.arrays import Image, Scalar
 from jbhc._util.errors import InputError
 
@@ -26,8 +26,9 @@ _SWAPPED = (
 )
 
 
-def check_plannable(geometry: Geometry, planner: str) -> None:
+def check_plannable(geometry: AnyGeometry, planner: str) -> None:
     """Refuse a geometry for which `planner`, a public name, cannot work out its tables."""
+    require_circular(geometry, planner, "use DirectRadon, or an iterative method of jbhc.correct")
     if geometry.is_traced:
         raise InputError(
             f"{planner} is planned on the host and needs a concrete geometry. Keep the geometry out of the arguments "
@@ -35,7 +36,7 @@ def check_plannable(geometry: Geometry, planner: str) -> None:
         )
 
 
-def check_not_swapped(geometry: Geometry, planned_for: Geometry) -> None:
+def check_not_swapped(geometry: AnyGeometry, planned_for: AnyGeometry) -> None:
     """Refuse a geometry that is not the planned one. Traced values are left to `guarded`."""
     for held, planned in _paired_leaves(geometry, planned_for):
         is_traced = isinstance(held, jax.core.Tracer) or isinstance(planned, jax.core.Tracer)
@@ -43,21 +44,21 @@ def check_not_swapped(geometry: Geometry, planned_for: Geometry) -> None:
             raise InputError(_SWAPPED)
 
 
-def guarded(image: Image, geometry: Geometry, planned_for: Geometry, plan: PyTree) -> Image:
+def guarded(image: Image, geometry: AnyGeometry, planned_for: AnyGeometry, plan: PyTree) -> Image:
     """The image, or NaN if the geometry is not the planned one. No other argument can be differentiated."""
     geometry, planned_for, _ = _underivable((geometry, planned_for, eqx.filter(plan, eqx.is_inexact_array)))
     return image * _one_if_equal(geometry, planned_for).astype(image.dtype)
 
 
-def _one_if_equal(geometry: Geometry, planned_for: Geometry) -> Scalar:
+def _one_if_equal(geometry: AnyGeometry, planned_for: AnyGeometry) -> Scalar:
     """Else NaN. They are compared in float32, since one of them may have been through `jit` with x64 off."""
     pairs = _paired_leaves(geometry, planned_for)
     agreements = [jnp.array_equal(jnp.float32(held), jnp.float32(planned)) for held, planned in pairs]
     return jnp.where(jnp.stack(agreements).all(), 1.0, jnp.nan)
 
 
-def _paired_leaves(geometry: Geometry, planned_for: Geometry) -> list[tuple[Array, Array]]:
-    if jax.tree.structure(geometry) != jax.tree.structure(planned_for) or geometry.views != planned_for.views:
+def _paired_leaves(geometry: AnyGeometry, planned_for: AnyGeometry) -> list[tuple[Array, Array]]:
+    if (type(geometry), geometry.beam, geometry.shape) != (type(planned_for), planned_for.beam, planned_for.shape):
         raise InputError(_SWAPPED)
     return list(zip(jax.tree.leaves(geometry), jax.tree.leaves(planned_for), strict=True))
 

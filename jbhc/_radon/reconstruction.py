@@ -13,6 +13,7 @@ from jbhc._radon.feldkamp import SLICES_AT_ONCE, Chunk, Feldkamp, chunk_heights,
 from jbhc._radon.field import Field
 from jbhc._radon.filtering import ViewFilter
 from jbhc._radon.inverse import fbp
+from jbhc._radon.rebinning import on_circle
 from jbhc._radon.truncation import pad_truncated, padded_geometry
 from jbhc._util.arrays import HostImage
 from jbhc._util.integers import divide_up
@@ -35,8 +36,10 @@ _images = jax.jit(Field.images)
 def reconstruct(scan: Scan, grid: Grid, window: str = "ramp") -> HostImage:
     """As `fbp`, reading a few views at a time and only the rows that the grid needs.
 
-    The shadow is continued if preparation found the scan truncated and chose to pad it.
+    The shadow is continued if preparation found the scan truncated and chose to pad it. A scan with vectors for each
+    view is first resampled to the nearest circle, in memory.
     """
+    scan = on_circle(scan)
     if grid.slices is not None:
         return _volume(scan, grid, window)
     if not _is_padded(scan):

@@ -1,6 +1,6 @@
 """An operator whose views are shared out among several devices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +10,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid
+from jbhc._core.selection import select_views
+from jbhc._core.vectors import AnyGeometry
 from jbhc._radon.direct import DirectRadon
 from jbhc._radon.fast import Radon
 from jbhc._radon.operator import Operator
@@ -42,13 +43,13 @@ class ShardedRadon(Operator):
         (2, 4)
     """
 
-    geometry: Geometry
+    geometry: AnyGeometry
     grid: Grid = eqx.field(static=True)
     mask: bool = eqx.field(static=True)
     mesh: Mesh = eqx.field(static=True)
     # Both are None for a `DirectRadon`, whose parts are made as it runs, so that they follow `geometry`.
     _planned_parts: Operator | None
-    _planned_for: Geometry | None
+    _planned_for: AnyGeometry | None
 
     def __init__(self, operator: Radon | DirectRadon, devices: Sequence[Any] | None = None) -> None:
         self.geometry = operator.geometry
@@ -66,12 +67,12 @@ class ShardedRadon(Operator):
         if self._planned_for is not None:
             check_not_swapped(self.geometry, self._planned_for)
 
-    def _parts(self, kind: type[Radon] | type[DirectRadon]) -> Operator:
+    def _parts(self, kind: Callable[..., Operator]) -> Operator:
         """One operator a device, stacked along the first axis of every leaf."""
         # The last view is repeated until every device has as many.
         views = np.pad(np.arange(self.geometry.views), (0, -self.geometry.views % self.mesh.size), "edge")
         parts = [
-            kind(self.geometry.replace(angles_deg=self.geometry.angles_deg[own]), self.grid, mask=self.mask)
+            kind(select_views(self.geometry, own), self.grid, mask=self.mask)
             for own in views.reshape(self.mesh.size, -1)
         ]
         return jax.tree.map(_stacked, *parts)

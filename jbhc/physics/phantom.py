@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 from jaxtyping import Float
 
-from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid
+from jbhc._core.vectors import AnyGeometry
 from jbhc._util.arrays import HostImage
 from jbhc.physics import materials
 from jbhc.physics.materials import Material
@@ -73,7 +73,7 @@ class Phantom:
         """The materials in the order in which they were first added, which is that of every `material` axis."""
         return tuple(dict.fromkeys(material for _, material, _ in self.parts))
 
-    def lengths(self, geometry: Geometry) -> Float[np.ndarray, "material view *row column"]:
+    def lengths(self, geometry: AnyGeometry) -> Float[np.ndarray, "material view *row column"]:
         """Project each material, along the shapes' own chords.
 
         Args:

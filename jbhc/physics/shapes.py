@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid
+from jbhc._core.vectors import AnyGeometry, VectorGeometry, require_circular
 from jbhc._radon.direct import DirectRadon
 from jbhc._util.arrays import HostImage, HostRays
 from jbhc._util.errors import InputError
@@ -24,7 +24,7 @@ from jbhc._util.errors import InputError
 class Shape(Protocol):
     """What a `Phantom` needs of a shape."""
 
-    def chords(self, geometry: Geometry) -> HostRays:
+    def chords(self, geometry: AnyGeometry) -> HostRays:
         """Each ray's length inside, in mm; broadcasts to (view, row, column)."""
 
     def inside(self, x: HostImage, y: HostImage, z: float) -> HostImage:
@@ -53,7 +53,7 @@ class Ellipsoid:
     z: float = 0.0
     c: float = np.inf
 
-    def chords(self, geometry: Geometry) -> HostRays:
+    def chords(self, geometry: AnyGeometry) -> HostRays:
         """Each ray's exact length inside, in mm; broadcasts to (view, row, column).
 
         In units of the half-axes the surface is |point(s)|^2 = 1, which is A s^2 + 2 B s + C = 0. Its two roots lie
@@ -99,7 +99,7 @@ class Polygon:
 
     corners: Float[np.ndarray, "corner 2"]
 
-    def chords(self, geometry: Geometry) -> HostRays:
+    def chords(self, geometry: AnyGeometry) -> HostRays:
         """Each ray's exact length inside, in mm; broadcasts to (view, row, column).
 
         The edges by which a ray leaves cross it in one direction, and those by which it enters in the other. So
@@ -154,10 +154,13 @@ class Picture:
         if len(shape) != 2 or shape[0] != shape[1]:
             raise InputError(f"The picture has shape {shape}; give a square one of grey values.")
 
-    def chords(self, geometry: Geometry) -> HostRays:
+    def chords(self, geometry: AnyGeometry) -> HostRays:
         """Each ray's line integral of the values, in mm. These are not exact: they come from `DirectRadon`."""
-        central_plane = geometry.replace(rows=1, mid_row=0)
-        radon = DirectRadon(central_plane, Grid(len(self.values), self.pixel_size))
+        grid = Grid(len(self.values), self.pixel_size)
+        if isinstance(geometry, VectorGeometry) and geometry.rows == 1:
+            return np.asarray(DirectRadon(geometry, grid)(self.values))[:, None]
+        circle = require_circular(geometry, "A Picture under several rows", "project a volume with DirectRadon")
+        radon = DirectRadon(circle.replace(rows=1, mid_row=0), grid)
         in_plane = np.asarray(radon(self.values))
         return in_plane[:, None] * np.sqrt(1 + geometry.lines().slope ** 2)
 

@@ -4,8 +4,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
+from jbhc._core.selection import select_cells, select_views
+from jbhc._core.vectors import AnyGeometry
 from jbhc._util.arrays import HostSinogram
 from jbhc._util.errors import InputError
 from jbhc.models import photon_energy
@@ -22,7 +23,7 @@ _compiled_photon_energy = jax.jit(photon_energy)
 
 def simulate(
     phantom: Phantom,
-    geometry: Geometry,
+    geometry: AnyGeometry,
     spectrum: Spectrum,
     *,
     open_beam_counts: float | None = None,
@@ -72,7 +73,7 @@ def simulate(
     sinogram = np.empty(geometry.shape, np.float32)
     for first_view in range(0, geometry.views, views_per_batch):
         batch = slice(first_view, first_view + views_per_batch)
-        batch_geometry = geometry.replace(angles_deg=geometry.angles_deg[batch])
+        batch_geometry = select_views(geometry, batch)
         transmission = _transmission(phantom, batch_geometry, spectrum, attenuation, sub_rays)
         if open_beam_counts is not None:
             transmission = _with_noise(transmission, open_beam_counts, electronic_noise, rng)
@@ -82,7 +83,7 @@ def simulate(
 
 def _transmission(
     phantom: Phantom,
-    geometry: Geometry,
+    geometry: AnyGeometry,
     spectrum: Spectrum,
     attenuation: Float[np.ndarray, "material bin"],
     sub_rays: int,
@@ -91,7 +92,7 @@ def _transmission(
     column_shifts = (np.arange(sub_rays) + 0.5) / sub_rays - 0.5
     transmission = np.zeros(())
     for shift in column_shifts:
-        lengths = phantom.lengths(geometry.replace(axis_column=geometry.axis_column + shift))
+        lengths = phantom.lengths(select_cells(geometry, geometry.rows, geometry.columns, first_column=-shift))
         log_attenuation = np.asarray(_compiled_photon_energy(lengths, spectrum.weights, attenuation), float)
         transmission = transmission + np.exp(-log_attenuation) / sub_rays
     return transmission

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from jbhc._core.frames import Derived, spread
 from jbhc._core.scan import Scan
+from jbhc._core.vectors import require_circular
 from jbhc._util.arrays import Block, Indices
 from jbhc._util.errors import InputError
 from jbhc.prepare.air import air_drift
@@ -143,7 +144,7 @@ def unrolled(scan: Scan, roll_deg: float) -> Scan:
     Raises:
         InputError: If the tilt is over 5 degrees.
     """
-    geometry = scan.geometry
+    geometry = require_circular(scan.geometry, "Turning the frames", "tilt its column_step and row_step instead")
     if not abs(roll_deg) <= _MOST_TILT_DEG:  # which refuses NaN too
         raise InputError(f"The axis is rolled by {roll_deg} degrees; jbhc turns frames by {_MOST_TILT_DEG:g} at most.")
     if abs(np.radians(roll_deg)) * geometry.rows / 2 < _LEAST_TILT:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from jbhc._core.geometry import Geometry
+from jbhc._core.vectors import require_circular
 from jbhc._radon.coverage import coverage
 from jbhc.prepare.half_turn import centre_by_centroid
 from jbhc.prepare.opposite_rays import Match, OppositeRays, PlaneSinogram
@@ -61,6 +62,7 @@ def find_sense(sinogram: PlaneSinogram, geometry: Geometry) -> int | None:
 
 def find_rotation(sinogram: PlaneSinogram, geometry: Geometry, *, find_centre: bool, find_direction: bool) -> Rotation:
     """`find_axis` and `find_sense` in one search. Unless the centre is to be found, the geometry's is trusted."""
+    require_circular(geometry, "Matching opposite rays", "fit the vectors by descent through DirectRadon")
     rays = OppositeRays(sinogram, geometry)
     known_centre = None if find_centre else geometry.axis_column
     match = rays.best(1, known_centre)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
+from jbhc._core.vectors import VectorGeometry
 from jbhc._radon.coverage import coverage, missing_wedge
 from jbhc._util.arrays import Block, HostSinogram, HostVector
 from jbhc._util.errors import InputError
@@ -129,6 +130,8 @@ def check_axis_order(scan: Scan, preparation: Preparation) -> Scan:
     The part is as heavy in every view, and so is each of its slices.
     """
     geometry = scan.geometry
+    if isinstance(geometry, VectorGeometry):  # the part may then move in any way
+        return scan
     frames = np.maximum(scan.sample, 0).reshape(len(scan.sample), -1, geometry.columns)
     if len(frames) < geometry.views:
         sampled_views, _ = scan.sample_indices

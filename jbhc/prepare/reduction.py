@@ -7,6 +7,7 @@ import numpy as np
 from jbhc._core.frames import RAYS_AT_ONCE, Frames, Selected, of_views
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
+from jbhc._core.selection import binned_cells, select_cells, select_views
 from jbhc._util.arrays import Block, HostVector, Indices
 from jbhc._util.errors import InputError
 from jbhc._util.integers import checked_run, divide_up
@@ -41,14 +42,7 @@ def binned(scan: Scan, factor: int) -> Scan:
     if factor == 1:
         return scan
     frames = _Binned(scan.frames, bin_rows=min(int(factor), geometry.rows), bin_columns=int(factor))
-    _, rows, columns = frames.shape
-    smaller = geometry.replace(
-        columns=columns,
-        rows=rows,
-        detector_pitch=geometry.detector_pitch * factor,
-        axis_column=np.clip((geometry.axis_column + 0.5) / factor - 0.5, 0, columns - 1),
-        mid_row=(geometry.mid_row - (frames.bin_rows - 1) / 2) / factor,
-    )
+    smaller = binned_cells(geometry, frames.bin_rows, frames.bin_columns)
     counts = None if scan.open_beam_counts is None else scan.open_beam_counts * factor * frames.bin_rows
     return scan.changed(sinogram=frames, geometry=smaller, open_beam_counts=counts)
 
@@ -100,12 +94,7 @@ def cropped(scan: Scan, rows: slice | None = None, columns: slice | None = None)
         raise InputError(
             f"The columns {kept_columns.start}:{kept_columns.stop} leave out the axis, at {geometry.axis_column:g}."
         )
-    smaller = geometry.replace(
-        rows=len(kept_rows),
-        columns=len(kept_columns),
-        axis_column=geometry.axis_column - kept_columns.start,
-        mid_row=geometry.mid_row - kept_rows.start,
-    )
+    smaller = select_cells(geometry, len(kept_rows), len(kept_columns), kept_rows.start, kept_columns.start)
     frames = Selected(scan.frames, np.arange(geometry.views), kept_rows, kept_columns)
     return scan.changed(sinogram=frames, geometry=smaller)
 
@@ -116,7 +105,7 @@ def _detector_run(name: str, chosen: slice | None, count: int) -> range:
 
 def with_views(scan: Scan, views: Indices) -> Scan:
     """The scan of these views alone, in this order."""
-    geometry = scan.geometry.replace(angles_deg=scan.geometry.angles_deg[views])
+    geometry = select_views(scan.geometry, views)
     return scan.changed(sinogram=of_views(scan.frames, views), geometry=geometry)
 
 

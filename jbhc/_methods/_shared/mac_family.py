@@ -13,7 +13,7 @@ from jbhc._core.grid import Grid
 from jbhc._methods._shared.customisation import Customisation
 from jbhc._methods._shared.linearisation import linearise
 from jbhc._methods.base import Job, Outcome
-from jbhc._radon.fast import Radon
+from jbhc._radon.fast import fastest_operator
 from jbhc._util.errors import InputError
 from jbhc.models import HatSpectrum, MassAttenuation, geometric_grid, refine
 from jbhc.objective import LogBarrier, ScaleAnchor, Unknowns
@@ -99,7 +99,7 @@ def solve_and_refine(
     """
     if refinements and type(start.model) not in _BASES.values():
         raise InputError("Only a MassAttenuation or HatSpectrum model has a grid to refine.")
-    radon = Radon(job.scan.geometry, job.grid, mask=True)
+    radon = fastest_operator(job.scan.geometry, job.grid, mask=True)
     objective = custom.objective(radon, terms)
     solution = custom.solve(job, objective, start, steps, tolerance=tolerance)
     for _ in range(refinements):

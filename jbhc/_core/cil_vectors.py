@@ -1,0 +1,99 @@
+"""The Core Imaging Library's `AcquisitionGeometry`.
+
+It holds one source and detector, and the angles by which the part turns, so the views turn by minus those. Only a
+Cone3D_Flex has a source and a detector for each view. The panel's `origin` names the corner that holds cell (0, 0).
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jbhc._core.nearest_circle import view_angles
+from jbhc._core.poses import Poses
+from jbhc._util.errors import InputError
+
+# Views are the same if they agree to this share of a cell. It is chosen to allow for rounding and no more.
+_AGREEMENT = 1e-6
+
+
+def read(description: Any) -> Poses:
+    if not hasattr(description, "config"):
+        raise InputError(f"A {type(description).__name__} is not CIL's AcquisitionGeometry; give data.geometry.")
+    config = description.copy().config
+    system = config.system
+    has_own_views = isinstance(system.detector, list)
+    if config.panel is None or (not has_own_views and config.angles is None):
+        raise InputError("CIL's geometry is not complete; call its set_panel and set_angles first.")
+
+    if has_own_views:
+        poses = _detectors(system.detector, config.panel)
+        sources = np.array([source.position for source in system.source], float)
+        centre = system.volume_centre.position
+        return poses._replace(source=sources - centre, detector=poses.detector - centre).flattened()
+
+    system.align_reference_frame("cil")  # the axis to z through the origin, and the beam along y
+    poses = _detectors([system.detector], config.panel)
+    if hasattr(system, "ray"):
+        poses = poses._replace(direction=np.array([system.ray.direction], float))
+    else:
+        poses = poses._replace(source=np.array([system.source.position], float))
+    angles = np.asarray(config.angles.angle_data, float) + config.angles.initial_angle
+    radians = np.radians(angles) if config.angles.angle_unit == "degree" else angles
+    return poses.turned(-radians).flattened()
+
+
+def _detectors(detectors: list[Any], panel: Any) -> Poses:
+    """With no source yet."""
+    columns, rows = panel.num_pixels
+    width, height = panel.pixel_size
+    across = -width if "right" in panel.origin else width
+    upward = -height if "top" in panel.origin else height
+    return Poses(
+        detector=np.array([detector.position for detector in detectors], float),
+        column_step=across * np.array([detector.direction_x for detector in detectors], float),
+        row_step=upward * np.array([detector.direction_y for detector in detectors], float) if rows > 1 else None,
+        columns=columns,
+        rows=rows,
+    )
+
+
+def written(poses: Poses) -> Any:
+    try:
+        from cil.framework import AcquisitionGeometry
+    except ImportError:
+        raise InputError("to_cil needs the Core Imaging Library; install it first.") from None
+
+    in_space = poses.in_space()
+    cell_sizes = np.linalg.norm([in_space.column_step, in_space.row_step], axis=2).T
+    tolerance = _AGREEMENT * cell_sizes.min()
+    if np.ptp(cell_sizes, axis=0).max() > tolerance:
+        raise InputError("CIL's cells have one size in all views, and these do not.")
+
+    angles = view_angles(poses)
+    upright = poses.turned(-angles)
+    if all(np.ptp(vectors, axis=0).max() <= tolerance for vectors in upright.vectors().values()):
+        description = _turning(AcquisitionGeometry, upright.mapped(lambda vectors: vectors[0]))
+        description.set_angles(-np.degrees(angles), angle_unit="degree")
+    elif poses.source is not None:
+        description = AcquisitionGeometry.create_Cone3D_Flex(
+            in_space.source, in_space.detector, _unit(in_space.column_step), -_unit(in_space.row_step), units="mm"
+        )
+    else:
+        raise InputError("CIL has no parallel beam with its own vectors for each view; use to_astra.")
+    return description.set_panel([poses.columns, poses.rows], cell_sizes[0].tolist(), origin="top-left")
+
+
+def _turning(acquisition_geometry: Any, view: Poses) -> Any:
+    """The description of one view, whose beam runs along y. CIL would turn one that ran against y to run with it."""
+    detector = {"detector_position": view.detector, "detector_direction_x": _unit(view.column_step), "units": "mm"}
+    if view.rows > 1:
+        detector["detector_direction_y"] = -_unit(view.row_step)
+    dimensions = "2D" if view.rows == 1 else "3D"
+    if view.source is not None:
+        return getattr(acquisition_geometry, f"create_Cone{dimensions}")(source_position=view.source, **detector)
+    direction = view.direction * np.sign(view.direction[1])
+    return getattr(acquisition_geometry, f"create_Parallel{dimensions}")(ray_direction=direction, **detector)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
