@@ -69,7 +69,7 @@ def photon_energy(
             f"{spectrum.shape}; give (material, bin), (material, *ray) and (bin,)."
         )
     ray_axes = [1] * (paths.ndim - 1)
-    within = _within_beers_law(paths, attenuation.max(axis=1).reshape(-1, *ray_axes))
+    within = _within_beers_law(paths, _greatest(attenuation).reshape(-1, *ray_axes))
     if len(spectrum) <= _MOST_UNROLLED_BINS:
         return _photon_energy_unrolled(within, paths - within, spectrum, attenuation)
 
@@ -102,7 +102,7 @@ def mass_attenuation(
     softest = jnp.where(spectrum > 0, grid, -jnp.inf).max()
 
     def of_batch(batch: Float[Array, " ray"]) -> Float[Array, " ray"]:
-        within = _within_beers_law(batch, grid.max())
+        within = _within_beers_law(batch, _greatest(grid))
         # An outer product, whose derivatives are matrix products too; those of a broadcast are slow sums.
         exponents = jnp.matmul(grid[:, None], within[None], precision="highest")
         least = within * jnp.where(within > 0, hardest, softest)
@@ -184,6 +184,12 @@ def _in_precision_of(paths: ArrayLike, *parameters: ArrayLike) -> list[Array]:
     """The paths and then the parameters, as arrays of the paths' floating-point type."""
     paths = jnp.asarray(paths) * 1.0  # integers become floats
     return [paths, *(jnp.asarray(values, paths.dtype) for values in parameters)]
+
+
+def _greatest(attenuation: Float[Array, "*material bin"]) -> Float[Array, "*material"]:
+    """max_j mu_j. The derivative of `max` is 0 / 0 if XLA works mu out twice and rounds it differently."""
+    softest = attenuation.argmax(axis=-1, keepdims=True)
+    return jnp.take_along_axis(attenuation, softest, axis=-1)[..., 0]
 
 
 def _within_beers_law(paths: Float[Array, "..."], greatest_attenuation: Float[Array, "..."]) -> Float[Array, "..."]:
