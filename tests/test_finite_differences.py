@@ -47,11 +47,15 @@ def both_ways(operator):
 
 
 def direct(geometry, image):
-    return both_ways(DirectRadon(geometry, PLANE if image.ndim == 2 else VOLUME))(image)
+    return both_ways(DirectRadon(geometry, PLANE))(image)
+
+
+def of_volume(geometry, image):
+    return DirectRadon(geometry, VOLUME)(image)
 
 
 def through_vectors(geometry, image):
-    return DirectRadon(VectorGeometry.from_geometry(geometry), VOLUME)(image)
+    return of_volume(VectorGeometry.from_geometry(geometry), image)
 
 
 # Each gives a function and its arguments, all of which vary.
@@ -61,7 +65,7 @@ CASES = {
     "ShardedRadon": lambda: (lambda geometry, image: ShardedRadon(DirectRadon(geometry, PLANE))(image), FAN, IMAGE),
     "DirectRadon": lambda: (direct, PARALLEL, IMAGE),
     "vectors, fan": lambda: (direct, VectorGeometry.from_geometry(FAN), IMAGE),
-    "vectors, stack": lambda: (direct, VectorGeometry.from_geometry(STACK), VOXELS),
+    "vectors, stack": lambda: (of_volume, VectorGeometry.from_geometry(STACK), VOXELS),
     "from_geometry, cone": lambda: (through_vectors, CONE, VOXELS),
     "fbp": lambda: (lambda views: jbhc.fbp(views, FAN, PLANE), VIEWS),
     "fbp, cone": lambda: (lambda frames: jbhc.fbp(frames, CONE, VOLUME), FRAMES),

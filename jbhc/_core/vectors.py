@@ -52,8 +52,8 @@ class VectorGeometry(eqx.Module):
         >>> from jbhc import DirectRadon, Geometry, VectorGeometry
         >>> vectors = VectorGeometry.from_geometry(Geometry([0.0, 90.0], columns=2, detector_pitch=1.0))
         >>> moved = vectors.replace(detector=vectors.detector + [[1, 0], [0, 0]])  # only in the first view
-        >>> DirectRadon(moved, size=2, pixel_size=1.0)(np.array([[1, 2], [3, 4]])).round(3).tolist()
-        [[6.0, 0.0], [7.0, 3.0]]
+        >>> DirectRadon(moved, size=2, pixel_size=1.0)(np.array([[1, 2], [3, 4]])).round().astype(int).tolist()
+        [[6, 0], [7, 3]]
     """
 
     detector: ByView

@@ -77,6 +77,15 @@ def ray_weights(geometry: Geometry) -> ByRay:
         width(a) c(a) / (c(a) + c(a')),
 
     where the presence c is 1 within the scan's arc and fades to 0 at its ends.
+
+    Args:
+        geometry: A circular scan.
+
+    Returns:
+        The weights, of shape (view, column).
+
+    Raises:
+        InputError: If the geometry is a `VectorGeometry`.
     """
     require_circular(geometry, "Weighting rays for FBP", "use an iterative method of jbhc.correct")
     arc = coverage(geometry.angles_deg, 180 if geometry.is_parallel else 360)

@@ -9,14 +9,16 @@ from jbhc._core.vectors import VectorGeometry
 
 # How far a ray may stray from the one that stands in for it before FBP is blurred, in cells at the rim of the field.
 _HARMLESS_STRAY = 1.0
+# The most of the circle's rows that a view's own detector may lack. It is chosen to pass a wobble and catch a helix.
+_HARMLESS_UNSEEN = 0.2
 
 
 def on_circle(scan: Scan) -> Scan:
     """The scan itself if it is circular, and else its views as the nearest circle's detector would have seen them.
 
     Each ray of the circle takes the value of the measured ray that crosses it in the upright plane through the z axis.
-    Up to interpolation that is exact for a parallel beam in a plane. Otherwise the two rays part away from the axis,
-    and the scan gets a warning if they part far.
+    Up to interpolation that is exact for a parallel beam in a plane. Otherwise the two rays part away from the axis.
+    Beyond the detector its outermost cells repeat. The scan gets a warning if either matters.
     """
     geometry = scan.geometry
     if not isinstance(geometry, VectorGeometry):
@@ -34,11 +36,13 @@ def on_circle(scan: Scan) -> Scan:
         sinogram[view] = ndimage.map_coordinates(frame, [rows[0], columns[0]], order=1, mode="nearest")
 
     stray = _largest_angle(measured, ideal, at_axis) * circle.field_radius / circle.axis_pitch
+    outline_rows, _ = measured.shadows(at_axis.cells(*at_axis.outline()))
+    unseen = 1 - geometry.rows / (np.ptp(outline_rows, axis=(1, 2)).mean() + 1)
     warning = None
-    if stray > _HARMLESS_STRAY:
+    if stray > _HARMLESS_STRAY or unseen > _HARMLESS_UNSEEN:
         warning = (
-            f"The rays stray from any circular scan by up to {stray:.0f} cells. The fit uses them as they are, but its "
-            "start, the plain FBP and the metrics that rest on that are rough."
+            "The scan is far from a circle. The fit follows its rays as they are, but its start, the plain FBP and "
+            "the metrics are rough."
         )
     return scan.changed(warning=warning, sinogram=sinogram, geometry=circle)
 

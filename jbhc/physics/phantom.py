@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jbhc._core.grid import Grid
 from jbhc._core.vectors import AnyGeometry
 from jbhc._util.arrays import HostImage
+from jbhc._util.errors import InputError
 from jbhc.physics import materials
 from jbhc.physics.materials import Material
 from jbhc.physics.shapes import Shape
@@ -81,7 +82,12 @@ class Phantom:
 
         Returns:
             Each ray's length in each material in mm, weighted by the amounts, shape (material, *geometry.shape).
+
+        Raises:
+            InputError: If the geometry is traced.
         """
+        if geometry.is_traced:
+            raise InputError("Chords are worked out on the host; use DirectRadon to differentiate by the geometry.")
         lengths = np.zeros((len(self.materials), geometry.views, geometry.rows, geometry.columns))
         for shape, material, amount in self.parts:
             lengths[self.materials.index(material)] += amount * shape.chords(geometry)

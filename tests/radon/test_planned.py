@@ -37,6 +37,7 @@ def test_every_field_is_refused(field):
         lambda value: misfit(with_field(RADON, field, value)),
         lambda value: misfit(Radon(FAN.replace(**{field: value}), GRID)),
         lambda value: jbhc.fbp(np.ones(FAN.shape), FAN.replace(**{field: value}), GRID).sum(),
+        lambda value: jbhc.physics.casting().lengths(FAN.replace(**{field: value})).sum(),
     ):
         with refused():
             jax.grad(f)(value)

@@ -101,6 +101,14 @@ def test_a_detector_that_is_read_backwards_rebins_to_the_circle(beam):
     assert scan.warnings == ()
 
 
+def test_a_helix_is_far_from_a_circle_and_gets_all_its_slices():
+    circle = VectorGeometry.from_geometry(CIRCLES["cone"].replace(mid_row=2.5))
+    rise = np.outer(np.linspace(-1, 1, circle.views), [0, 0, 1])
+    helix = circle.replace(source=circle.source + rise, detector=circle.detector + rise)
+    assert "far from a circle" in on_circle(jbhc.Scan(chords(helix), helix)).warnings[0]
+    assert DirectRadon(helix).grid.slices == 6 + 4
+
+
 @pytest.mark.parametrize("beam", ["parallel", "fan"])
 def test_astras_projector_agrees(beam):
     astra = pytest.importorskip("astra")
