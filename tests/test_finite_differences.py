@@ -1,4 +1,7 @@
-"""Every differentiable entry point outside the solvers, against central differences at a seeded random point.
+"""Differentiable entry points against central differences, at seeded random points.
+
+`objective/test_every_derivative.py` calls each model and operator at ordinary values. Here are the other entry points,
+and the spectral models at extreme paths.
 
 One program gives the value, gradient and Hessian product. It is compiled once and then tried at several points.
 """
@@ -10,7 +13,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jbhc
-from jbhc import DirectRadon, Geometry, Grid, Radon, ShardedRadon, VectorGeometry, models
+from jbhc import DirectRadon, Geometry, Grid, VectorGeometry, models
 
 pytestmark = pytest.mark.usefixtures("quick_compile", "x64")
 
@@ -18,9 +21,8 @@ POINTS = 4
 STEP = 1e-7  # so short that a kink of the interpolation seldom lies within it
 
 ANGLES = [3.0, 100.0, 230.0]
-PARALLEL = Geometry(ANGLES, 6, 1.0, axis_column=2.7)
 FAN = Geometry(ANGLES, 6, 1.5, 20, 30, axis_column=2.7)
-STACK = PARALLEL.replace(rows=3, mid_row=1.2)
+STACK = Geometry(ANGLES, 6, 1.0, axis_column=2.7, rows=3, mid_row=1.2)
 CONE = FAN.replace(rows=3, mid_row=1.2)
 PLANE = Grid(4, 1.1)
 VOLUME = Grid(4, 1.1, 3)
@@ -42,12 +44,9 @@ def call(model, values):
     return model(values)
 
 
-def both_ways(operator):
-    return lambda image: operator.T(jnp.sin(operator(image)))
-
-
 def direct(geometry, image):
-    return both_ways(DirectRadon(geometry, PLANE))(image)
+    operator = DirectRadon(geometry, PLANE)
+    return operator.T(jnp.sin(operator(image)))
 
 
 def of_volume(geometry, image):
@@ -60,10 +59,6 @@ def through_vectors(geometry, image):
 
 # Each gives a function and its arguments, all of which vary.
 CASES = {
-    "Radon": lambda: (both_ways(Radon(FAN, PLANE, mask=True)), IMAGE),
-    "Radon, cone": lambda: (Radon(CONE, VOLUME).T, FRAMES),
-    "ShardedRadon": lambda: (lambda geometry, image: ShardedRadon(DirectRadon(geometry, PLANE))(image), FAN, IMAGE),
-    "DirectRadon": lambda: (direct, PARALLEL, IMAGE),
     "vectors, fan": lambda: (direct, VectorGeometry.from_geometry(FAN), IMAGE),
     "vectors, stack": lambda: (of_volume, VectorGeometry.from_geometry(STACK), VOXELS),
     "from_geometry, cone": lambda: (through_vectors, CONE, VOXELS),
@@ -74,13 +69,8 @@ CASES = {
     "PhotonEnergy": lambda: (call, models.PhotonEnergy(SPECTRUM, [GRID, GRID**0.5]), PATH_PAIRS),
     "SharedSpectrum": lambda: (call, models.SharedSpectrum([0.4, 0.6], [0.5, 9], [1.0, 2], [0.3, 0.8]), PATH_PAIRS),
     "PhotoCompton": lambda: (call, PHOTO_COMPTON, PATH_PAIRS),
-    "line_integrals": lambda: (models.PhotoCompton.line_integrals, PHOTO_COMPTON, PATHS, 0.3, 0.1),
-    "TwoMaterialPolynomial": lambda: (call, models.TwoMaterialPolynomial([0.01, -0.01], ((1, 1), (0, 2))), PATH_PAIRS),
-    "RadialBasis": lambda: (call, models.RadialBasis([3.0, 3], [[0.2, 0.7]], [0.5], [1.0, 2], 0.1), PATH_PAIRS),
     "invert": lambda: (models.invert, MASS, PATHS),
-    "Glare": lambda: (call, models.Glare([0.1], [2.0]), VIEWS),
     "Glare.remove": lambda: (models.Glare.remove, models.Glare([0.1], [2.0]), VIEWS),
-    "Scatter": lambda: (call, models.Scatter([0.03], [2.0]), VIEWS),
     "Scatter.remove": lambda: (models.Scatter.remove, models.Scatter([0.03], [2.0]), VIEWS),
 }
 
