@@ -9,6 +9,7 @@ The operators, from an image to its line integrals:
       cone            volumes, in a cone beam or a parallel one
     direct          `DirectRadon`, ray by ray; it shares `crossings` with `cone`
     sharded         `ShardedRadon`, either of them on several devices
+    planned         The refusal of a derivative with respect to a geometry that was planned on the host
 
 Filtered back-projection (FBP):
 
@@ -16,6 +17,7 @@ Filtered back-projection (FBP):
     feldkamp        The back-projection of a volume (FDK)
     points          The back-projection at scattered points
     reconstruction  FBP of a `Scan` that need not be in memory
+    rebinning       A scan with vectors for each view, resampled to a circle
     coverage        The weight of each ray
     filtering       The ramp filter and its windows, and where a point falls on a filtered view
     field           The pixels within the field of view
