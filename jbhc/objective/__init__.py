@@ -5,8 +5,10 @@ objective        The sum of terms over one shared prediction
 data             Data terms
 constraints      Terms that keep the unknowns physical
 variation        Priors on the image's gradient
+composite        Terms g(K x), whose g is one of the `penalties`; `generalised_variation` is such a term
+denoisers        Denoisers as priors
 neighbours       Priors on neighbouring pixels and on material labels
-wavelets         A wavelet transform, and sparsity in it
+wavelets         Wavelet transforms, and sparsity in them
 hessian          Second derivatives
 check            Autodiff against finite differences
 operator_checks  Checks of an adjoint and of a proximal operator
@@ -14,27 +16,47 @@ taylor           Taylor remainders
 findings         What a check returns
 differences      The finite differences behind the checks
 
-A new term is a function of a `Prediction`, or a subclass of `Term`, `Squares`, `NonSmooth` or `Barrier`, and can live
-outside the package. One that ships goes in the file of its kind, with an example in test_every_derivative.py.
+A new term is a function of a `Prediction`, a `Composite`, or a subclass of `Term`, `Squares`, `NonSmooth` or `Barrier`,
+and can live outside the package. One that ships goes in the file of its kind, with an example in
+test_every_derivative.py.
 """
 
 from jbhc.objective.check import check_derivatives
-from jbhc.objective.constraints import Barrier, KnownOutline, LogBarrier, NegativityPenalty, NonNegative, ScaleAnchor
+from jbhc.objective.composite import Composite, GroupSparsity
+from jbhc.objective.constraints import (
+    Barrier,
+    Bounds,
+    KnownOutline,
+    LogBarrier,
+    NegativityPenalty,
+    NonNegative,
+    ScaleAnchor,
+)
 from jbhc.objective.data import LeastSquares, Poisson, WeightedLeastSquares
+from jbhc.objective.denoisers import RED, PlugAndPlay
 from jbhc.objective.findings import Check
+from jbhc.objective.generalised_variation import TotalGeneralisedVariation
 from jbhc.objective.hessian import dense_hessian, hessian_vector_product
 from jbhc.objective.neighbours import QGGMRF, LabelPrior, ThresholdCoupling
 from jbhc.objective.objective import Objective
 from jbhc.objective.operator_checks import check_prox, check_transpose
+from jbhc.objective.penalties import L1, L21, Box, Penalty
 from jbhc.objective.taylor import taylor_remainders
 from jbhc.objective.term import NonSmooth, Prediction, Squares, Term, Unknowns
 from jbhc.objective.variation import Huber, SmoothTotalVariation, TotalVariation
-from jbhc.objective.wavelets import Wavelet, WaveletL1, WaveletSparsity
+from jbhc.objective.wavelets import UndecimatedWaveletL1, Wavelet, WaveletL1, WaveletSparsity
 
 __all__ = [
+    "L1",
+    "L21",
     "QGGMRF",
+    "RED",
     "Barrier",
+    "Bounds",
+    "Box",
     "Check",
+    "Composite",
+    "GroupSparsity",
     "Huber",
     "KnownOutline",
     "LabelPrior",
@@ -44,6 +66,8 @@ __all__ = [
     "NonNegative",
     "NonSmooth",
     "Objective",
+    "Penalty",
+    "PlugAndPlay",
     "Poisson",
     "Prediction",
     "ScaleAnchor",
@@ -51,7 +75,9 @@ __all__ = [
     "Squares",
     "Term",
     "ThresholdCoupling",
+    "TotalGeneralisedVariation",
     "TotalVariation",
+    "UndecimatedWaveletL1",
     "Unknowns",
     "Wavelet",
     "WaveletL1",

@@ -10,8 +10,11 @@ from jaxtyping import PyTree
 
 from jbhc._util.arrays import HostVector, Scalar
 from jbhc._util.errors import InputError
+from jbhc.objective.denoisers import DenoiserPrior
 from jbhc.objective.differences import Derivative, Flattened, differentiate
 from jbhc.objective.findings import Check, Finding
+from jbhc.objective.objective import Objective
+from jbhc.objective.term import term_name
 
 # How far to step off a kink, relative to the size of each leaf. It is chosen to leave room for finite differences
 # and still be near the point that was asked for.
@@ -44,7 +47,8 @@ def check_derivatives(f: Callable[[PyTree], Scalar], x: PyTree, *, tolerance: fl
         The worst finding for each derivative of each leaf, and then one for the Hessian's symmetry.
 
     Raises:
-        InputError: x has no floating-point values, or f(x) is not one finite number.
+        InputError: x has no floating-point values; f(x) is not one finite number; or f is an `Objective` with a
+            denoiser prior, which has no value to differentiate.
 
     Example:
         >>> import jax
@@ -56,6 +60,12 @@ def check_derivatives(f: Callable[[PyTree], Scalar], x: PyTree, *, tolerance: fl
         >>> {finding.leaf for finding in check.failures}
         {"x['b']"}
     """
+    for term in f.terms if isinstance(f, Objective) else ():
+        if isinstance(term, DenoiserPrior):
+            raise InputError(
+                f"{term_name(term)} defines a fixed point and has no value, so it has no derivative to check. Leave it "
+                "out, or check a function of what solvers.unroll returns."
+            )
     rng = np.random.default_rng(seed)
     with jax.enable_x64(True), np.errstate(all="ignore"):
         flat = Flattened(f, x)

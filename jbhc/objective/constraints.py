@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jbhc._util.arrays import Image, Scalar, ScalarLike
 from jbhc._util.errors import InputError
+from jbhc.objective.penalties import Box
 from jbhc.objective.term import NonSmooth, Prediction, Squares, Term, Unknowns
 
 
@@ -36,6 +37,28 @@ class NonNegative(NonSmooth):
     def prox(self, unknowns: Unknowns, step: Scalar | Image) -> Image:
         """The image with its negative pixels set to 0, whatever the step."""
         return jnp.maximum(unknowns.image, 0)
+
+
+class Bounds(NonSmooth):
+    """The constraint lower <= image <= upper.
+
+    Args:
+        lower: In 1/mm: one number, an array that broadcasts to the image, or None for no bound.
+        upper: Likewise.
+
+    Raises:
+        InputError: A lower bound is above its upper one.
+    """
+
+    is_constraint: ClassVar[bool] = True
+    box: Box
+
+    def __init__(self, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> None:
+        self.box = Box(lower, upper)
+
+    def prox(self, unknowns: Unknowns, step: Scalar | Image) -> Image:
+        """The image, clipped to the bounds whatever the step."""
+        return self.box.prox(unknowns.image, step)
 
 
 class KnownOutline(NonSmooth):

@@ -4,7 +4,9 @@ x_j is a pixel's attenuation, and b_j its label: 1 for the dense material and 0 
 each pair of 8-neighbours within a slice once, with the weight g_jk.
 """
 
+import math
 from collections.abc import Callable
+from itertools import product
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -39,11 +41,13 @@ class QGGMRF(Term):
         weight: In mm^2 for an image in 1/mm.
         edge: c, the difference in 1/mm above which a step counts as an edge.
         q: From 1, which keeps edges best, to 2, which is a Gaussian prior.
+        across_slices: Whether a volume's sum is over 26-neighbours. A voxel's weights still sum to 1.
     """
 
     weight: ScalarLike = eqx.field(converter=jnp.asarray)
     edge: ScalarLike = eqx.field(converter=jnp.asarray)
     q: ScalarLike = eqx.field(converter=jnp.asarray, default=1.2)
+    across_slices: bool = eqx.field(static=True, default=False)
 
     def potential(self, square: Float[Array, "..."]) -> Float[Array, "..."]:
         """rho, element by element, as a function of `square` = d^2."""
@@ -56,6 +60,8 @@ class QGGMRF(Term):
         def pair_cost(pixel: Image, neighbour: Image) -> Image:
             return self.potential((pixel - neighbour) ** 2)
 
+        if self.across_slices and prediction.image.ndim > 2:
+            return self.weight * _sum_over_neighbours_in_volume(pair_cost, prediction.image)
         return self.weight * _sum_over_neighbours(pair_cost, prediction.image)
 
 
@@ -125,6 +131,19 @@ def _sum_over_neighbours(pair_cost: Callable[[Image, Image], Image], x: Image) -
     antidiagonal = pair_cost(x[..., 1:, :-1], x[..., :-1, 1:]).sum()
     corners = diagonal + antidiagonal
     return _SIDE_WEIGHT * sides + _CORNER_WEIGHT * corners
+
+
+def _sum_over_neighbours_in_volume(pair_cost: Callable[[Image, Image], Image], x: Image) -> Scalar:
+    """The same over pairs of 26-neighbours."""
+    offsets = [offset for offset in product((-1, 0, 1), repeat=3) if offset > (0, 0, 0)]  # one of each opposite two
+    inverse_distances = [1 / math.hypot(*offset) for offset in offsets]
+    has_neighbour_at = {-1: slice(1, None), 0: slice(None), 1: slice(None, -1)}
+    total = jnp.zeros((), x.dtype)
+    for offset, inverse_distance in zip(offsets, inverse_distances, strict=True):
+        voxels = x[..., *(has_neighbour_at[shift] for shift in offset)]
+        neighbours = x[..., *(has_neighbour_at[-shift] for shift in offset)]
+        total += inverse_distance * pair_cost(voxels, neighbours).sum()
+    return total / (2 * sum(inverse_distances))
 
 
 def _labels_as_numbers(unknowns: Unknowns | Prediction) -> Image:

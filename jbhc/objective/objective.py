@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 
 from jbhc._util.arrays import Image, Scalar, Sinogram
 from jbhc._util.errors import InputError
+from jbhc.objective.composite import SplitTerm
+from jbhc.objective.penalties import Values
 from jbhc.objective.term import Paths, Prediction, Squares, TermLike, Unknowns, term_name
 
 
@@ -190,3 +192,26 @@ class Objective(eqx.Module):
         """The sum of the terms' `values`."""
         values = self.values(unknowns)
         return sum(values.values(), start=jnp.zeros((), self.image(unknowns).dtype))
+
+
+def own_unknowns(objective: Objective, unknowns: Unknowns) -> dict[str, Values]:
+    """The starting values of the unknowns that the terms bring with them, by their keys in `extra`."""
+    found: dict[str, Values] = {}
+    for term in objective.terms:
+        if isinstance(term, SplitTerm):
+            own = term.own_unknowns(objective.image(unknowns))
+            if own.keys() & found.keys():
+                raise InputError(f"An objective can hold only one {term_name(term)}, since it has unknowns of its own.")
+            found |= own
+    return found
+
+
+def with_own_unknowns(objective: Objective, unknowns: Unknowns) -> Unknowns:
+    """The unknowns, with those of the terms added to `extra` unless they are there."""
+    own = own_unknowns(objective, unknowns)
+    if not own:
+        return unknowns
+    extra = {} if unknowns.extra is None else unknowns.extra
+    if not isinstance(extra, dict):
+        raise InputError(f"A term keeps {', '.join(own)} in extra, so extra must be a dict or None.")
+    return Unknowns(unknowns.image, unknowns.model, unknowns.labels, own | extra)

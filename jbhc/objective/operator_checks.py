@@ -13,6 +13,7 @@ from jbhc._util.errors import InputError
 from jbhc.models import Linear
 from jbhc.objective.findings import Check, Finding
 from jbhc.objective.objective import Objective
+from jbhc.objective.penalties import Penalty
 from jbhc.objective.term import NonSmooth, Unknowns, term_name
 
 # The rivals of a prox lie on lines from it to other images. These values are chosen: more rivals find more faults
@@ -87,7 +88,7 @@ def _adjoint_error(adjoint: Callable[[Sinogram], Image], u: Image, projected_u: 
 
 
 def check_prox(
-    term: NonSmooth, x: ImageLike | Unknowns, step: float = 0.3, *, tolerance: float = 1e-4, seed: int = 0
+    term: NonSmooth | Penalty, x: ImageLike | Unknowns, step: float = 0.3, *, tolerance: float = 1e-4, seed: int = 0
 ) -> Check:
     """Check that no rival z near p = term.prox(x, step) has a lower cost than p.
 
@@ -97,8 +98,8 @@ def check_prox(
     float64 whatever the precision of x.
 
     Args:
-        term: The term whose prox is checked.
-        x: The image to which the prox is applied; `Unknowns` if the term needs labels.
+        term: The `NonSmooth` term or the `Penalty` whose prox is checked.
+        x: The image, or a penalty's array, to which the prox is applied; `Unknowns` if the term needs labels or `extra`.
         step: The prox's step, one number.
         tolerance: The error allowed, relative to how far the prox moved x.
         seed: Of the random rivals.
@@ -107,21 +108,28 @@ def check_prox(
         The finding "prox is the minimum" and, for a constraint, "prox is a projection".
 
     Raises:
-        InputError: The term is not a constraint and gives no value, or it needs labels and x has none.
+        InputError: The term has no prox; it is not a constraint and gives no value; or it needs labels and x has none.
     """
+    if not isinstance(term, Penalty) and not hasattr(term, "prox"):
+        raise InputError(f"{term_name(term)} has no prox of its own. For a Composite, check its penalty on an array.")
     rng = np.random.default_rng(seed)
     unknowns = x if isinstance(x, Unknowns) else Unknowns(x)
     with jax.enable_x64(True):
         start = jnp.asarray(unknowns.image, float)
         step_array = jnp.asarray(step)  # so that other steps do not recompile
 
+        def with_image(image: Image) -> Unknowns:
+            return Unknowns(image, labels=unknowns.labels, extra=unknowns.extra)
+
         @eqx.filter_jit
         def prox(image: Image, step: Any) -> Image:
-            return term.prox(Unknowns(image, labels=unknowns.labels), step)
+            if isinstance(term, Penalty):
+                return term.prox(image, step)
+            return term.prox(with_image(image), step)
 
         @eqx.filter_jit
         def cost(image: Image) -> Any:
-            value = Objective(Linear(), [term])(Unknowns(image, labels=unknowns.labels))
+            value = term(image) if isinstance(term, Penalty) else Objective(Linear(), [term])(with_image(image))
             return step * value + jnp.sum((image - start) ** 2) / 2
 
         # Sizes are relative to how far the prox moved the image or, if it did not, to the image itself.

@@ -153,6 +153,11 @@ class NonSmooth(Term):
 TermLike = Callable[[Prediction], Scalar]
 
 
+def prior_axes(image: Image, across_slices: bool) -> tuple[int, ...]:
+    """The axes along which a prior acts: y and x, after the slices if it is asked to and there are any."""
+    return (-3, -2, -1) if across_slices and image.ndim > 2 else (-2, -1)
+
+
 def term_name(term: Callable[..., Any]) -> str:
     """The name of the function or class, in snake case."""
     name = getattr(term, "__name__", type(term).__name__)

@@ -1,10 +1,10 @@
-"""Priors on the image's gradient. In a volume they act within each slice.
+"""Priors on the image's gradient. In a volume they act within each slice, or `across_slices` too.
 
-The gradient D x holds each pixel's differences to the next pixel down and to the right. They are not divided by the
-pixel size, so they are in 1/mm as the image is.
+The gradient D x holds each pixel's differences to the next pixel down and to the right, and across slices to the
+next slice. They are not divided by the pixel size, so they are in 1/mm as the image is, and voxels count as cubes.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -13,20 +13,15 @@ from jaxtyping import Array, Float
 
 from jbhc._util.arrays import Image, Scalar, ScalarLike
 from jbhc._util.errors import InputError
-from jbhc.objective.term import NonSmooth, Prediction, Term, Unknowns
+from jbhc.objective.penalties import safe_root
+from jbhc.objective.term import NonSmooth, Prediction, Term, Unknowns, prior_axes
 
-# A bound on |D|^2, which is 4 for each of the two axes. Its inverse is a safe step on the dual problem.
-_SQUARED_NORM_OF_GRADIENT = 8
+# A bound on |D|^2 for each axis. The inverse of their sum is a safe step on the dual problem.
+_SQUARED_NORM_OF_DIFFERENCE = 4
 
-
-class _Field(NamedTuple):
-    """A vector at each pixel."""
-
-    down: Image
-    right: Image
-
-    def squared_length(self) -> Image:
-        return self.down**2 + self.right**2
+# A vector at each pixel, as one array or as an image for each axis.
+Field: TypeAlias = Float[Array, "axis *slice y x"]
+_Field: TypeAlias = tuple[Image, ...]
 
 
 class _DualState(NamedTuple):
@@ -52,14 +47,16 @@ class SmoothTotalVariation(Term):
         weight: In mm for an image in 1/mm.
         smoothing: e, the difference in 1/mm below which the cost is quadratic. It must be positive.
         saturation: s, the difference in 1/mm above which the cost grows only as a logarithm; or None.
+        across_slices: Whether differences between the slices of a volume count too.
     """
 
     weight: ScalarLike = eqx.field(converter=jnp.asarray)
     smoothing: ScalarLike = eqx.field(converter=jnp.asarray)
     saturation: ScalarLike | None = eqx.field(converter=_optional_array, default=None)
+    across_slices: bool = eqx.field(static=True, default=False)
 
     def __call__(self, prediction: Prediction) -> Scalar:
-        square = _gradient(prediction.image).squared_length()
+        square = _squared_length(_gradient(prediction.image, self.across_slices))
         costs = square / (jnp.sqrt(square + self.smoothing**2) + self.smoothing)  # g, in a form that does not cancel
         if self.saturation is not None:
             costs = self.saturation * jnp.log1p(costs / self.saturation)
@@ -76,16 +73,18 @@ class Huber(Term):
     Attributes:
         weight: In mm for an image in 1/mm.
         edge: c, the difference in 1/mm above which a step counts as an edge.
+        across_slices: Whether differences between the slices of a volume count too.
     """
 
     weight: ScalarLike = eqx.field(converter=jnp.asarray)
     edge: ScalarLike = eqx.field(converter=jnp.asarray)
+    across_slices: bool = eqx.field(static=True, default=False)
 
     def __call__(self, prediction: Prediction) -> Scalar:
-        square = _gradient(prediction.image).squared_length()
+        square = _squared_length(_gradient(prediction.image, self.across_slices))
         below_edge = square < self.edge**2
         quadratic = square / (2 * self.edge)
-        linear = _safe_root(square) - self.edge / 2
+        linear = safe_root(square) - self.edge / 2
         costs = jnp.where(below_edge, quadratic, linear)
         return self.weight * jnp.sum(costs)
 
@@ -99,7 +98,9 @@ class TotalVariation(NonSmooth):
 
     Attributes:
         weight: In mm for an image in 1/mm.
-        iterations: How many steps the prox takes. More make it more exact, and changing it recompiles.
+        iterations: How many steps the prox takes. More make it more exact, and changing it recompiles. `ADMM` and
+            `PrimalDual` do not use the prox, and are exact.
+        across_slices: Whether differences between the slices of a volume count too.
 
     Example:
         >>> import jax.numpy as jnp
@@ -112,9 +113,10 @@ class TotalVariation(NonSmooth):
 
     weight: ScalarLike = eqx.field(converter=jnp.asarray)
     iterations: int = eqx.field(static=True, default=20)
+    across_slices: bool = eqx.field(static=True, default=False)
 
     def __call__(self, prediction: Prediction) -> Scalar:
-        lengths = _safe_root(_gradient(prediction.image).squared_length())
+        lengths = safe_root(_squared_length(_gradient(prediction.image, self.across_slices)))
         return self.weight * jnp.sum(lengths)
 
     def prox(self, unknowns: Unknowns, step: Scalar | Image) -> Image:
@@ -125,6 +127,8 @@ class TotalVariation(NonSmooth):
 
             p_(k+1) = P(r_k + D (x - D^T r_k) / 8),    r_(k+1) = p_(k+1) + k / (k + 3) (p_(k+1) - p_k).
 
+        Across slices the 8 is 12.
+
         Raises:
             InputError: The step is not one number.
         """
@@ -132,43 +136,50 @@ class TotalVariation(NonSmooth):
             raise InputError("The prox of total_variation needs one step for all pixels; use an unscaled step.")
         image = unknowns.image
         longest_allowed = jnp.maximum(step * self.weight, jnp.finfo(image.dtype).tiny).astype(image.dtype)
-        adjoint_of_gradient = jax.linear_transpose(_gradient, image)
+        axes = prior_axes(image, self.across_slices)
+        squared_norm = _SQUARED_NORM_OF_DIFFERENCE * len(axes)
+        adjoint_of_gradient = jax.linear_transpose(lambda image: _gradient(image, self.across_slices), image)
 
         def denoised(field: _Field) -> Image:
             (correction,) = adjoint_of_gradient(field)
             return image - correction
 
         def dual_step(state: _DualState, k: Scalar) -> tuple[_DualState, None]:
-            slope = _gradient(denoised(state.extrapolated))
-            stepped = _Field(
-                down=state.extrapolated.down + slope.down / _SQUARED_NORM_OF_GRADIENT,
-                right=state.extrapolated.right + slope.right / _SQUARED_NORM_OF_GRADIENT,
-            )
+            slope = _gradient(denoised(state.extrapolated), self.across_slices)
+            stepped = jax.tree.map(lambda old, change: old + change / squared_norm, state.extrapolated, slope)
             field = _shortened(stepped, longest_allowed)
             extrapolated = jax.tree.map(lambda new, old: new + k / (k + 3) * (new - old), field, state.field)
             return _DualState(field, extrapolated), None
 
-        zeros = jnp.zeros_like(image)
-        start = _DualState(field=_Field(zeros, zeros), extrapolated=_Field(zeros, zeros))
+        zeros = tuple(jnp.zeros_like(image) for _ in axes)
+        start = _DualState(field=zeros, extrapolated=zeros)
         final, _ = jax.lax.scan(dual_step, start, jnp.arange(self.iterations, dtype=image.dtype))
         return denoised(final.field)
 
 
-def _gradient(image: Image) -> _Field:
-    """D x. It is 0 down from the last row, and to the right of the last column."""
-    return _Field(
-        down=jnp.diff(image, axis=-2, append=image[..., -1:, :]),
-        right=jnp.diff(image, axis=-1, append=image[..., -1:]),
-    )
+def difference(image: Image, axis: int) -> Image:
+    """Each pixel's difference to the next along an axis. It is 0 at the last."""
+    return jnp.diff(image, axis=axis, append=jax.lax.slice_in_dim(image, -1, None, axis=axis))
+
+
+def stacked_gradient(image: Image, across_slices: bool) -> Field:
+    """D x, as one array."""
+    return jnp.stack(_gradient(image, across_slices))
+
+
+def _gradient(image: Image, across_slices: bool) -> _Field:
+    """D x."""
+    return tuple(difference(image, axis) for axis in prior_axes(image, across_slices))
+
+
+def _squared_length(field: _Field) -> Image:
+    first, *others = (component**2 for component in field)
+    return sum(others, start=first)
 
 
 def _shortened(field: _Field, longest_allowed: Scalar) -> _Field:
     """P: each vector that is too long is scaled to the longest allowed."""
-    factor = longest_allowed / jnp.maximum(_safe_root(field.squared_length()), longest_allowed)
-    return _Field(field.down * factor, field.right * factor)
-
-
-def _safe_root(square: Float[Array, "..."]) -> Float[Array, "..."]:
-    """A square root whose slope at 0 is 0 and not NaN."""
-    positive = square > 0
-    return jnp.where(positive, jnp.sqrt(jnp.where(positive, square, 1)), 0)
+    length = safe_root(_squared_length(field))
+    too_long = length > longest_allowed
+    factor = jnp.where(too_long, longest_allowed / jnp.where(too_long, length, 1), 1)
+    return tuple(component * factor for component in field)

@@ -1,4 +1,4 @@
-"""An orthonormal wavelet transform, and sparsity in it."""
+"""Wavelet transforms, orthonormal and undecimated, and sparsity in them."""
 
 from typing import ClassVar, NamedTuple
 
@@ -6,11 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Array, Bool, Float
 
 from jbhc._util.arrays import Image, ImageLike, Scalar, ScalarLike
 from jbhc._util.errors import InputError
-from jbhc.objective.term import NonSmooth, Prediction, Unknowns
+from jbhc.objective.composite import Split, SplitTerm
+from jbhc.objective.penalties import L1
+from jbhc.objective.term import NonSmooth, Prediction, Unknowns, prior_axes
 
 # Haar's filter and Daubechies' of four taps, each of unit norm.
 _ROOT_3 = 3**0.5
@@ -23,7 +25,7 @@ _BISECTIONS = 32
 
 
 class Wavelet(eqx.Module):
-    """The periodic two-dimensional wavelet transform of each slice.
+    """The periodic wavelet transform of each slice, or of a whole volume.
 
     One level turns n samples x along an axis into n // 2 low-pass and as many high-pass coefficients:
 
@@ -35,6 +37,7 @@ class Wavelet(eqx.Module):
     Attributes:
         name: "haar" or "db2".
         levels: How many levels; fewer are used if the image is too small for them.
+        across_slices: Whether a volume is split along its slices too, for as many levels as they can be halved.
 
     Raises:
         InputError: The name is not known, or there is less than one level.
@@ -42,6 +45,7 @@ class Wavelet(eqx.Module):
 
     name: str = eqx.field(static=True, default="haar")
     levels: int = eqx.field(static=True, default=5)
+    across_slices: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         if self.name not in _LOW_PASS_TAPS or self.levels < 1:
@@ -60,21 +64,24 @@ class Wavelet(eqx.Module):
         (image,) = adjoint(values)
         return image
 
-    def details(self, shape: tuple[int, ...]) -> Bool[np.ndarray, "y x"]:
+    def details(self, shape: tuple[int, ...]) -> Bool[np.ndarray, "*slice y x"]:
         """Which coefficients are details.
 
         Args:
             shape: The image's.
 
         Returns:
-            A mask of shape (y, x). It is False in the coarsest band, which holds the image's level and is never
-            penalised.
+            A mask of shape (y, x) or, across slices, (slice, y, x). It is False in the coarsest band, which holds the
+            image's level and is never penalised.
         """
         rows, columns = shape[-2:]
         levels = self._usable_levels(shape)
         is_detail = np.ones((rows, columns), bool)
         is_detail[: rows // 2**levels, : columns // 2**levels] = False
-        return is_detail
+        if not self.across_slices or len(shape) < 3:
+            return is_detail
+        coarse_slices = max(shape[-3] // 2**levels, 1)
+        return is_detail | (np.arange(shape[-3]) >= coarse_slices)[:, None, None]
 
     def _usable_levels(self, shape: tuple[int, ...]) -> int:
         possible_halvings = min(shape[-2:]).bit_length() - 1
@@ -84,9 +91,17 @@ class Wavelet(eqx.Module):
         if not levels:
             return image
         bands = self._split_and_swap(self._split_and_swap(image))
-        low_rows = image.shape[-2] // 2
-        low_columns = image.shape[-1] // 2
-        top_left = self._transform(bands[..., :low_rows, :low_columns], levels - 1)
+        if not self.across_slices or image.ndim < 3 or image.shape[-3] == 1:
+            return self._transform_top_left(bands, levels - 1)
+        slices_last = jnp.moveaxis(bands, -3, -1)
+        bands = jnp.moveaxis(self._split_and_swap(slices_last).swapaxes(-1, -2), -1, -3)
+        low, high = jnp.split(bands, [image.shape[-3] // 2], axis=-3)
+        return jnp.concatenate([self._transform_top_left(low, levels - 1), high], axis=-3)
+
+    def _transform_top_left(self, bands: Image, levels: int) -> Image:
+        low_rows = bands.shape[-2] // 2
+        low_columns = bands.shape[-1] // 2
+        top_left = self._transform(bands[..., :low_rows, :low_columns], levels)
         top = jnp.concatenate([top_left, bands[..., :low_rows, low_columns:]], axis=-1)
         return jnp.concatenate([top, bands[..., low_rows:, :]], axis=-2)
 
@@ -97,11 +112,14 @@ class Wavelet(eqx.Module):
         pairs = image[..., : 2 * pair_count].reshape(*image.shape[:-1], pair_count, 2)
         samples = [jnp.roll(pairs[..., k % 2], -(k // 2), axis=-1) for k in range(len(taps))]  # x_(2i + k)
 
-        high_pass_taps = [(-1) ** k * tap for k, tap in enumerate(reversed(taps))]
         low = sum(tap * sample for tap, sample in zip(taps, samples, strict=True))
-        high = sum(tap * sample for tap, sample in zip(high_pass_taps, samples, strict=True))
+        high = sum(tap * sample for tap, sample in zip(_high_pass(taps), samples, strict=True))
         odd_sample = image[..., 2 * pair_count :]
         return jnp.concatenate([jnp.asarray(low), jnp.asarray(high), odd_sample], axis=-1).swapaxes(-1, -2)
+
+
+def _high_pass(low_pass_taps: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple((-1) ** k * tap for k, tap in enumerate(reversed(low_pass_taps)))
 
 
 def as_wavelet(wavelet: Wavelet | str) -> Wavelet:
@@ -144,6 +162,51 @@ class WaveletL1(NonSmooth):
         is_detail = self.wavelet.details(coefficients.shape)
         threshold = (step * self.weight * is_detail).astype(coefficients.dtype)
         return self.wavelet.T(coefficients - jnp.clip(coefficients, -threshold, threshold))
+
+
+class UndecimatedWaveletL1(SplitTerm):
+    """The l1 norm of the details of the undecimated wavelet transform, which leaves no grid of blocks in the image.
+
+        weight mean_s sum_i |(W shift_s x)_i|
+
+    That is the mean of `WaveletL1` over all circular shifts s of the image, where 2^levels divides its size. So a
+    weight means the same in both. It is computed with filters whose taps are spread twice as wide at each level, and
+    holds three images a level, or seven across slices.
+
+    Attributes:
+        weight: In mm for an image in 1/mm.
+        wavelet: W, as a `Wavelet`, "haar" or "db2". By default it is Haar's, with two levels.
+
+    Raises:
+        InputError: The wavelet's name is not known.
+    """
+
+    weight: ScalarLike = eqx.field(converter=jnp.asarray)
+    wavelet: Wavelet = eqx.field(default=Wavelet("haar", 2), converter=as_wavelet)
+
+    def splits(self) -> tuple[Split, ...]:
+        """The l1 norm of the details."""
+        return (Split(L1(self.weight), self._details),)
+
+    def _details(self, prediction: Prediction) -> Float[Array, "band *slice y x"]:
+        low_pass = _LOW_PASS_TAPS[self.wavelet.name]
+        coarse = prediction.image
+        details = []
+        for level in range(max(self.wavelet._usable_levels(coarse.shape), 1)):
+            spread = 2**level
+            bands = [coarse]
+            for axis in prior_axes(coarse, self.wavelet.across_slices):
+                if coarse.shape[axis] >= 2 * spread:
+                    both_taps = low_pass, _high_pass(low_pass)
+                    bands = [_filtered(band, taps, spread, axis) for band in bands for taps in both_taps]
+            coarse, *new_details = bands
+            details += new_details
+        return jnp.stack(details)
+
+
+def _filtered(image: Image, taps: tuple[float, ...], spread: int, axis: int) -> Image:
+    """sum_k h_k x_(i + spread k) / 2. The half is the share of the shifts under which decimation keeps sample i."""
+    return jnp.asarray(sum(tap / 2 * jnp.roll(image, -spread * k, axis) for k, tap in enumerate(taps)))
 
 
 class WaveletSparsity(NonSmooth):

@@ -4,6 +4,8 @@
     step                                 `Step`, the protocol, and `Alternate`, which chains steps
     conjugate_gradient, newton_cg        Steps for many unknowns and smooth terms; `preconditioner` speeds them up
     proximal                             Steps on the image for non-smooth terms
+    admm, primal_dual                    Steps for terms g(K x); `choice` picks one for the terms added to a method
+    split_problem, split_scales          What those two are built from, with `joint_prox` and `split_stationarity`
     barrier_newton, levenberg_marquardt  Steps for a few unknowns, with dense matrices and `whitening`
     labels, coordinate_descent           Steps for two-material labels
     optax_step                           Any optax optimiser as a step
@@ -17,6 +19,7 @@ A new step goes in a file of its own here, and its name in `__all__` below. It s
 returns an `Update`. The docstring of `Step` gives the rules and a whole example.
 """
 
+from jbhc.solvers.admm import ADMM
 from jbhc.solvers.barrier_newton import BarrierNewton
 from jbhc.solvers.block import Block
 from jbhc.solvers.conjugate_gradient import ConjugateGradient
@@ -28,6 +31,7 @@ from jbhc.solvers.newton_cg import NewtonCG
 from jbhc.solvers.optax_step import Optax
 from jbhc.solvers.point import Point
 from jbhc.solvers.preconditioner import RampPreconditioner
+from jbhc.solvers.primal_dual import PrimalDual
 from jbhc.solvers.proximal import HardThresholding, ProximalGradient
 from jbhc.solvers.sensitivity import standard_errors
 from jbhc.solvers.stationarity import Remaining
@@ -35,6 +39,7 @@ from jbhc.solvers.step import Alternate, Step, Update
 from jbhc.solvers.unrolling import unroll
 
 __all__ = [
+    "ADMM",
     "Alternate",
     "BarrierNewton",
     "Block",
@@ -46,6 +51,7 @@ __all__ = [
     "NewtonCG",
     "Optax",
     "Point",
+    "PrimalDual",
     "ProximalGradient",
     "RampPreconditioner",
     "Remaining",

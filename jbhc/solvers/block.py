@@ -11,7 +11,9 @@ from jaxtyping import Array, Float, PyTree
 from jbhc._util.arrays import Image, Scalar
 from jbhc._util.errors import InputError
 from jbhc.objective import Barrier, NonSmooth, Objective
-from jbhc.objective.term import Paths, term_name
+from jbhc.objective.composite import SplitTerm
+from jbhc.objective.denoisers import DenoiserPrior
+from jbhc.objective.term import Paths, TermLike, term_name
 from jbhc.solvers.point import Point, Problem, terms_of, total_value
 from jbhc.solvers.trees import add_scaled, depends_on
 
@@ -39,7 +41,7 @@ class Block:
         moves_image: Whether the part holds or makes the image of an `Objective`, and so changes the projection.
 
     Raises:
-        InputError: If there is no such part, or it moves the image and a term is not smooth.
+        InputError: If there is no such part, or a term that acts on it is not smooth.
     """
 
     def __init__(self, problem: Problem, point: Point, part: Part = None) -> None:
@@ -51,8 +53,7 @@ class Block:
             self.moves_image = depends_on(self._image, self.x)
         else:
             self.moves_image = isinstance(problem, Objective) and self.x.image is not None
-        if self.moves_image:
-            _require_smooth_terms(problem)
+        self._require_smooth_terms()
 
     def at(self, x: PyTree) -> Point:
         """The point at which the part is x."""
@@ -128,6 +129,31 @@ class Block:
         slacks = [term.slacks(unknowns.model) for term in terms_of(self.problem) if isinstance(term, Barrier)]
         return jnp.concatenate([jnp.zeros(0), *slacks])
 
+    def _require_smooth_terms(self) -> None:
+        terms = [term for term in terms_of(self.problem) if self._is_not_smooth_in_part(term)]
+        if not terms:
+            return
+        if any(isinstance(term, DenoiserPrior) for term in terms):
+            remedy = "ADMM, and unroll for a derivative"
+        elif any(isinstance(term, SplitTerm) for term in terms):
+            remedy = "PrimalDual or ADMM"
+        else:
+            remedy = "ProximalGradient, PrimalDual or ADMM"
+        names = " and ".join(term_name(term) for term in terms)
+        raise InputError(f"This step needs smooth terms, which {names} is not; use {remedy}.")
+
+    def _is_not_smooth_in_part(self, term: TermLike) -> bool:
+        if not isinstance(term, SplitTerm):
+            return self.moves_image and isinstance(term, NonSmooth | DenoiserPrior)
+
+        def transformed(x: PyTree) -> list[Array]:
+            assert isinstance(self.problem, Objective)
+            point = self.at(x)
+            prediction = self.problem.predict(point.unknowns, point.paths)
+            return [split.transform(prediction) for split in term.splits()]
+
+        return depends_on(transformed, self.x)
+
     def _image(self, x: PyTree) -> Image:
         assert isinstance(self.problem, Objective)
         return self.problem.image(eqx.combine(x, self._frozen))
@@ -164,9 +190,3 @@ def _names_under(prefix: str, names: list[str]) -> list[str]:
     if not matches:
         raise InputError(f"The unknowns have no part {prefix!r}; they have {', '.join(names)}.")
     return matches
-
-
-def _require_smooth_terms(problem: Problem) -> None:
-    names = [term_name(term) for term in terms_of(problem) if isinstance(term, NonSmooth)]
-    if names:
-        raise InputError(f"This step needs smooth terms, which {' and '.join(names)} is not; use ProximalGradient.")

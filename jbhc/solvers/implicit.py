@@ -88,6 +88,9 @@ def solve_differentiably(
     step = as_step(step)
     start = as_start(start)
     leaves_in_part(start, part)  # refuses a wrong name before the work is done
+    first = starting_point(objective, start)
+    Block(objective, first, step.moves())  # and a term that is not smooth
+    start = first.unknowns
     solution = _solve_with_no_derivative(objective, start, step, options)
 
     # What was frozen is taken from the start, so that a derivative with respect to it is kept.

@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from jbhc._util.arrays import Scalar
 from jbhc.objective import Barrier, Objective
+from jbhc.objective.objective import with_own_unknowns
 from jbhc.objective.term import Paths
 
 # What is minimised: an `Objective` of `Unknowns`, or a plain function of any pytree.
@@ -30,7 +31,10 @@ class Point(eqx.Module):
 
 
 def starting_point(problem: Problem, unknowns: PyTree) -> Point:
-    paths = problem.project(unknowns) if isinstance(problem, Objective) else None
+    paths = None
+    if isinstance(problem, Objective):
+        unknowns = with_own_unknowns(problem, unknowns)
+        paths = problem.project(unknowns)
     return Point(unknowns, paths, barrier_scale=jnp.ones((), jnp.float32))
 
 

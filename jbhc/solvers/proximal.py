@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 
 from jbhc._util.arrays import Flag, Image, ImageLike, Scalar, ScalarLike
 from jbhc._util.errors import InputError
-from jbhc.objective import NonSmooth, Objective, Unknowns, Wavelet, WaveletSparsity
+from jbhc.objective import NonSmooth, Objective, Wavelet, WaveletSparsity
 from jbhc.objective.term import Paths
 from jbhc.objective.wavelets import as_wavelet
 from jbhc.solvers.block import Block, Part
@@ -16,6 +16,8 @@ from jbhc.solvers.inner_loops import while_loop
 from jbhc.solvers.linesearch import MOST_HALVINGS, curvature_at_start
 from jbhc.solvers.point import Point, Problem, total_value
 from jbhc.solvers.rounding import tight_rounding
+from jbhc.solvers.split_problem import SplitProblem, with_image
+from jbhc.solvers.split_stationarity import joined, probe_estimate
 from jbhc.solvers.stationarity import Remaining
 from jbhc.solvers.step import Step, Update
 from jbhc.solvers.trees import dot, select
@@ -58,7 +60,9 @@ class ProximalGradient(Step):
     never rises. An iteration costs one projection and one back-projection.
 
     The proxes of several `NonSmooth` terms are applied in turn, constraints last. That is exact for terms that act
-    pixel by pixel and close for others. The problem must be an `Objective` with at least one smooth term.
+    pixel by pixel and close for others. The test of convergence uses their joint prox, so a solve that ends short of
+    the minimum is not called converged; `PrimalDual` reaches it. The problem must be an `Objective` with at least one
+    smooth term.
 
     Args:
         scaling: D, each pixel's relative step, such as the inverse of a diagonal bound on the Hessian. It is one
@@ -82,7 +86,11 @@ class ProximalGradient(Step):
         return "image"
 
     def remaining(self, problem: Problem, point: Point, state: _State) -> Remaining:
-        return Remaining.nothing()
+        return self._remaining_with((), problem, point, state)
+
+    def _remaining_with(self, smooth_part: Part, problem: Problem, point: Point, state: _State) -> Remaining:
+        together = SplitProblem(problem, point, joined("image", smooth_part))
+        return probe_estimate(together, lambda image: self.scaling * image)
 
     def init(self, problem: Problem, point: Point) -> _State:
         smooth, non_smooth = _split(problem)
@@ -112,7 +120,7 @@ class ProximalGradient(Step):
         momentum = (1 + jnp.sqrt(1 + 4 * state.momentum**2)) / 2 if self.accelerate else state.momentum
         extrapolation = (state.momentum - 1) / momentum
         extrapolated = Point(
-            _with_image(point.unknowns, image + extrapolation * state.image_change),
+            with_image(point.unknowns, image + extrapolation * state.image_change),
             point.paths + extrapolation * state.path_change,
             point.barrier_scale,
         )
@@ -148,8 +156,8 @@ class ProximalGradient(Step):
             pixel_lengths = (length * self.scaling).astype(dtype)
             image = y - pixel_lengths * gradient.image
             for term in non_smooth:
-                image = term.prox(_with_image(point.unknowns, image), pixel_lengths).astype(dtype)
-            unknowns = _with_image(point.unknowns, image)
+                image = term.prox(with_image(point.unknowns, image), pixel_lengths).astype(dtype)
+            unknowns = with_image(point.unknowns, image)
             new_point = Point(unknowns, smooth.project(unknowns), point.barrier_scale)
 
             change = image - y
@@ -183,7 +191,10 @@ class HardThresholding(Step):
         return "image"
 
     def remaining(self, problem: Problem, point: Point, state: _State) -> Remaining:
-        return Remaining.nothing()
+        return self._remaining_with((), problem, point, state)
+
+    def _remaining_with(self, smooth_part: Part, problem: Problem, point: Point, state: _State) -> Remaining:
+        return ProximalGradient()._remaining_with(smooth_part, self._constrained(problem), point, state)
 
     def init(self, problem: Problem, point: Point) -> _State:
         return ProximalGradient().init(self._constrained(problem), point)
@@ -194,10 +205,6 @@ class HardThresholding(Step):
     def _constrained(self, problem: Problem) -> Objective:
         smooth, non_smooth = _split(problem)
         return smooth.with_terms([*smooth.terms, WaveletSparsity(self.keep, self.wavelet), *non_smooth])
-
-
-def _with_image(unknowns: Unknowns, image: Image) -> Unknowns:
-    return eqx.tree_at(lambda unknowns: unknowns.image, unknowns, image)
 
 
 def _split(problem: Problem) -> tuple[Objective, list[NonSmooth]]:

@@ -66,6 +66,7 @@ def is_stationary(remaining: Remaining, value: Scalar, progress: Scalar, stuck: 
         stuck: Whether the last iteration left the unknowns exactly as they were.
         tolerance: tau.
     """
+    progress = jnp.abs(progress)  # the objective rises from a start that breaks a constraint
     step_is_short = remaining.relative_step <= jnp.sqrt(tolerance)
     # A solve that starts at the minimum makes no progress, so there the objective's rounding is the yardstick.
     decrease_is_small = remaining.decrease <= jnp.maximum(tolerance * progress, tight_rounding(value))

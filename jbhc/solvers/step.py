@@ -159,12 +159,12 @@ class Alternate(Step):
 
     def remaining(self, problem: Problem, point: Point, state: tuple[PyTree, ...]) -> Remaining:
         """The smooth parts are judged together, since in a narrow valley each alone is close to its own minimum."""
-        smooth_steps = []
+        smooth_steps = [step for step in self.steps if type(step).remaining is Step.remaining]
         estimates = []
         for step, step_state in zip(self.steps, state, strict=True):
-            if type(step).remaining is Step.remaining:
-                smooth_steps.append(step)
-            else:
+            if smooth_steps and hasattr(step, "_remaining_with"):  # a non-smooth step that can judge their parts too
+                estimates.append(step._remaining_with(Alternate(*smooth_steps).moves(), problem, point, step_state))
+            elif type(step).remaining is not Step.remaining:
                 estimates.append(step.remaining(problem, point, step_state))
         if smooth_steps:
             estimates.append(Step.remaining(Alternate(*smooth_steps), problem, point, None))

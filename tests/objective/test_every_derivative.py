@@ -18,6 +18,7 @@ from jbhc._radon.filtering import ViewFilter
 from jbhc._radon.operator import Operator
 from jbhc._radon.points import PointInverse
 from jbhc.objective import NonSmooth, check_prox, check_transpose, dense_hessian
+from jbhc.objective.denoisers import DenoiserPrior
 from jbhc.solvers.coordinate_descent import ray_derivatives
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -84,6 +85,11 @@ TERMS = {
     "Huber": (2.0, 0.7),
     "TotalVariation": (0.2, 400),
     "WaveletL1": (0.2, objective.Wavelet("db2", 2)),
+    "Bounds": (0.1, 0.9),
+    "Composite": (objective.L21(0.3), lambda prediction: jnp.diff(prediction.image)),
+    "GroupSparsity": (0.3, (3, 2)),
+    "TotalGeneralisedVariation": (0.3, 1.5),
+    "UndecimatedWaveletL1": (0.2, objective.Wavelet("db2", 1)),
     "WaveletSparsity": (20.0, objective.Wavelet("haar", 2)),
 }
 GEOMETRIES = {
@@ -125,7 +131,11 @@ def test_model(kind):
     assert report.ok, report
 
 
-@pytest.mark.parametrize("kind", [kind for kind in concrete(shipped(jbhc.Term)) if kind.__name__[0] != "_"], ids=name)
+# Denoiser priors have no value. Their derivatives are those of `unroll`, which test_splitting.py checks.
+VALUED_TERMS = [kind for kind in concrete(shipped(jbhc.Term)) if not issubclass(kind, DenoiserPrior)]
+
+
+@pytest.mark.parametrize("kind", [kind for kind in VALUED_TERMS if kind.__name__[0] != "_"], ids=name)
 def test_term(kind):
     def f(term_and_unknowns):
         term, unknowns = term_and_unknowns
@@ -137,7 +147,8 @@ def test_term(kind):
     else:
         labelled = kind in (objective.LabelPrior, objective.ThresholdCoupling)
         term = kind(*TERMS[kind.__name__])
-        unknowns = Unknowns(IMAGE, SPECTRAL, MEASURED > 1 if labelled else None)
+        extra = {"tgv_slope": np.stack([MEASURED, -IMAGE])} if kind is objective.TotalGeneralisedVariation else None
+        unknowns = Unknowns(IMAGE, SPECTRAL, MEASURED > 1 if labelled else None, extra)
         report = check_derivatives(f, (term, unknowns))
     assert report.ok, report
     if isinstance(term, NonSmooth):

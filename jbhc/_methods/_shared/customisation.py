@@ -10,9 +10,10 @@ import jax
 from jbhc._methods.base import Job
 from jbhc._util.arrays import Image, Sinogram
 from jbhc._util.errors import InputError
-from jbhc.objective import NonSmooth, Objective, Unknowns
+from jbhc.objective import Objective, Unknowns
 from jbhc.objective.term import TermLike
-from jbhc.solvers import Alternate, ConjugateGradient, Optax, ProximalGradient, Solution, Step, solve
+from jbhc.solvers import Alternate, Optax, Solution, Step, solve
+from jbhc.solvers.choice import step_for_terms
 from jbhc.solvers.driver import Callback
 
 
@@ -85,10 +86,8 @@ class Customisation:
         if not model_has_parameters:
             steps.pop("model", None)
 
-        # Conjugate gradients cannot use a prox, and a step that is scaled pixel by pixel suits only some proxes.
-        user_needs_prox = any(isinstance(term, NonSmooth) for term in self.terms)
-        if user_needs_prox and isinstance(steps.get("image"), ConjugateGradient | ProximalGradient):
-            steps["image"] = ProximalGradient()
+        if "image" in steps:
+            steps["image"] = step_for_terms(steps["image"], self.terms)
         return steps
 
     def _with_user_steps(self, method_steps: Mapping[str, Step]) -> list[Step]:

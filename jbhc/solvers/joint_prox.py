@@ -1,0 +1,149 @@
+"""One proximal gradient iteration under all the non-smooth terms at once, with their prox found on the dual."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jbhc._util.arrays import Flag, Scalar
+from jbhc.objective.term import Paths
+from jbhc.solvers.newton_system import Preconditioner
+from jbhc.solvers.point import Point, total_value
+from jbhc.solvers.rounding import tight_rounding
+from jbhc.solvers.split_problem import PerSplit, SplitProblem
+from jbhc.solvers.split_scales import Scales, scaled
+from jbhc.solvers.trees import add_scaled, dot, select, zeros_like
+
+# The step length grows by this factor while f allows. It is a chosen value: a halving, which wastes an iteration, is
+# undone in 35.
+_LENGTH_GROWTH = 1.02
+
+
+class Shift(NamedTuple):
+    """The way from one point to another."""
+
+    x: PyTree
+    paths: Paths
+
+
+class Iterate(NamedTuple):
+    """What passes from one iteration to the next, besides the point."""
+
+    change: Shift  # over the previous iteration
+    duals: PerSplit  # y
+    copies: PerSplit  # z, at which y is a subgradient of g. It tends to K x
+    momentum: Scalar  # t, which is 1 after a restart
+    length: Scalar  # s
+    rejected: Flag  # the last step was too long, and was not taken
+
+
+def first_iterate(split: SplitProblem, duals: PerSplit | None = None) -> Iterate:
+    point = split.block.point
+    copies = split.transform_at(point)
+    one = jnp.ones((), split.smooth.image(point.unknowns).dtype)
+    no_change = zeros_like(Shift(split.block.x, point.paths))  # type: ignore[arg-type]
+    return Iterate(no_change, zeros_like(copies) if duals is None else duals, copies, one, one, jnp.array(False))
+
+
+def shift_between(split: SplitProblem, start: Point, end: Point) -> Shift:
+    return jax.tree.map(jnp.subtract, Shift(split.x_of(end), end.paths), Shift(split.x_of(start), start.paths))  # type: ignore[arg-type]
+
+
+def shifted(split: SplitProblem, point: Point, factor: Scalar | float, shift: Shift) -> Point:
+    """The point moved by factor x shift. That needs no projection unless the objective makes its image."""
+    moved = _along_chord(split, point, factor, shift)
+    return moved if split.smooth.make_image is None else split.block.at(split.x_of(moved))
+
+
+def advance(
+    split: SplitProblem,
+    scales: Scales,
+    preconditioner: Preconditioner,
+    point: Point,
+    old: Iterate,
+    dual_iterations: int,
+    accelerate: bool = True,
+) -> tuple[Point, Iterate]:
+    """One iteration of `PrimalDual`, whose docstring has the equations."""
+    momentum = (1 + jnp.sqrt(1 + 4 * old.momentum**2)) / 2 if accelerate else old.momentum
+    ahead = shifted(split, point, (old.momentum - 1) / momentum, old.change)
+    block = split.block_at(ahead)
+    _, gradient = block.value_and_grad()
+
+    def direction_for(slope: PyTree) -> PyTree:
+        return scaled(split, scales.factors, preconditioner, slope)
+
+    def x_for(duals: PerSplit) -> PyTree:
+        return add_scaled(block.x, -old.length, direction_for(split.plus_adjoint(gradient, duals)))
+
+    # Each split takes an equal share of the greatest dual step that is stable.
+    prox_steps = [old.length * len(split.splits) * squared_norm for squared_norm in scales.squared_norms]
+
+    def dual_step(carry: tuple[PerSplit, PerSplit, PerSplit], k: Scalar) -> tuple[tuple[PerSplit, ...], None]:
+        duals, duals_ahead, _ = carry
+        new_duals, copies = [], []
+        for (g, _), values, dual, step in zip(
+            split.splits, split.transform(x_for(duals_ahead)), duals_ahead, prox_steps, strict=True
+        ):
+            target = values + step * dual
+            copy = g.prox(target, step)
+            copies.append(copy.astype(dual.dtype))
+            new_duals.append(((target - copy) / step).astype(dual.dtype))
+        change = add_scaled(tuple(new_duals), -1.0, duals)
+        inertia = k / (k + 3) if accelerate else 0.0
+        return (tuple(new_duals), add_scaled(tuple(new_duals), inertia, change), tuple(copies)), None
+
+    counts = jnp.arange(dual_iterations, dtype=old.length.dtype)
+    (duals, _, copies), _ = jax.lax.scan(dual_step, (old.duals, old.duals, old.copies), counts)
+
+    slope = split.plus_adjoint(gradient, duals)
+    direction = direction_for(slope)
+    new_point = block.at(add_scaled(block.x, -old.length, direction))
+
+    curvature = _secant_curvature(split, ahead, new_point)
+    step_is_rounding = old.length * jnp.sqrt(dot(direction, direction)) <= tight_rounding(
+        jnp.sqrt(dot(block.x, block.x))
+    )
+    short_enough = curvature <= old.length * dot(slope, direction)
+    taken = (short_enough | step_is_rounding) & jnp.isfinite(total_value(split.smooth, new_point))
+
+    change = shift_between(split, point, new_point)
+    # The slope is the Lagrangian's. With an inexact prox the objective also rises by the growth of the gap.
+    gap_growth = duality_gap(split, new_point, duals, copies) - duality_gap(split, point, duals, copies)
+    went_uphill = dot(slope, change.x) + gap_growth > 0
+    new = Iterate(
+        change=change,
+        duals=duals,
+        copies=copies,
+        momentum=jnp.where(went_uphill, 1, momentum),
+        length=jnp.where((curvature > 0) & ~step_is_rounding, _LENGTH_GROWTH * old.length, old.length),
+        rejected=jnp.array(False),
+    )
+    retry = old._replace(length=old.length / 2, rejected=jnp.array(True))
+    return select(taken, (new_point, new), (point, retry))
+
+
+def duality_gap(split: SplitProblem, point: Point, duals: PerSplit, copies: PerSplit) -> Scalar:
+    """sum_i |g_i(K_i x) - g_i(z_i) - y_i^T (K_i x - z_i)|, which is 0 where each y_i is a subgradient at K_i x."""
+    gap = jnp.zeros(())
+    for (g, _), values, copy, dual in zip(split.splits, split.transform_at(point), copies, duals, strict=True):
+        gap += jnp.abs(g(values) - g(copy) - dot(dual, values - copy))
+    return gap
+
+
+def _along_chord(split: SplitProblem, point: Point, factor: Scalar | float, shift: Shift) -> Point:
+    x = add_scaled(split.x_of(point), factor, shift.x)
+    return Point(eqx.combine(x, point.unknowns), add_scaled(point.paths, factor, shift.paths), point.barrier_scale)
+
+
+def _secant_curvature(split: SplitProblem, start: Point, end: Point) -> Scalar:
+    """(grad f(end) - grad f(start))^T (end - start). It needs no projection, and no constant in f can blur it."""
+    chord = shift_between(split, start, end)
+
+    def value_at(share: Scalar) -> Scalar:
+        return total_value(split.smooth, _along_chord(split, start, share, chord))
+
+    slopes = jax.lax.map(jax.grad(value_at), jnp.arange(2, dtype=chord.paths.dtype))
+    return slopes[1] - slopes[0]
