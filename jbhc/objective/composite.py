@@ -72,7 +72,7 @@ class Composite(SplitTerm):
     @property
     def __name__(self) -> str:
         name = term_name(self.transform)
-        return type(self).__name__ if name == "lambda" else name
+        return "composite" if name == "lambda" else name
 
     def splits(self) -> tuple[Split, ...]:
         """The penalty, with the transform."""

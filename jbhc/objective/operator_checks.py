@@ -99,7 +99,8 @@ def check_prox(
 
     Args:
         term: The `NonSmooth` term or the `Penalty` whose prox is checked.
-        x: The image, or a penalty's array, to which the prox is applied; `Unknowns` if the term needs labels or `extra`.
+        x: The image, or a penalty's array, to which the prox is applied; `Unknowns` if the term needs labels or
+            `extra`.
         step: The prox's step, one number.
         tolerance: The error allowed, relative to how far the prox moved x.
         seed: Of the random rivals.

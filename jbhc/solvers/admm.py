@@ -21,7 +21,7 @@ from jbhc.solvers.point import Point, Problem, total_value
 from jbhc.solvers.rounding import rounding
 from jbhc.solvers.split_problem import PerSplit, SplitProblem
 from jbhc.solvers.split_scales import Scales, measure_scales, ratio, scaled
-from jbhc.solvers.split_stationarity import PROBE_ITERATIONS, extrapolation, joined, probe_estimate
+from jbhc.solvers.split_stationarity import joined, probe_estimate, run_probe
 from jbhc.solvers.stationarity import Remaining
 from jbhc.solvers.step import Step, Update
 from jbhc.solvers.trees import add_scaled, dot, norm, select, zeros_like
@@ -138,8 +138,10 @@ class ADMM(Step):
             copies.append(copy.astype(old_copy.dtype))
             duals.append((rho * (target - copy)).astype(old_dual.dtype))
             stiffnesses.append(jnp.where(balances, balanced, stiffness))
-        changes = {"copies": tuple(copies), "duals": tuple(duals), "stiffnesses": tuple(stiffnesses)}
-        return point, state._replace(iterations=iterations, **changes), failed
+        new_state = _State(
+            state.scales, tuple(copies), tuple(duals), tuple(stiffnesses), state.infeasibility, iterations
+        )
+        return point, new_state, failed
 
     def _way_to_fixed_point(self, split: SplitProblem, state: _State) -> Remaining:
         """With a denoiser there is no duality gap, so the iterations themselves are run on and extrapolated.
@@ -149,15 +151,13 @@ class ADMM(Step):
         """
         start = split.block
 
-        def iterate(carry: tuple[Array, Point, _State, PyTree]) -> tuple[Array, Point, _State, PyTree]:
-            count, point, state, halfway = carry
-            point, state, _ = self._advance(split, point, state)
-            return count + 1, point, state, select(count < PROBE_ITERATIONS // 2, split.x_of(point), halfway)
+        def iterate(point: Point, state: _State) -> tuple[Point, _State]:
+            new_point, new_state, _ = self._advance(split, point, state)
+            return new_point, new_state
 
-        first = (jnp.array(0), start.point, state, start.x)
-        _, end, _, halfway = while_loop(lambda carry: carry[0] < PROBE_ITERATIONS, iterate, first)
+        end, _, factor = run_probe(split, iterate, state)
         travelled = norm(add_scaled(split.x_of(end), -1.0, start.x))
-        lengths = [travelled * extrapolation(start.x, halfway, split.x_of(end))]
+        lengths = [factor * travelled]
 
         slope = split.plus_adjoint(start.value_and_grad()[1], state.duals)
         lengths.append(norm(scaled(split, state.scales.factors, self.preconditioner, slope)))
@@ -188,13 +188,23 @@ def _balanced(stiffness: Scalar, values: Values, copy: Values, old_copy: Values,
     return jnp.clip(factor * stiffness, *_STIFFNESS_RANGE).astype(stiffness.dtype)
 
 
+class _Trial(NamedTuple):
+    length: Scalar
+    taken: Flag
+    tries: Int[Array, ""]
+
+
+def _should_try_again(trial: _Trial) -> Flag:
+    return ~trial.taken & (trial.tries < _MOST_TRIES)
+
+
 class _Descent(NamedTuple):
     point: Point
     direction: PyTree
     gradient: PyTree
     squared_norm: Scalar  # of the gradient, under the preconditioner
     failed: Flag
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
 
 
 def _conjugate_gradients(
@@ -218,17 +228,19 @@ def _conjugate_gradients(
         def value_at(length: Scalar) -> Scalar:
             return total_value(objective, point_at(length))
 
-        def try_half(trial: tuple[Scalar, Flag, Array]) -> tuple[Scalar, Flag, Array]:
-            length, _, tries = trial
-            return length / 2, value_at(length / 2) <= value + rounding(value), tries + 1
+        def try_half(previous: _Trial) -> _Trial:
+            length = previous.length / 2
+            return _Trial(length, value_at(length) <= value + rounding(value), previous.tries + 1)
 
         newton = -ratio(dot(gradient, direction), jnp.abs(curvature_at_start(value_at, value)))
-        first = (2 * newton, jnp.array(False), jnp.array(0))  # every try begins by halving
-        length, taken, _ = while_loop(lambda trial: ~trial[1] & (trial[2] < _MOST_TRIES), try_half, first, _MOST_TRIES)
+        first = _Trial(2 * newton, jnp.array(False), jnp.array(0))  # every try begins by halving
+        length, taken, _ = while_loop(_should_try_again, try_half, first, _MOST_TRIES)
         point = select(taken, point_at(length), old.point)
-        return _Descent(point, direction, gradient, squared_norm.astype(old.squared_norm.dtype), ~taken, old.count + 1)
+        return _Descent(
+            point, direction, gradient, squared_norm.astype(old.squared_norm.dtype), ~taken, old.iterations + 1
+        )
 
     zeros = zeros_like(Block(objective, start, part).x)
     first = _Descent(start, zeros, zeros, dot(zeros, zeros), jnp.array(False), jnp.array(0))
-    last = while_loop(lambda descent: descent.count < iterations, iterate, first, iterations)
+    last = while_loop(lambda descent: descent.iterations < iterations, iterate, first, iterations)
     return last.point, last.failed

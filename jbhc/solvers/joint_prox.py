@@ -1,5 +1,6 @@
 """One proximal gradient iteration under all the non-smooth terms at once, with their prox found on the dual."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from jbhc.solvers.point import Point, total_value
 from jbhc.solvers.rounding import tight_rounding
 from jbhc.solvers.split_problem import PerSplit, SplitProblem
 from jbhc.solvers.split_scales import Scales, scaled
-from jbhc.solvers.trees import add_scaled, dot, select, zeros_like
+from jbhc.solvers.trees import add_scaled, dot, norm, select, zeros_like
 
 # The step length grows by this factor while f allows. It is a chosen value: a halving, which wastes an iteration, is
 # undone in 35.
@@ -43,12 +44,13 @@ def first_iterate(split: SplitProblem, duals: PerSplit | None = None) -> Iterate
     point = split.block.point
     copies = split.transform_at(point)
     one = jnp.ones((), split.smooth.image(point.unknowns).dtype)
-    no_change = zeros_like(Shift(split.block.x, point.paths))  # type: ignore[arg-type]
+    no_change = Shift(zeros_like(split.block.x), zeros_like(point.paths))
     return Iterate(no_change, zeros_like(copies) if duals is None else duals, copies, one, one, jnp.array(False))
 
 
 def shift_between(split: SplitProblem, start: Point, end: Point) -> Shift:
-    return jax.tree.map(jnp.subtract, Shift(split.x_of(end), end.paths), Shift(split.x_of(start), start.paths))  # type: ignore[arg-type]
+    assert start.paths is not None and end.paths is not None
+    return Shift(add_scaled(split.x_of(end), -1.0, split.x_of(start)), end.paths - start.paths)
 
 
 def shifted(split: SplitProblem, point: Point, factor: Scalar | float, shift: Shift) -> Point:
@@ -78,34 +80,13 @@ def advance(
     def x_for(duals: PerSplit) -> PyTree:
         return add_scaled(block.x, -old.length, direction_for(split.plus_adjoint(gradient, duals)))
 
-    # Each split takes an equal share of the greatest dual step that is stable.
-    prox_steps = [old.length * len(split.splits) * squared_norm for squared_norm in scales.squared_norms]
-
-    def dual_step(carry: tuple[PerSplit, PerSplit, PerSplit], k: Scalar) -> tuple[tuple[PerSplit, ...], None]:
-        duals, duals_ahead, _ = carry
-        new_duals, copies = [], []
-        for (g, _), values, dual, step in zip(
-            split.splits, split.transform(x_for(duals_ahead)), duals_ahead, prox_steps, strict=True
-        ):
-            target = values + step * dual
-            copy = g.prox(target, step)
-            copies.append(copy.astype(dual.dtype))
-            new_duals.append(((target - copy) / step).astype(dual.dtype))
-        change = add_scaled(tuple(new_duals), -1.0, duals)
-        inertia = k / (k + 3) if accelerate else 0.0
-        return (tuple(new_duals), add_scaled(tuple(new_duals), inertia, change), tuple(copies)), None
-
-    counts = jnp.arange(dual_iterations, dtype=old.length.dtype)
-    (duals, _, copies), _ = jax.lax.scan(dual_step, (old.duals, old.duals, old.copies), counts)
-
+    duals, copies = _ascend_dual(split, scales, x_for, old, dual_iterations, accelerate)
     slope = split.plus_adjoint(gradient, duals)
     direction = direction_for(slope)
     new_point = block.at(add_scaled(block.x, -old.length, direction))
 
     curvature = _secant_curvature(split, ahead, new_point)
-    step_is_rounding = old.length * jnp.sqrt(dot(direction, direction)) <= tight_rounding(
-        jnp.sqrt(dot(block.x, block.x))
-    )
+    step_is_rounding = old.length * norm(direction) <= tight_rounding(norm(block.x))
     short_enough = curvature <= old.length * dot(slope, direction)
     taken = (short_enough | step_is_rounding) & jnp.isfinite(total_value(split.smooth, new_point))
 
@@ -123,6 +104,41 @@ def advance(
     )
     retry = old._replace(length=old.length / 2, rejected=jnp.array(True))
     return select(taken, (new_point, new), (point, retry))
+
+
+class _Ascent(NamedTuple):
+    duals: PerSplit
+    duals_ahead: PerSplit  # with momentum
+    copies: PerSplit
+
+
+def _ascend_dual(
+    split: SplitProblem,
+    scales: Scales,
+    x_for: Callable[[PerSplit], PyTree],
+    start: Iterate,
+    iterations: int,
+    accelerate: bool,
+) -> tuple[PerSplit, PerSplit]:
+    """y and z after proximal gradient steps on the dual of the joint prox. Moreau's identity gives the prox of g*."""
+    # 1 / c_i. Each split takes an equal share of the greatest dual step that is stable.
+    steps = [start.length * len(split.splits) * squared_norm for squared_norm in scales.squared_norms]
+
+    def ascend(old: _Ascent, k: Scalar) -> tuple[_Ascent, None]:
+        transformed = split.transform(x_for(old.duals_ahead))
+        duals, copies = [], []
+        for (g, _), values, dual, step in zip(split.splits, transformed, old.duals_ahead, steps, strict=True):
+            target = values + step * dual
+            copy = g.prox(target, step)
+            copies.append(copy.astype(dual.dtype))
+            duals.append(((target - copy) / step).astype(dual.dtype))
+        change = add_scaled(tuple(duals), -1.0, old.duals)
+        inertia = k / (k + 3) if accelerate else 0.0
+        return _Ascent(tuple(duals), add_scaled(tuple(duals), inertia, change), tuple(copies)), None
+
+    counts = jnp.arange(iterations, dtype=start.length.dtype)
+    last, _ = jax.lax.scan(ascend, _Ascent(start.duals, start.duals, start.copies), counts)
+    return last.duals, last.copies
 
 
 def duality_gap(split: SplitProblem, point: Point, duals: PerSplit, copies: PerSplit) -> Scalar:

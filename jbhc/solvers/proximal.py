@@ -90,7 +90,7 @@ class ProximalGradient(Step):
 
     def _remaining_with(self, smooth_part: Part, problem: Problem, point: Point, state: _State) -> Remaining:
         together = SplitProblem(problem, point, joined("image", smooth_part))
-        return probe_estimate(together, lambda image: self.scaling * image)
+        return probe_estimate(together, lambda image: image * self.scaling)
 
     def init(self, problem: Problem, point: Point) -> _State:
         smooth, non_smooth = _split(problem)

@@ -19,7 +19,7 @@ from jbhc.objective.objective import own_unknowns
 from jbhc.objective.penalties import Values
 from jbhc.objective.term import TermLike, term_name
 from jbhc.objective.variation import stacked_gradient
-from jbhc.solvers.block import Block, Part
+from jbhc.solvers.block import Block, Part, leaves_in_part
 from jbhc.solvers.point import Point, Problem
 from jbhc.solvers.trees import add_scaled, depends_on, zeros_like
 
@@ -43,6 +43,7 @@ class SplitProblem:
         block: f as a function of x, at the point.
         splits: Each g with its K. A denoiser prior stands in the place of a g.
         names: The name of the term that each split comes from.
+        maps: Each K as a function of x.
 
     Raises:
         InputError: If the problem is not an `Objective`, or there is no such part.
@@ -54,6 +55,7 @@ class SplitProblem:
         smooth_terms = [term for term in problem.terms if not isinstance(term, NonSmooth | SplitTerm | DenoiserPrior)]
         self.smooth = problem.with_terms(smooth_terms or [_nothing])
         self.part = _with_own_unknowns(part, problem, point.unknowns)
+        self._in_part = leaves_in_part(point.unknowns, self.part)
         self.block = self.block_at(point)
 
         prediction = problem.predict(point.unknowns, point.paths)
@@ -87,7 +89,8 @@ class SplitProblem:
         return Block(self.smooth, point, self.part)
 
     def x_of(self, point: Point) -> PyTree:
-        return self.block_at(point).x
+        """The part of a point's unknowns that is x."""
+        return eqx.filter(point.unknowns, self._in_part)
 
     def transform(self, x: PyTree) -> PerSplit:
         """Each K_i x."""

@@ -1,9 +1,11 @@
 """How far a point still is from the minimum of an objective that has non-smooth terms."""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from jbhc._util.arrays import Scalar
 from jbhc.solvers.block import Part
@@ -16,9 +18,11 @@ from jbhc.solvers.split_scales import measure_scales, ratio
 from jbhc.solvers.stationarity import Remaining
 from jbhc.solvers.trees import add_scaled, dot, norm, select
 
+State = TypeVar("State")
+
 # The iterations of a probe, and those on the dual within each. Both are chosen values: the first is as for smooth
 # problems, and the second lets duals that start at zero settle within the probe's first half.
-PROBE_ITERATIONS = 30
+_PROBE_ITERATIONS = 30
 _DUAL_ITERATIONS = 30
 # The most that a probe's way is multiplied by, when it has not slowed down by its end. It is a chosen value: a larger
 # one sees flatter directions, and takes more of float32's rounding for movement.
@@ -43,40 +47,49 @@ def probe_estimate(split: SplitProblem, preconditioner: Preconditioner, duals: P
     start = split.block
     scales = measure_scales(split, preconditioner)
 
-    def iterate(carry: tuple[Array, Point, Iterate, PyTree]) -> tuple[Array, Point, Iterate, PyTree]:
-        count, point, state, halfway = carry
-        point, state = advance(split, scales, preconditioner, point, state, _DUAL_ITERATIONS)
-        return count + 1, point, state, select(count < PROBE_ITERATIONS // 2, split.x_of(point), halfway)
+    def iterate(point: Point, state: Iterate) -> tuple[Point, Iterate]:
+        return advance(split, scales, preconditioner, point, state, _DUAL_ITERATIONS)
 
-    first = (jnp.array(0), start.point, first_iterate(split, duals), start.x)
-    _, end, last, halfway = while_loop(lambda carry: carry[0] < PROBE_ITERATIONS, iterate, first)
-
+    end, last, factor = run_probe(split, iterate, first_iterate(split, duals))
     gap = duality_gap(split, start.point, last.duals, last.copies)
     way = add_scaled(split.x_of(end), -1.0, start.x)
     gradients = [split.block_at(point).value_and_grad()[1] for point in (start.point, end)]
     mean_gradient = jax.tree.map(lambda first, last: (first + last) / 2, *gradients)
     descent = jnp.abs(dot(way, split.plus_adjoint(mean_gradient, last.duals)))
 
-    factor = extrapolation(start.x, halfway, split.x_of(end))
     # A probe whose steps were all too long has not moved, which shows nothing.
-    never_moved = last.length <= 2.0 ** -(PROBE_ITERATIONS // 2)
+    never_moved = last.length <= 2.0 ** -(_PROBE_ITERATIONS // 2)
     whole_way = jax.tree.map(lambda leaf: factor * leaf, way)
     remaining = Remaining.of(whole_way, start.x, gap + factor * descent)
     return Remaining(*(jnp.where(never_moved, jnp.inf, value) for value in remaining))
 
 
-def extrapolation(start: PyTree, halfway: PyTree, end: PyTree) -> Scalar:
-    """The whole way over the way so far, if each further half of a probe is shorter by the same ratio q.
+class _Probe(NamedTuple):
+    point: Point
+    state: Any
+    halfway: PyTree  # x after half of the iterations
+    iterations: Int[Array, ""]
 
-    That is 1 / (1 - q^2), up to a limit.
+
+def run_probe(
+    split: SplitProblem, iterate: Callable[[Point, State], tuple[Point, State]], state: State
+) -> tuple[Point, State, Scalar]:
+    """The point and the state after a probe's iterations, and the whole way over the way so far.
+
+    If each half of a probe is q times as long as the half before, that is 1 / (1 - q^2), up to a limit.
     """
-    first, middle, last = (_vector(x) for x in (start, halfway, end))
-    slowing = ratio(norm(last - middle), norm(middle - first))
-    return 1 / jnp.maximum(1 - slowing**2, 1 / _GREATEST_EXTRAPOLATION)
 
+    def next_probe(old: _Probe) -> _Probe:
+        point, state = iterate(old.point, old.state)
+        halfway = select(old.iterations < _PROBE_ITERATIONS // 2, split.x_of(point), old.halfway)
+        return _Probe(point, state, halfway, old.iterations + 1)
 
-def _vector(x: PyTree) -> Float[Array, " n"]:
-    return ravel_pytree(x)[0]
+    first = _Probe(split.block.point, state, split.block.x, jnp.array(0))
+    last = while_loop(lambda probe: probe.iterations < _PROBE_ITERATIONS, next_probe, first)
+    first_half = norm(add_scaled(last.halfway, -1.0, split.block.x))
+    second_half = norm(add_scaled(split.x_of(last.point), -1.0, last.halfway))
+    slowing = ratio(second_half, first_half)
+    return last.point, last.state, 1 / jnp.maximum(1 - slowing**2, 1 / _GREATEST_EXTRAPOLATION)
 
 
 def joined(part: Part, other: Part) -> Part:

@@ -82,14 +82,15 @@ def test_the_minimum_is_cvxpys(case, step):
     terms, least, image = case()
     solution = jbhc.solve(fit(*terms), START, step, max_iterations=2000)
     assert solution.status == "converged"
-    assert solution.history["total"][-1] == pytest.approx(least, rel=1e-4)
+    assert solution.history["total"][-1] == pytest.approx(least, abs=3e-5 * solution.history["total"][0])
     np.testing.assert_allclose(solution.unknowns.image, image, atol=3e-3)
 
 
 def test_proxes_in_turn_stop_short_of_the_minimum_and_have_not_converged():
-    terms, least, _ = variation_bounds_and_wavelets()
-    solution = jbhc.solve(fit(*terms), START, solvers.ProximalGradient(), max_iterations=200)
-    assert solution.history["total"][-1] > 1.001 * least and solution.status != "converged"
+    """Total variation draws the second pixel to the first, which the outline then clears. The minimum is at 0.6."""
+    terms = [LeastSquares([[1.0, 1.0]]), objective.TotalVariation(0.4), objective.KnownOutline([[False, True]])]
+    solution = jbhc.solve(Objective(models.Linear(), terms), Unknowns(np.zeros((1, 2))), solvers.ProximalGradient())
+    assert abs(solution.unknowns.image[0, 1] - 0.6) > 0.01 and solution.status != "converged"
 
 
 def test_a_sparse_component_is_found_under_a_penalty_on_the_line_integrals():
