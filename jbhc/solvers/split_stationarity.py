@@ -27,6 +27,8 @@ _DUAL_ITERATIONS = 30
 # The most that a probe's way is multiplied by, when it has not slowed down by its end. It is a chosen value: a larger
 # one sees flatter directions, and takes more of float32's rounding for movement.
 _GREATEST_EXTRAPOLATION = 30
+# A way of this share of x is never converged. It is chosen to be what a tolerance of 1e-4 allows.
+_LONG_WAY = 0.01
 
 
 def probe_estimate(split: SplitProblem, preconditioner: Preconditioner, duals: PerSplit | None = None) -> Remaining:
@@ -57,11 +59,17 @@ def probe_estimate(split: SplitProblem, preconditioner: Preconditioner, duals: P
     mean_gradient = jax.tree.map(lambda first, last: (first + last) / 2, *gradients)
     descent = jnp.abs(dot(way, split.plus_adjoint(mean_gradient, last.duals)))
 
-    # A probe whose steps were all too long has not moved, which shows nothing.
-    never_moved = last.length <= 2.0 ** -(_PROBE_ITERATIONS // 2)
     whole_way = jax.tree.map(lambda leaf: factor * leaf, way)
-    remaining = Remaining.of(whole_way, start.x, gap + factor * descent)
-    return Remaining(*(jnp.where(never_moved, jnp.inf, value) for value in remaining))
+    relative_step, decrease = Remaining.of(whole_way, start.x, gap + factor * descent)
+
+    # `is_stationary` lets a tiny decrease excuse a long way, for a minimum at zero and for directions that the
+    # objective ignores. A probe does not move along those, so any other long way is real.
+    ends_near_zero = norm(way) >= norm(split.x_of(end))
+    is_far = (relative_step > _LONG_WAY) & ~ends_near_zero
+    mostly_rejected = last.length <= 2.0 ** -(_PROBE_ITERATIONS // 2)  # so it has hardly moved, which shows nothing
+    return Remaining(
+        jnp.where(mostly_rejected, jnp.inf, relative_step), jnp.where(is_far | mostly_rejected, jnp.inf, decrease)
+    )
 
 
 class _Probe(NamedTuple):

@@ -10,6 +10,7 @@ import pytest
 import jbhc
 from jbhc import InputError, Objective, Unknowns, models, objective, solvers
 from jbhc.objective import L1, Composite, LeastSquares
+from jbhc.solvers.choice import step_for_terms
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -87,10 +88,26 @@ def test_the_minimum_is_cvxpys(case, step):
 
 
 def test_proxes_in_turn_stop_short_of_the_minimum_and_have_not_converged():
-    """Total variation draws the second pixel to the first, which the outline then clears. The minimum is at 0.6."""
-    terms = [LeastSquares([[1.0, 1.0]]), objective.TotalVariation(0.4), objective.KnownOutline([[False, True]])]
-    solution = jbhc.solve(Objective(models.Linear(), terms), Unknowns(np.zeros((1, 2))), solvers.ProximalGradient())
-    assert abs(solution.unknowns.image[0, 1] - 0.6) > 0.01 and solution.status != "converged"
+    class SumsToOne(objective.NonSmooth):
+        is_constraint = True
+
+        def prox(self, unknowns, step):
+            return unknowns.image + (1 - unknowns.image.sum()) / unknowns.image.size
+
+    total = Objective(models.Linear(), [LeastSquares([2.0, -1.0]), SumsToOne(), objective.NonNegative()])
+    solution = jbhc.solve(total, Unknowns(np.zeros(2)), solvers.ProximalGradient())
+    assert solution.unknowns.image[0] > 1.1 and solution.status != "converged"  # the minimum is at (1, 0)
+
+
+def test_a_polychromatic_model_is_fitted_in_turn_with_the_image():
+    true_model = models.MassAttenuation([0.7, 0.3], [0.3, 2.0])
+    truth = np.minimum(TRUTH, 0.8)
+    terms = [LeastSquares(true_model(np.abs(MATRIX) @ truth.ravel())), objective.Bounds(0.0, 0.8)]
+    start = Unknowns(START.image, models.MassAttenuation([0.6, 0.4], true_model.grid))
+    step = solvers.Alternate(solvers.ADMM(), solvers.BarrierNewton("model.spectrum"))
+    found = jbhc.solve(Objective(Dense(np.abs(MATRIX)), terms), start, step, max_iterations=2000, stop="plateau")
+    assert found.history["total"][-1] < 1e-7 * found.history["total"][0]
+    assert found.unknowns.image.min() >= 0 and found.unknowns.image.max() <= 0.8
 
 
 def test_a_sparse_component_is_found_under_a_penalty_on_the_line_integrals():
@@ -137,6 +154,24 @@ def test_converged_means_at_the_minimum_for_any_scale_offset_and_start(step):
         if solution.status == "converged":
             errors.append(np.linalg.norm(solution.unknowns.image - minimum) / np.linalg.norm(minimum))
     assert len(errors) >= 12 and max(errors) < 0.02
+
+    at_zero = Objective(Dense(np.eye(SIZE**2)), [LeastSquares(TRUTH.ravel()), Sparse(np.float32(2)), Constant(0.0)])
+    solution = jbhc.solve(at_zero, Unknowns(TRUTH.ravel()), step)
+    assert solution.status == "converged" and np.abs(solution.unknowns.image).max() < 1e-4
+
+
+def test_a_step_that_rounding_has_halted_in_a_flat_direction_has_not_converged():
+    matrix = np.diag(np.repeat([1, 0.01], SIZE**2 // 2))
+    total = Objective(Dense(matrix), [LeastSquares(matrix.sum(1)), Sparse(np.float32(1e-6)), Constant(1e5)])
+    solution = jbhc.solve(total, Unknowns(np.repeat([100.0, 2.0], SIZE**2 // 2)), solvers.ProximalGradient())
+    assert solution.status != "converged" or np.abs(solution.unknowns.image - 1).max() < 0.03
+
+
+def test_a_method_picks_a_step_that_can_use_an_added_term():
+    ramp = solvers.RampPreconditioner()
+    for term, kind in (objective.GroupSparsity(1.0), solvers.PrimalDual), (objective.RED(abs, 1.0), solvers.ADMM):
+        step = step_for_terms(solvers.ConjugateGradient("image", ramp), [objective.NonNegative(), term])
+        assert type(step) is kind and step.preconditioner is ramp
 
 
 def test_a_non_smooth_part_and_a_smooth_one_that_crawl_along_a_valley_have_not_converged():

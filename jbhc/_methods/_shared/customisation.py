@@ -12,7 +12,7 @@ from jbhc._util.arrays import Image, Sinogram
 from jbhc._util.errors import InputError
 from jbhc.objective import Objective, Unknowns
 from jbhc.objective.term import TermLike
-from jbhc.solvers import Alternate, Optax, Solution, Step, solve
+from jbhc.solvers import ADMM, Alternate, Optax, PrimalDual, Solution, Step, solve
 from jbhc.solvers.choice import step_for_terms
 from jbhc.solvers.driver import Callback
 
@@ -67,13 +67,14 @@ class Customisation:
         suitable_steps = self._suited_to_problem(steps, start.model)
         # The methods' own steps choose their own lengths, so they level off only near a minimum. A user's may not.
         has_user_step = any(step is not None for step in self.steps.values())
+        has_splitting_step = isinstance(suitable_steps.get("image"), ADMM | PrimalDual)  # nor may these
         return solve(
             objective,
             start,
             Alternate(*self._with_user_steps(suitable_steps)),
             max_iterations=self.max_iterations,
             tolerance=tolerance if self.tolerance is None else self.tolerance,
-            stop="stationary" if has_user_step else "plateau",
+            stop="stationary" if has_user_step or has_splitting_step else "plateau",
             callback=self.callback,
             progress=job.progress,
             checkpoint=job.checkpoint,
