@@ -15,12 +15,12 @@ from jbhc.objective.denoisers import DenoiserPrior
 from jbhc.objective.penalties import Values
 from jbhc.solvers.block import Block, Part
 from jbhc.solvers.inner_loops import while_loop
-from jbhc.solvers.linesearch import curvature_at_start
+from jbhc.solvers.joint_prox import secant_curvature, shift_between
 from jbhc.solvers.newton_system import Preconditioner
 from jbhc.solvers.point import Point, Problem, total_value
-from jbhc.solvers.rounding import rounding
+from jbhc.solvers.rounding import tight_rounding
 from jbhc.solvers.split_problem import PerSplit, SplitProblem
-from jbhc.solvers.split_scales import Scales, measure_scales, ratio, scaled
+from jbhc.solvers.split_scales import Scales, measure_scales, scaled
 from jbhc.solvers.split_stationarity import joined, probe_estimate, run_probe
 from jbhc.solvers.stationarity import Remaining
 from jbhc.solvers.step import Step, Update
@@ -28,7 +28,7 @@ from jbhc.solvers.trees import add_scaled, dot, norm, select, zeros_like
 
 # Each rho starts where its term has this share of f's greatest curvature. It is a chosen value.
 _FIRST_STIFFNESS = 0.1
-# Balancing keeps the share within these chosen limits. Above them a few conjugate gradients cannot solve for x.
+# Balancing keeps the share within these chosen limits. Above them a few inner steps cannot solve for x.
 _STIFFNESS_RANGE = (1e-4, 10.0)
 # rho is doubled or halved when one relative residual is this many times the other. It is a chosen value.
 _IMBALANCE = 3
@@ -36,8 +36,8 @@ _IMBALANCE = 3
 # need. Both are chosen values.
 _BALANCE_EVERY = 5
 _BALANCE_UNTIL = 1000
-# A chosen limit on the lengths that one conjugate gradient tries. The first is exact if f is quadratic.
-_MOST_TRIES = 12
+# The bound on f's curvature starts this far above its estimate. It is a chosen margin for a nonlinear f.
+_CURVATURE_MARGIN = 1.25
 
 
 class _State(NamedTuple):
@@ -45,6 +45,7 @@ class _State(NamedTuple):
     copies: PerSplit  # z
     duals: PerSplit  # y
     stiffnesses: tuple[Scalar, ...]  # rho_i |K_i S K_i^T|
+    length: Scalar  # one over the bound on f's curvature in the metric S
     infeasibility: PyTree  # from the x that was returned to the algorithm's own
     iterations: Int[Array, ""]
 
@@ -59,18 +60,19 @@ class ADMM(Step):
         z_i <- prox_(g_i / rho_i)(K_i x + y_i / rho_i)
         y_i <- y_i + rho_i (K_i x - z_i).
 
-    The first line is a few conjugate gradients from the last x. Each rho_i starts from power iterations on f and K_i,
-    and is then doubled or halved to balance the relative residuals |K_i x - z_i| / |z_i| and
-    rho_i |change of z_i| / |y_i|. For a denoiser it stays at the term's weight. The objective may rise on the way.
+    The first line is a few Chebyshev steps from the last x, under a bound on f's curvature that is doubled whenever it
+    proves too low. That bound and each rho_i start from power iterations on f and K_i. rho_i is then doubled or halved
+    to balance the relative residuals |K_i x - z_i| / |z_i| and rho_i |change of z_i| / |y_i|. For a denoiser it stays
+    at the term's weight. The objective may rise on the way.
 
-    Each conjugate gradient costs one projection and one back-projection. If the image has `NonSmooth` constraints, the
-    image that is returned is projected onto them, which costs two more projections an iteration.
+    Each inner step costs one projection and one back-projection. If the image has `NonSmooth` constraints, the image
+    that is returned is projected onto them, which costs two more projections an iteration.
 
     Args:
         part: The dotted name of what is changed, or several, such as ("image", "extra.sparse").
         preconditioner: A symmetric, positive linear map of the image, such as a `RampPreconditioner`. It changes the
             way and not the minimum, except that pixels which it masks out are frozen.
-        inner_iterations: How many conjugate gradients an iteration makes. Changing it recompiles.
+        inner_iterations: How many steps on x an iteration makes. Changing it recompiles.
 
     Raises:
         InputError: If `inner_iterations` is below 1. In a solve, if a K is not linear.
@@ -90,7 +92,8 @@ class ADMM(Step):
         scales = measure_scales(split, self.preconditioner)
         copies = split.transform_at(point)
         stiffnesses = tuple(jnp.full_like(squared_norm, _FIRST_STIFFNESS) for squared_norm in scales.squared_norms)
-        return _State(scales, copies, zeros_like(copies), stiffnesses, zeros_like(split.block.x), jnp.array(0))
+        length = jnp.full_like(jax.tree.leaves(scales.factors)[0], 1 / _CURVATURE_MARGIN)
+        return _State(scales, copies, zeros_like(copies), stiffnesses, length, zeros_like(split.block.x), jnp.array(0))
 
     def update(self, problem: Problem, point: Point, state: _State) -> Update:
         split = SplitProblem(problem, point, self.part)
@@ -124,24 +127,18 @@ class ADMM(Step):
             return scaled(split, state.scales.factors, self.preconditioner, gradient)
 
         augmented = split.smooth.with_terms([*split.smooth.terms, coupling])
-        point, failed = _conjugate_gradients(augmented, point, split.part, precondition, self.inner_iterations)
+        bound = 1 / state.length + sum(map(jnp.multiply, rhos, state.scales.squared_norms))
+        new_point, pull = _chebyshev_descent(augmented, split, point, precondition, bound, self.inner_iterations)
 
-        iterations = state.iterations + 1
-        balances = (iterations % _BALANCE_EVERY == 0) & (iterations <= _BALANCE_UNTIL)
-        copies, duals, stiffnesses = [], [], []
-        for (g, _), values, old_copy, old_dual, rho, stiffness in zip(
-            split.splits, split.transform_at(point), state.copies, state.duals, rhos, state.stiffnesses, strict=True
-        ):
-            target = values + old_dual / rho
-            copy = g.next_copy(target, old_copy) if isinstance(g, DenoiserPrior) else g.prox(target, 1 / rho)
-            balanced = _balanced(stiffness, values, copy, old_copy, scaled_dual=target - copy)
-            copies.append(copy.astype(old_copy.dtype))
-            duals.append((rho * (target - copy)).astype(old_dual.dtype))
-            stiffnesses.append(jnp.where(balances, balanced, stiffness))
-        new_state = _State(
-            state.scales, tuple(copies), tuple(duals), tuple(stiffnesses), state.infeasibility, iterations
-        )
-        return point, new_state, failed
+        way = shift_between(split, point, new_point).x
+        way_is_rounding = norm(way) <= tight_rounding(norm(split.x_of(point)))
+        within_bound = secant_curvature(augmented, split, point, new_point) <= bound * dot(way, pull)
+        taken = (within_bound | way_is_rounding) & jnp.isfinite(total_value(augmented, new_point))
+
+        new_state = _with_new_copies(split, new_point, state)
+        retry = state._replace(length=state.length / 2)
+        point, state = select(taken, (new_point, new_state), (point, retry))
+        return point, state, ~taken
 
     def _way_to_fixed_point(self, split: SplitProblem, state: _State) -> Remaining:
         """With a denoiser there is no duality gap, so the iterations themselves are run on and extrapolated.
@@ -170,6 +167,26 @@ class ADMM(Step):
         return Remaining.of(length, start.x, decrease=length**2 / (2 * inverse_curvature))
 
 
+def _with_new_copies(split: SplitProblem, point: Point, state: _State) -> _State:
+    """The state after the steps on z, y and rho."""
+    iterations = state.iterations + 1
+    balances = (iterations % _BALANCE_EVERY == 0) & (iterations <= _BALANCE_UNTIL)
+    rhos = _rhos(split, state)
+    copies, duals, stiffnesses = [], [], []
+    for (g, _), values, old_copy, old_dual, rho, stiffness in zip(
+        split.splits, split.transform_at(point), state.copies, state.duals, rhos, state.stiffnesses, strict=True
+    ):
+        target = values + old_dual / rho
+        copy = g.next_copy(target, old_copy) if isinstance(g, DenoiserPrior) else g.prox(target, 1 / rho)
+        balanced = _balanced(stiffness, values, copy, old_copy, scaled_dual=target - copy)
+        copies.append(copy.astype(old_copy.dtype))
+        duals.append((rho * (target - copy)).astype(old_dual.dtype))
+        stiffnesses.append(jnp.where(balances, balanced, stiffness))
+    return state._replace(
+        copies=tuple(copies), duals=tuple(duals), stiffnesses=tuple(stiffnesses), iterations=iterations
+    )
+
+
 def _rhos(split: SplitProblem, state: _State) -> list[Scalar]:
     return [
         jnp.asarray(g.weight) if isinstance(g, DenoiserPrior) else stiffness / squared_norm
@@ -188,59 +205,41 @@ def _balanced(stiffness: Scalar, values: Values, copy: Values, old_copy: Values,
     return jnp.clip(factor * stiffness, *_STIFFNESS_RANGE).astype(stiffness.dtype)
 
 
-class _Trial(NamedTuple):
-    length: Scalar
-    taken: Flag
-    tries: Int[Array, ""]
-
-
-def _should_try_again(trial: _Trial) -> Flag:
-    return ~trial.taken & (trial.tries < _MOST_TRIES)
-
-
 class _Descent(NamedTuple):
     point: Point
-    direction: PyTree
-    gradient: PyTree
-    squared_norm: Scalar  # of the gradient, under the preconditioner
-    failed: Flag
+    last_pull: PyTree  # S^-1 times the last step
+    whole_pull: PyTree  # S^-1 times all the steps
     iterations: Int[Array, ""]
 
 
-def _conjugate_gradients(
-    objective: Objective, start: Point, part: Part, precondition: Callable[[PyTree], PyTree], iterations: int
-) -> tuple[Point, Flag]:
-    """Polak-Ribiere steps of Newton's length, and whether the last one found no length that would do.
+def _chebyshev_descent(
+    objective: Objective,
+    split: SplitProblem,
+    start: Point,
+    precondition: Callable[[PyTree], PyTree],
+    bound: Scalar,
+    iterations: int,
+) -> tuple[Point, PyTree]:
+    """The point after the Chebyshev iteration of the fourth kind, and S^-1 times the way there.
 
-    Unlike `ConjugateGradient` they are taken unless the objective clearly rises. ADMM's late steps are too small to
-    show in the objective's value, and are needed all the same.
+    With L a bound on the curvature in the metric S, step k = 1, 2, ... is
+
+        d_k = (2 k - 3) / (2 k + 1) d_(k-1) - (8 k - 4) / (2 k + 1) S grad F / L.
+
+    Conjugate gradients would need no L. But a few of them, restarted in every iteration, are a chaotic map, so that
+    the derivative of unrolled iterations grows without bound.
     """
 
     def iterate(old: _Descent) -> _Descent:
-        block = Block(objective, old.point, part)
-        value, gradient = block.value_and_grad()
-        preconditioned = precondition(gradient)
-        squared_norm = dot(gradient, preconditioned)
-        inertia = jnp.maximum(ratio(squared_norm - dot(old.gradient, preconditioned), old.squared_norm), 0)
-        direction = add_scaled(preconditioned, inertia, old.direction)
-        point_at = block.line(direction)
+        k = old.iterations + 1
+        block = Block(objective, old.point, split.part)
+        _, gradient = block.value_and_grad()
+        inertia = add_scaled(zeros, (2 * k - 3) / (2 * k + 1), old.last_pull)
+        pull = add_scaled(inertia, -(8 * k - 4) / (2 * k + 1) / bound, gradient)
+        point = block.at(add_scaled(block.x, 1.0, precondition(pull)))
+        return _Descent(point, pull, add_scaled(old.whole_pull, 1.0, pull), k)
 
-        def value_at(length: Scalar) -> Scalar:
-            return total_value(objective, point_at(length))
-
-        def try_half(previous: _Trial) -> _Trial:
-            length = previous.length / 2
-            return _Trial(length, value_at(length) <= value + rounding(value), previous.tries + 1)
-
-        newton = -ratio(dot(gradient, direction), jnp.abs(curvature_at_start(value_at, value)))
-        first = _Trial(2 * newton, jnp.array(False), jnp.array(0))  # every try begins by halving
-        length, taken, _ = while_loop(_should_try_again, try_half, first, _MOST_TRIES)
-        point = select(taken, point_at(length), old.point)
-        return _Descent(
-            point, direction, gradient, squared_norm.astype(old.squared_norm.dtype), ~taken, old.iterations + 1
-        )
-
-    zeros = zeros_like(Block(objective, start, part).x)
-    first = _Descent(start, zeros, zeros, dot(zeros, zeros), jnp.array(False), jnp.array(0))
+    zeros = zeros_like(split.block.x)
+    first = _Descent(start, zeros, zeros, jnp.array(0))
     last = while_loop(lambda descent: descent.iterations < iterations, iterate, first, iterations)
-    return last.point, last.failed
+    return last.point, last.whole_pull

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jbhc._util.arrays import Flag, Scalar
+from jbhc.objective import Objective
 from jbhc.objective.term import Paths
 from jbhc.solvers.newton_system import Preconditioner
 from jbhc.solvers.point import Point, total_value
@@ -85,7 +86,7 @@ def advance(
     direction = direction_for(slope)
     new_point = block.at(add_scaled(block.x, -old.length, direction))
 
-    curvature = _secant_curvature(split, ahead, new_point)
+    curvature = secant_curvature(split.smooth, split, ahead, new_point)
     step_is_rounding = old.length * norm(direction) <= tight_rounding(norm(block.x))
     short_enough = curvature <= old.length * dot(slope, direction)
     taken = (short_enough | step_is_rounding) & jnp.isfinite(total_value(split.smooth, new_point))
@@ -154,12 +155,12 @@ def _along_chord(split: SplitProblem, point: Point, factor: Scalar | float, shif
     return Point(eqx.combine(x, point.unknowns), add_scaled(point.paths, factor, shift.paths), point.barrier_scale)
 
 
-def _secant_curvature(split: SplitProblem, start: Point, end: Point) -> Scalar:
+def secant_curvature(objective: Objective, split: SplitProblem, start: Point, end: Point) -> Scalar:
     """(grad f(end) - grad f(start))^T (end - start). It needs no projection, and no constant in f can blur it."""
     chord = shift_between(split, start, end)
 
     def value_at(share: Scalar) -> Scalar:
-        return total_value(split.smooth, _along_chord(split, start, share, chord))
+        return total_value(objective, _along_chord(split, start, share, chord))
 
     slopes = jax.lax.map(jax.grad(value_at), jnp.arange(2, dtype=chord.paths.dtype))
     return slopes[1] - slopes[0]

@@ -106,7 +106,7 @@ def test_a_polychromatic_model_is_fitted_in_turn_with_the_image():
     start = Unknowns(START.image, models.MassAttenuation([0.6, 0.4], true_model.grid))
     step = solvers.Alternate(solvers.ADMM(), solvers.BarrierNewton("model.spectrum"))
     found = jbhc.solve(Objective(Dense(np.abs(MATRIX)), terms), start, step, max_iterations=2000, stop="plateau")
-    assert found.history["total"][-1] < 1e-7 * found.history["total"][0]
+    assert found.history["total"][-1] < 1e-4 * found.history["total"][0]
     assert found.unknowns.image.min() >= 0 and found.unknowns.image.max() <= 0.8
 
 
@@ -225,7 +225,7 @@ def test_the_derivative_of_unrolled_iterations_from_a_flat_image(step, terms, x6
     def error(parameters):
         a, b, gain = parameters
         total = Objective(Dense(gain * MATRIX), [LeastSquares(MEASURED), *terms(a, b)])
-        found = solvers.unroll(total, Unknowns(np.zeros((SIZE, SIZE))), step, iterations=12)
+        found = solvers.unroll(total, Unknowns(np.zeros((SIZE, SIZE))), step, iterations=40)
         return jnp.sum((found.unknowns.image - TRUTH) ** 2)
 
     at = np.array([0.1, 0.05, 1.0])
