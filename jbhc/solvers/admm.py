@@ -21,7 +21,7 @@ from jbhc.solvers.point import Point, Problem, total_value
 from jbhc.solvers.rounding import tight_rounding
 from jbhc.solvers.split_problem import PerSplit, SplitProblem
 from jbhc.solvers.split_scales import Scales, measure_scales, scaled
-from jbhc.solvers.split_stationarity import joined, probe_estimate, run_probe
+from jbhc.solvers.split_stationarity import LONG_WAY, joined, probe_estimate, run_probe
 from jbhc.solvers.stationarity import Remaining
 from jbhc.solvers.step import Step, Update
 from jbhc.solvers.trees import add_scaled, dot, norm, select, zeros_like
@@ -144,7 +144,7 @@ class ADMM(Step):
         """With a denoiser there is no duality gap, so the iterations themselves are run on and extrapolated.
 
         A large weight makes them crawl. So the way is also at least the gradient step on the Lagrangian, and each
-        denoiser's |x - z|. The decrease is what that way would cost under f's greatest curvature.
+        denoiser's |x - z|. The decrease is what that way would cost at the denoisers' weight.
         """
         start = split.block
 
@@ -163,8 +163,10 @@ class ADMM(Step):
                 lengths.append(norm(values - copy))
 
         length = jnp.max(jnp.array(lengths))
-        inverse_curvature = jax.tree.leaves(state.scales.factors)[0]
-        return Remaining.of(length, start.x, decrease=length**2 / (2 * inverse_curvature))
+        pairs = zip(_rhos(split, state), split.splits, strict=True)
+        weight = sum(rho for rho, (g, _) in pairs if isinstance(g, DenoiserPrior))
+        relative_step, decrease = Remaining.of(length, start.x, decrease=weight * length**2 / 2)
+        return Remaining(relative_step, jnp.where(relative_step > LONG_WAY, jnp.inf, decrease))
 
 
 def _with_new_copies(split: SplitProblem, point: Point, state: _State) -> _State:

@@ -28,7 +28,7 @@ _DUAL_ITERATIONS = 30
 # one sees flatter directions, and takes more of float32's rounding for movement.
 _GREATEST_EXTRAPOLATION = 30
 # A way of this share of x is never converged. It is chosen to be what a tolerance of 1e-4 allows.
-_LONG_WAY = 0.01
+LONG_WAY = 0.01
 
 
 def probe_estimate(split: SplitProblem, preconditioner: Preconditioner, duals: PerSplit | None = None) -> Remaining:
@@ -65,7 +65,7 @@ def probe_estimate(split: SplitProblem, preconditioner: Preconditioner, duals: P
     # `is_stationary` lets a tiny decrease excuse a long way, for a minimum at zero and for directions that the
     # objective ignores. A probe does not move along those, so any other long way is real.
     ends_near_zero = norm(way) >= norm(split.x_of(end))
-    is_far = (relative_step > _LONG_WAY) & ~ends_near_zero
+    is_far = (relative_step > LONG_WAY) & ~ends_near_zero
     mostly_rejected = last.length <= 2.0 ** -(_PROBE_ITERATIONS // 2)  # so it has hardly moved, which shows nothing
     return Remaining(
         jnp.where(mostly_rejected, jnp.inf, relative_step), jnp.where(is_far | mostly_rejected, jnp.inf, decrease)
