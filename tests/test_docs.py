@@ -1,5 +1,6 @@
 import ast
 import inspect
+import json
 import re
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import jbhc
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RECIPES = ROOT / "docs/recipes.md"
 LAYERS = (
     "_util _core _radon models physics objective solvers _segmentation prepare metrics io _methods _pipeline "
     "methods report _export cli __main__"
@@ -19,12 +21,21 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page) and page != RECIPES], ids=lambda page: page.name
+)
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": __name__})
     printed = capsys.readouterr().out
     assert "converged" in printed and "WRONG" not in printed and "nan" not in printed
+
+
+def test_the_recipes_are_those_of_their_notebook():
+    """They take minutes, so they are run with the notebooks."""
+    cells = json.loads((ROOT / "notebooks/5_recipes.ipynb").read_text(encoding="utf-8"))["cells"]
+    sources = ["".join(cell["source"]).strip() for cell in cells]
+    assert [example for example in examples(RECIPES) if example.strip() not in sources] == []
 
 
 def test_the_readmes_term_takes_at_most_15_lines():

@@ -21,7 +21,7 @@ from jbhc.solvers.point import Point, Problem, total_value
 from jbhc.solvers.rounding import tight_rounding
 from jbhc.solvers.split_problem import PerSplit, SplitProblem
 from jbhc.solvers.split_scales import Scales, measure_scales, scaled
-from jbhc.solvers.split_stationarity import LONG_WAY, joined, probe_estimate, run_probe
+from jbhc.solvers.split_stationarity import joined, probe_estimate, run_probe
 from jbhc.solvers.stationarity import Remaining
 from jbhc.solvers.step import Step, Update
 from jbhc.solvers.trees import add_scaled, dot, norm, select, zeros_like
@@ -165,8 +165,8 @@ class ADMM(Step):
         length = jnp.max(jnp.array(lengths))
         pairs = zip(_rhos(split, state), split.splits, strict=True)
         weight = sum(rho for rho, (g, _) in pairs if isinstance(g, DenoiserPrior))
-        relative_step, decrease = Remaining.of(length, start.x, decrease=weight * length**2 / 2)
-        return Remaining(relative_step, jnp.where(relative_step > LONG_WAY, jnp.inf, decrease))
+        relative_step = jnp.where(length == 0, 0, length / norm(start.x))
+        return Remaining(relative_step, decrease=weight * length**2 / 2)
 
 
 def _with_new_copies(split: SplitProblem, point: Point, state: _State) -> _State:

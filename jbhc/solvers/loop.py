@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jbhc._util.arrays import Flag, Scalar
 from jbhc.solvers.inner_loops import while_loop
 from jbhc.solvers.point import Point, Problem, starting_point, term_values
+from jbhc.solvers.rounding import tight_rounding
 from jbhc.solvers.solution import CONVERGED, DIVERGED, RUNNING, STALLED, Solution
 from jbhc.solvers.stationarity import is_stationary
 from jbhc.solvers.step import Step
@@ -157,23 +158,26 @@ def _advance(problem: Problem, step: Step, loop: Loop, tolerance: Tolerance) -> 
 
 
 def _confirmed(problem: Problem, step: Step, loop: Loop, previous: Point, tolerance: Tolerance) -> Loop:
-    """The loop, set running again if it is marked as converged and its point is not shown to be stationary."""
+    """The loop, which stays marked as converged only if its point is shown to be stationary."""
     claimed = loop.code == CONVERGED
     due = claimed & (loop.iterations >= loop.next_test)
     point, state, value, first_total = stop_gradient((loop.point, loop.state, loop.values["total"], loop.first_total))
 
-    def test(_: tuple[Flag, Flag]) -> tuple[Flag, Flag]:
+    def test(_: tuple[Flag, Int[Array, ""]]) -> tuple[Flag, Int[Array, ""]]:
         remaining = step.remaining(stop_gradient(problem), point, state)
         stuck = _equal(point.unknowns, previous.unknowns)
-        return jnp.array(False), is_stationary(remaining, value, first_total - value, stuck, tolerance)
+        stationary = is_stationary(remaining, value, first_total - value, stuck, tolerance)
+        cannot_go_on = stuck & (remaining.decrease <= tight_rounding(value))  # what is left does not show in F
+        code = jnp.where(stationary, CONVERGED, jnp.where(cannot_go_on, STALLED, RUNNING))
+        return jnp.array(False), code.astype(jnp.int32)
 
     # A loop of one pass or none. Under `vmap` a `cond` would run the test in every iteration.
-    _, stationary = jax.lax.while_loop(lambda flags: flags[0], test, (due, jnp.array(False)))
+    _, code = jax.lax.while_loop(lambda carry: carry[0], test, (due, jnp.array(RUNNING, jnp.int32)))
     wait = jnp.maximum(loop.patience, (_SHARE_BETWEEN_TESTS * loop.iterations).astype(jnp.int32))
     return replace(
         loop,
         next_test=jnp.where(due, loop.iterations + wait, loop.next_test),
-        code=jnp.where(claimed & ~stationary, RUNNING, loop.code),
+        code=jnp.where(claimed, code, loop.code),
     )
 
 

@@ -36,8 +36,9 @@ class Solution(eqx.Module):
         """Why the solve ended.
 
         Returns:
-            "converged"; "max_iterations"; "stalled", when steps keep failing; "diverged", when the objective is no
-            longer finite; or "stopped", by the callback. After `vmap` it is a list of them.
+            "converged"; "max_iterations"; "stalled", when steps keep failing, or rounding halts them short of the
+            minimum; "diverged", when the objective is no longer finite; or "stopped", by the callback. After `vmap`
+            it is a list of them.
         """
         return np.array(STATUSES)[np.asarray(self._code)].tolist()
 

@@ -27,8 +27,6 @@ _DUAL_ITERATIONS = 30
 # The most that a probe's way is multiplied by, when it has not slowed down by its end. It is a chosen value: a larger
 # one sees flatter directions, and takes more of float32's rounding for movement.
 _GREATEST_EXTRAPOLATION = 30
-# A way of this share of x is never converged. It is chosen to be what a tolerance of 1e-4 allows.
-LONG_WAY = 0.01
 
 
 def probe_estimate(split: SplitProblem, preconditioner: Preconditioner, duals: PerSplit | None = None) -> Remaining:
@@ -60,16 +58,9 @@ def probe_estimate(split: SplitProblem, preconditioner: Preconditioner, duals: P
     descent = jnp.abs(dot(way, split.plus_adjoint(mean_gradient, last.duals)))
 
     whole_way = jax.tree.map(lambda leaf: factor * leaf, way)
-    relative_step, decrease = Remaining.of(whole_way, start.x, gap + factor * descent)
-
-    # `is_stationary` lets a tiny decrease excuse a long way, for a minimum at zero and for directions that the
-    # objective ignores. A probe does not move along those, so any other long way is real.
-    ends_near_zero = norm(way) >= norm(split.x_of(end))
-    is_far = (relative_step > LONG_WAY) & ~ends_near_zero
     mostly_rejected = last.length <= 2.0 ** -(_PROBE_ITERATIONS // 2)  # so it has hardly moved, which shows nothing
-    return Remaining(
-        jnp.where(mostly_rejected, jnp.inf, relative_step), jnp.where(is_far | mostly_rejected, jnp.inf, decrease)
-    )
+    unknown = Remaining(jnp.array(jnp.inf), jnp.array(jnp.inf), ends_at_zero=jnp.array(False))
+    return select(mostly_rejected, unknown, Remaining.of(whole_way, start.x, gap + factor * descent))
 
 
 class _Probe(NamedTuple):

@@ -9,12 +9,16 @@ from jbhc._util.arrays import Flag, Scalar
 from jbhc.solvers.block import Block
 from jbhc.solvers.newton_system import Preconditioner, hessian_product, solve_newton_system
 from jbhc.solvers.rounding import tight_rounding
-from jbhc.solvers.trees import dot, norm
+from jbhc.solvers.trees import add_scaled, dot, negated, norm
 
 # The conjugate gradients that estimate the Newton step. Both are chosen values. Each iteration costs as much as one
 # of the solve's, and lets the estimate see flatter directions.
 _ESTIMATE_ITERATIONS = 30
 _ESTIMATE_TOLERANCE = 1e-3
+# Of the way; a chosen allowance for the error of its estimate.
+_NEXT_TO_ZERO = 0.1
+# Of x. Once rounding has halted the steps no tolerance can be met, and a way below this chosen share is near enough.
+_SHORT_WHEN_STUCK = 0.01
 
 
 class Remaining(NamedTuple):
@@ -23,21 +27,24 @@ class Remaining(NamedTuple):
     Attributes:
         relative_step: |d| / |x|.
         decrease: By how much the objective would fall on the way.
+        ends_at_zero: Whether x + d is next to zero, in which case d can never be short beside x.
     """
 
     relative_step: Scalar
     decrease: Scalar
+    ends_at_zero: Flag | bool = False
 
     @classmethod
     def of(cls, step: PyTree, x: PyTree, decrease: Scalar) -> "Remaining":
-        """From d and x, which are pytrees of arrays, and the decrease."""
+        """From d and x, which are pytrees of one structure, and the decrease."""
         length = norm(step)
-        return cls(jnp.where(length == 0, 0, length / norm(x)), decrease)
+        ends_at_zero = norm(add_scaled(x, 1.0, step)) <= _NEXT_TO_ZERO * length
+        return cls(jnp.where(length == 0, 0, length / norm(x)), decrease, ends_at_zero)
 
     @classmethod
     def nothing(cls) -> "Remaining":
         """For a step that has no such estimate. Its solve has converged as soon as the objective levels off."""
-        return cls(jnp.zeros(()), jnp.zeros(()))
+        return cls(jnp.zeros(()), jnp.zeros(()), ends_at_zero=True)
 
 
 def newton_estimate(block: Block, preconditioner: Preconditioner = None) -> Remaining:
@@ -46,7 +53,7 @@ def newton_estimate(block: Block, preconditioner: Preconditioner = None) -> Rema
     uphill, _ = solve_newton_system(
         block, hessian_product(block), gradient, preconditioner, _ESTIMATE_ITERATIONS, _ESTIMATE_TOLERANCE
     )
-    return Remaining.of(uphill, block.x, decrease=jnp.abs(dot(gradient, uphill)) / 2)
+    return Remaining.of(negated(uphill), block.x, decrease=jnp.abs(dot(gradient, uphill)) / 2)
 
 
 def is_stationary(remaining: Remaining, value: Scalar, progress: Scalar, stuck: Flag, tolerance: ArrayLike) -> Flag:
@@ -67,14 +74,15 @@ def is_stationary(remaining: Remaining, value: Scalar, progress: Scalar, stuck: 
         tolerance: tau.
     """
     progress = jnp.abs(progress)  # the objective rises from a start that breaks a constraint
-    step_is_short = remaining.relative_step <= jnp.sqrt(tolerance)
+    longest_step = jnp.maximum(jnp.sqrt(tolerance), jnp.where(stuck, _SHORT_WHEN_STUCK, 0))
+    step_is_short = remaining.relative_step <= longest_step
     # A solve that starts at the minimum makes no progress, so there the objective's rounding is the yardstick.
     decrease_is_small = remaining.decrease <= jnp.maximum(tolerance * progress, tight_rounding(value))
 
-    # d is not short beside an x of zero, nor along a direction that the objective ignores. Then the decrease must be
-    # far smaller, or be lost in the rounding that has halted a line search.
+    # For a minimum at zero the decrease must be far smaller, or be lost in the rounding that has halted a line search.
     yardstick = jnp.minimum(jnp.abs(value), progress)
     negligible = jnp.where(stuck, tight_rounding(yardstick), jnp.square(tolerance) * yardstick)
+    is_at_zero = remaining.ends_at_zero & (remaining.decrease <= negligible)
 
     step_is_rounding = remaining.relative_step <= tight_rounding(jnp.ones_like(value))
-    return (step_is_short & decrease_is_small) | (remaining.decrease <= negligible) | step_is_rounding
+    return (step_is_short & decrease_is_small) | is_at_zero | step_is_rounding

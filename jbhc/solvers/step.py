@@ -171,6 +171,7 @@ class Alternate(Step):
         return Remaining(
             relative_step=reduce(jnp.maximum, [estimate.relative_step for estimate in estimates]),
             decrease=reduce(jnp.add, [estimate.decrease for estimate in estimates]),
+            ends_at_zero=reduce(jnp.logical_and, [estimate.ends_at_zero for estimate in estimates]),
         )
 
 

@@ -70,7 +70,7 @@ def test_converged_means_at_the_minimum_for_any_scale_offset_and_start(name, siz
         minimum = random.normal(size=size)
         offset = random.choice([0, 1, -1e3, 1e5])
         problem = bowl(offset, 10 ** random.uniform(-3, 2), root, minimum)
-        start = jnp.asarray(minimum + 10 ** random.uniform(-1, 1) * random.normal(size=size), jnp.float32)
+        start = jnp.asarray(minimum + 10 ** random.uniform(-1, 3) * random.normal(size=size), jnp.float32)
         solution = jbhc.solve(problem, start, STEPS[name], max_iterations=400)
         if solution.status == "converged":
             errors.append(np.linalg.norm(solution.unknowns - minimum) / np.linalg.norm(minimum))
@@ -85,6 +85,11 @@ def test_a_solve_that_starts_at_the_minimum_or_ends_at_zero_has_converged():
 def test_a_direction_that_the_objective_ignores_does_not_prevent_convergence():
     solution = jbhc.solve(lambda x: 1 + (x[0] * x[1] - 2) ** 2, jnp.array([3.0, 5.0, 1.0]))
     assert solution.status == "converged" and solution.unknowns[:2].prod() == pytest.approx(2, abs=1e-3)
+
+
+def test_a_line_search_that_rounding_halts_far_from_the_minimum_has_stalled():
+    solution = jbhc.solve(lambda x: 1e8 + (x - 3) ** 4, 300.0)
+    assert solution.status == "stalled" and abs(solution.unknowns - 3) > 0.1
 
 
 def test_parts_that_crawl_along_a_valley_in_turn_have_not_converged():
