@@ -11,6 +11,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from jbhc._radon.fast import Radon
+from jbhc._radon.sharded import ShardedRadon
 from jbhc._util.arrays import Flag
 from jbhc.solvers.block import Block, Part, leaves_in_part
 from jbhc.solvers.driver import as_start, as_step, solve
@@ -143,13 +145,25 @@ def _with_implicit_derivative(
 
         return unravel(jax.lax.custom_linear_solve(product, vector, solve_and_check, symmetric=True))
 
-    x = jax.lax.custom_root(jax.grad(block.value), block.x, lambda _, x: x, inverse_hessian)
+    def gradient(x: PyTree) -> PyTree:
+        # `custom_root` gives every array that this uses a tangent, if only of zeros, which a `Radon` would refuse.
+        # A true derivative with respect to its geometry has been refused above, by the projection of the point.
+        return jax.grad(Block(_with_constant_plans(objective), point, step.moves()).value)(x)
+
+    x = jax.lax.custom_root(gradient, block.x, lambda _, x: x, inverse_hessian)
 
     constant_objective, constant_point = stop_gradient((objective, point))
     remaining = newton_estimate(Block(constant_objective, constant_point, step.moves()), stop_gradient(preconditioner))
     value = total_value(constant_objective, constant_point)
     stationary = is_stationary(remaining, value, first_total - value, jnp.array(True), _STATIONARITY_TOLERANCE)
     return eqx.combine(x, unknowns), stationary
+
+
+def _with_constant_plans(objective: Problem) -> Problem:
+    def is_planned(node: Any) -> bool:
+        return isinstance(node, Radon) or (isinstance(node, ShardedRadon) and node._planned_for is not None)
+
+    return jax.tree.map(lambda node: stop_gradient(node) if is_planned(node) else node, objective, is_leaf=is_planned)
 
 
 def _warn_unless(condition: Flag, message: str) -> None:

@@ -108,10 +108,13 @@ def test_a_sharded_direct_operator_has_the_gradient_of_the_original():
     np.testing.assert_allclose(np.hstack(found), np.hstack(expected), rtol=1e-4)
 
 
-def test_a_weight_beside_a_radon_can_be_differentiated():
+@pytest.mark.parametrize("sharded", [False, True])
+def test_a_weight_beside_a_radon_can_be_differentiated(sharded):
+    radon = ShardedRadon(RADON) if sharded else RADON
+
     def f(weight):
         terms = [objective.LeastSquares(np.ones(FAN.shape)), objective.NegativityPenalty(weight)]
-        return solvers.solve_differentiably(Objective(RADON, terms), Unknowns(IMAGE)).unknowns.image.sum()
+        return solvers.solve_differentiably(Objective(radon, terms), Unknowns(IMAGE)).unknowns.image.sum()
 
     assert jax.eval_shape(jax.grad(f), 1.0).shape == ()
 

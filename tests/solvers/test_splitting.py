@@ -264,3 +264,24 @@ def test_a_gradient_step_is_refused_only_where_a_term_acts():
     for term in objective.RED(jnp.tanh, 1.0), objective.TotalGeneralisedVariation(1.0):
         with pytest.raises(InputError, match="needs smooth terms"):
             solvers.solve_differentiably(fit(term), START, solvers.ADMM())
+
+
+def test_a_method_fits_sparse_extra_unknowns_with_the_image():
+    def denoise(job, custom):
+        total = custom.objective(lambda image: image, [LeastSquares(job.measured)])
+        steps = {"image": solvers.ConjugateGradient("image")}
+        solution = custom.solve(job, total, Unknowns(job.measured), steps, tolerance=1e-6)
+        found.append(solution)
+        return jbhc.methods.Outcome(image=job.plain)
+
+    def pulled(prediction):
+        return jnp.sum((prediction.extra - jnp.array([2.0, 0.2])) ** 2) / 2
+
+    found = []
+    scan = jbhc.physics.simulate(
+        jbhc.physics.casting(), jbhc.Geometry(np.arange(12) * 15, 16, 0.9), jbhc.physics.gamma_spectrum()
+    )
+    terms = [pulled, Composite(L1(0.5), lambda prediction: prediction.extra)]
+    jbhc.correct(scan, denoise, extra=jnp.zeros(2), terms=terms)
+    assert found[0].status == "converged"
+    np.testing.assert_allclose(found[0].unknowns.extra, [1.5, 0.0], atol=1e-2)

@@ -1,7 +1,7 @@
 """What a researcher may change in any model-based method, and the solve that honours it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import equinox as eqx
@@ -11,11 +11,12 @@ from jaxtyping import PyTree
 from jbhc._methods.base import Job
 from jbhc._util.arrays import Image, Sinogram
 from jbhc._util.errors import InputError
-from jbhc.objective import Objective, Unknowns
+from jbhc.objective import Composite, Objective, Unknowns
 from jbhc.objective.term import Paths, TermLike
 from jbhc.solvers import ADMM, Alternate, ConjugateGradient, Optax, PrimalDual, Solution, Step, solve
 from jbhc.solvers.choice import step_for_terms
 from jbhc.solvers.driver import Callback
+from jbhc.solvers.trees import depends_on
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Customisation:
             the point must also be stationary, as in `solve`. Each method has its own default.
         callback: Called with an `Iteration` after each one. Returning True stops the solve.
         extra: The start of further unknowns: any pytree, as in `Unknowns`. They are fitted by conjugate gradients,
-            and come back as `Result.extra`.
+            or by the image's splitting step if a `Composite` acts on them, and come back as `Result.extra`.
         make_image: As in `Objective`. A method that takes proximal steps on the image refuses it.
         make_sinogram: As in `Objective`. What it adds to the model's log attenuation is taken out of the corrected
             projections.
@@ -107,7 +108,7 @@ class Customisation:
         """
         if start.extra is None:
             start = Unknowns(start.image, start.model, start.labels, self.extra)
-        suitable_steps = self._suited_to_problem(steps, start)
+        suitable_steps = self._suited_to_problem(steps, objective, start)
         # The methods' own steps choose their own lengths, so they level off only near a minimum. A user's may not.
         has_user_step = any(step is not None for step in self.steps.values())
         has_splitting_step = isinstance(suitable_steps.get("image"), ADMM | PrimalDual)  # nor may these
@@ -123,7 +124,9 @@ class Customisation:
             checkpoint=job.checkpoint,
         )
 
-    def _suited_to_problem(self, method_steps: Mapping[str, Step], start: Unknowns) -> dict[str, Step]:
+    def _suited_to_problem(
+        self, method_steps: Mapping[str, Step], objective: Objective, start: Unknowns
+    ) -> dict[str, Step]:
         """The method's steps, adapted to the unknowns and to the user's terms."""
         steps = dict(method_steps)
         if not _has_parameters(start.model):
@@ -133,6 +136,13 @@ class Customisation:
 
         if "image" in steps:
             steps["image"] = step_for_terms(steps["image"], self.terms)
+
+        # Conjugate gradients cannot move what a term g(Kx) acts on, so the image's splitting step moves that too.
+        image_step = steps.get("image")
+        extra_is_ours = "extra" in steps and "extra" not in method_steps and not {"image", "extra"} & set(self.steps)
+        if isinstance(image_step, ADMM | PrimalDual) and extra_is_ours and _composite_acts_on_extra(objective, start):
+            steps["image"] = replace(image_step, part=("image", "extra"))
+            del steps["extra"]
         return steps
 
     def _with_user_steps(self, method_steps: Mapping[str, Step]) -> list[Step]:
@@ -155,6 +165,17 @@ class Customisation:
         if not steps:
             raise InputError("Every part is frozen, so there is nothing to solve for.")
         return steps
+
+
+def _composite_acts_on_extra(objective: Objective, start: Unknowns) -> bool:
+    transforms = [term.transform for term in objective.terms if isinstance(term, Composite)]
+    arrays, constants = eqx.partition(start.extra, eqx.is_inexact_array)
+
+    def transformed(extra: PyTree) -> PyTree:
+        prediction = objective.predict(Unknowns(start.image, start.model, start.labels, eqx.combine(extra, constants)))
+        return [transform(prediction) for transform in transforms]
+
+    return bool(transforms) and depends_on(transformed, arrays)
 
 
 def _has_parameters(tree: PyTree) -> bool:
