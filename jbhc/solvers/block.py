@@ -135,7 +135,7 @@ class Block:
             return
         if any(isinstance(term, DenoiserPrior) for term in terms):
             remedy = "ADMM, and unroll for a derivative"
-        elif any(isinstance(term, SplitTerm) for term in terms):
+        elif self._makes_image or any(isinstance(term, SplitTerm) for term in terms):
             remedy = "PrimalDual or ADMM"
         else:
             remedy = "ProximalGradient, PrimalDual or ADMM"

@@ -19,6 +19,8 @@ _ESTIMATE_TOLERANCE = 1e-3
 _NEXT_TO_ZERO = 0.1
 # Of x. Once rounding has halted the steps no tolerance can be met, and a way below this chosen share is near enough.
 _SHORT_WHEN_STUCK = 0.01
+# Times the objective's value. It is the default patience, so the decrease left is then as small as that on the plateau.
+_MOST_PROGRESS = 10
 
 
 class Remaining(NamedTuple):
@@ -63,7 +65,7 @@ def is_stationary(remaining: Remaining, value: Scalar, progress: Scalar, stuck: 
 
         |d| <= sqrt(tau) |x|    and    decrease <= tau * progress.
 
-    Neither side changes when the objective is scaled or a constant is added to it. The code gives the cases in which
+    Scaling the objective changes neither, and no constant that is added to it can loosen them. The code gives the cases in which
     a yardstick vanishes, or rounding forbids that much.
 
     Args:
@@ -76,8 +78,12 @@ def is_stationary(remaining: Remaining, value: Scalar, progress: Scalar, stuck: 
     progress = jnp.abs(progress)  # the objective rises from a start that breaks a constraint
     longest_step = jnp.maximum(jnp.sqrt(tolerance), jnp.where(stuck, _SHORT_WHEN_STUCK, 0))
     step_is_short = remaining.relative_step <= longest_step
+
+    # From a wild start the progress is no measure, so the value bounds it too, unless that has all but vanished.
+    has_vanished = jnp.abs(value) <= jnp.square(tolerance) * progress
+    bounded_progress = jnp.where(has_vanished, progress, jnp.minimum(progress, _MOST_PROGRESS * jnp.abs(value)))
     # A solve that starts at the minimum makes no progress, so there the objective's rounding is the yardstick.
-    decrease_is_small = remaining.decrease <= jnp.maximum(tolerance * progress, tight_rounding(value))
+    decrease_is_small = remaining.decrease <= jnp.maximum(tolerance * bounded_progress, tight_rounding(value))
 
     # For a minimum at zero the decrease must be far smaller, or be lost in the rounding that has halted a line search.
     yardstick = jnp.minimum(jnp.abs(value), progress)
