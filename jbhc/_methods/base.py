@@ -87,14 +87,14 @@ class Job:
         scan = survey(self.scan)
         if scan is self.scan:
             return self
-        return replace(self, scan=scan, grid=_with_crossed_slices(grid_for(scan.geometry), scan.geometry))
+        return replace(self, scan=scan, grid=with_crossed_slices(grid_for(scan.geometry), scan.geometry))
 
     def reduced(self, columns: int, views: int, finest_pixel: float = 0.0) -> "Job":
         """A job of at most so many columns and views, whose grid holds the whole field of view."""
         scan = reduced(self.scan, columns, views)
         pixel_size = max(scan.geometry.axis_pitch, finest_pixel)
         size = int(np.ceil(2 * scan.geometry.field_radius / pixel_size))
-        grid = _with_crossed_slices(grid_for(scan.geometry, size, pixel_size), scan.geometry)
+        grid = with_crossed_slices(grid_for(scan.geometry, size, pixel_size), scan.geometry)
         return replace(self, scan=scan, grid=grid, window="shepp-logan")
 
     def without_stray(self, glare: Glare | None, scatter: Scatter | None) -> Scan:
@@ -114,7 +114,7 @@ class Job:
         return self.scan.changed(sinogram=Mapped(self.scan.frames, remove, (stray,))).held()
 
 
-def _with_crossed_slices(grid: Grid, geometry: Geometry) -> Grid:
+def with_crossed_slices(grid: Grid, geometry: Geometry) -> Grid:
     """The grid with just the slices that rays cross. In a cone those go beyond the detector's own height."""
     if grid.slices is None:
         return grid

@@ -68,6 +68,12 @@ _RECORDS = (
         (options.MATERIALS, options.TERMS),
         survey_copies=24,
     ),
+    Method(
+        "auto-tv",
+        "blind, for any materials, from few views or a narrow range of angles",
+        (options.STRENGTH,),
+        model_based=True,
+    ),
     Method("fbp", "no correction"),
     Method(
         "mac",

@@ -18,6 +18,7 @@ _DECIMALS = 4
 _LEAST_WEDGE_DEG = 5.0
 _WEDGE_OVER_USUAL = 8  # any gap, over the usual one
 _WEDGE_OVER_SECOND = 3  # or the widest gap, over the second widest
+_WIDE_WEDGE_DEG = 30.0  # a chosen value; total variation alone fills in a narrower wedge
 # The arc over which a short scan's views fade in and out. A longer one is smoother, and uses their photons less evenly.
 _TAPER_DEG = 20.0
 # Keeps the whole weight on a ray at the very end of a short scan, if its line was measured only once.
@@ -66,6 +67,11 @@ def _usual_gap_and_wedges(gaps: HostVector, widest: int) -> tuple[float, Bool[np
 def missing_wedge(geometry: Geometry) -> float:
     """Degrees of directions in which no ray crosses the rotation axis."""
     return max(0.0, 180 - coverage(geometry.angles_deg, 180).widths.sum())
+
+
+def has_wedge(geometry: Geometry) -> bool:
+    """Whether so many directions are missing that only a strong prior can fill them in."""
+    return missing_wedge(geometry) >= _WIDE_WEDGE_DEG
 
 
 def ray_weights(geometry: Geometry) -> ByRay:

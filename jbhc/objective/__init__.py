@@ -6,6 +6,7 @@ data             Data terms
 constraints      Terms that keep the unknowns physical
 variation        Priors on the image's gradient
 composite        Terms g(K x), whose g is one of the `penalties`; `generalised_variation` is such a term
+piecewise        Priors for a few uniform materials, seen from few directions
 denoisers        Denoisers as priors
 neighbours       Priors on neighbouring pixels and on material labels
 wavelets         Wavelet transforms, and sparsity in them
@@ -41,6 +42,7 @@ from jbhc.objective.neighbours import QGGMRF, LabelPrior, ThresholdCoupling
 from jbhc.objective.objective import Objective
 from jbhc.objective.operator_checks import check_prox, check_transpose
 from jbhc.objective.penalties import L1, L21, Box, Penalty
+from jbhc.objective.piecewise import DirectionalTotalVariation, Discreteness, RegionFlatness
 from jbhc.objective.taylor import taylor_remainders
 from jbhc.objective.term import NonSmooth, Prediction, Squares, Term, Unknowns
 from jbhc.objective.variation import Huber, SmoothTotalVariation, TotalVariation
@@ -56,6 +58,8 @@ __all__ = [
     "Box",
     "Check",
     "Composite",
+    "DirectionalTotalVariation",
+    "Discreteness",
     "GroupSparsity",
     "Huber",
     "KnownOutline",
@@ -70,6 +74,7 @@ __all__ = [
     "PlugAndPlay",
     "Poisson",
     "Prediction",
+    "RegionFlatness",
     "ScaleAnchor",
     "SmoothTotalVariation",
     "Squares",

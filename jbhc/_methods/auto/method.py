@@ -13,7 +13,7 @@ from jbhc._methods.auto.applying import applied_to_scan, material_bands, noise_a
 from jbhc._methods.auto.search import Estimate, search
 from jbhc._methods.auto.user_terms import UserTerms
 from jbhc._methods.base import Job, Outcome
-from jbhc._radon.coverage import coverage
+from jbhc._radon.coverage import coverage, has_wedge
 from jbhc._util.errors import InputError
 from jbhc.objective.term import TermLike
 from jbhc.prepare.air import Sides
@@ -167,10 +167,12 @@ def _starvation_warnings(job: Job) -> list[str]:
 
 def _few_view_warnings(job: Job) -> list[str]:
     geometry = job.scan.geometry
+    if has_wedge(geometry):
+        return ["The range of angles is too narrow for FBP, on which this correction rests. Try auto-tv."]
     in_shadow = job.scan.sample > _SHADOW * job.scan.peak
     shadow_columns = np.mean(in_shadow, (0, -1)).max() * geometry.columns  # in the widest row
     width_in_pixels = shadow_columns * min(1, geometry.axis_pitch / job.grid.pixel_size)
     directions = 180 / np.median(coverage(geometry.angles_deg, 180).widths)
     if directions >= _DIRECTIONS_PER_PIXEL * width_in_pixels:
         return []
-    return [f"{geometry.views} views are too few for this image, and leave streaks. For one material try mac-tv."]
+    return [f"{geometry.views} views are too few for this image, and leave streaks. Try auto-tv."]

@@ -20,7 +20,7 @@ from jbhc._methods.auto.bands import BANDS, Bands
 from jbhc._methods.auto.model import BandModel, BandPaths
 from jbhc._methods.auto.rays import Correction, RaySolver
 from jbhc._methods.auto.stage import Stage
-from jbhc._methods.auto.terms import BandBalance, Flatness, UsualPhysics
+from jbhc._methods.auto.terms import BandBalance, Flatness, UsualPhysics, usual_hardening
 from jbhc._radon.points import PointInverse
 from jbhc._util.arrays import HostMask, HostSinogram, Sinogram
 from jbhc.models import Linear, PhotoCompton
@@ -44,13 +44,6 @@ _EMPTY_BAND = 0.02  # of all bands' energy; a band with less is held more loosel
 _STEPS = 8
 _TOLERANCE = 2e-3
 _FIRST_DAMPING = 1e-5  # `BandBalance` is far stiffer than the rest
-
-# The prior on hardening: the logit of the photoelectric share against log grey.
-_HARDENING_SLOPE = 1.4  # for nylon, quartz, bone and aluminium beside titanium, iron and copper it is 1.3 to 1.7
-_HARDENING_LIMITS = (-4.0, 2.0)  # those of plastics and of the heaviest metals
-_WALK_WEIGHT = 5.0  # for one unit of log grey
-_LEAST_STEP = 0.02  # of log grey, so that materials of one grey may still differ
-_DENSITY_GAP = 0.2  # of log grey; closer greys are more likely one material at two densities
 
 
 class Fit(NamedTuple):
@@ -125,8 +118,7 @@ class Round:
     @property
     def usual_hardening(self) -> Float[np.ndarray, " band"]:
         """The logits that the bands' greys suggest."""
-        logits = _HARDENING_SLOPE * np.log(self.levels.greys / self._pairs.typical)
-        return np.clip(logits, *_HARDENING_LIMITS).astype(np.float32)
+        return usual_hardening(self.levels.greys, self._pairs.typical)
 
     # What a model makes of the finer scan's rays.
 
@@ -190,7 +182,7 @@ class Round:
         terms = [
             self._flatness(model, corrected, surrogate, gain),
             BandBalance(surrogate, _BALANCE_WEIGHT * self._band_mean_weights * gain),
-            self._prior(),
+            UsualPhysics.of(self.levels.greys, self._pairs.typical, self._prior_weight),
         ]
         return jax.device_put(Objective(Linear(), terms))
 
@@ -224,13 +216,6 @@ class Round:
         filtered = paths @ np.asarray(self._inverse.ramp)[:, margin:-margin]
         energies = np.sum(filtered * paths, tuple(range(1, paths.ndim)), keepdims=True)
         return filtered / (energies + _EMPTY_BAND * energies.sum() + 1e-30)
-
-    def _prior(self) -> UsualPhysics:
-        """Over a gap d in log grey, the walk's variance grows as d, and its drift fades out below `_DENSITY_GAP`."""
-        gaps = np.diff(np.log(self.levels.greys)).astype(np.float32)
-        expected_steps = np.diff(self.usual_hardening) * gaps**2 / (gaps**2 + _DENSITY_GAP**2)
-        step_weights = _WALK_WEIGHT / np.sqrt(gaps + _LEAST_STEP)
-        return UsualPhysics(np.float32(self._prior_weight), expected_steps, step_weights)
 
     def fit(self, model: BandModel, objective: Objective | None = None, cost_to_beat: float = np.inf) -> Fit:
         """It gives up once the steps that are left, at the last two's best pace, would not reach `cost_to_beat`."""

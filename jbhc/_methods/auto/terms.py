@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jbhc._methods.auto.model import BandModel
 from jbhc._radon.points import PointInverse
-from jbhc._util.arrays import Scalar, Sinogram
+from jbhc._util.arrays import HostVector, Scalar, Sinogram
 from jbhc.objective import Prediction, Squares
 
 _TRACE = 0.01  # of the points' mean grey; a point with less than this has no matter to dim
@@ -14,6 +15,18 @@ _MOST_DIMMING = 0.1  # it keeps a trial step from dividing by 0
 # Standard deviations of the prior.
 _STRENGTH_DEVIATION = 0.3  # beside `BandBalance`, this holds only the strengths of nearly empty bands
 _MEAN_LOGIT_DEVIATION = 1.5  # a part's photoelectric share is between 5 and 95%
+
+# The prior on hardening: the logit of the photoelectric share against log grey.
+_HARDENING_SLOPE = 1.4  # for nylon, quartz, bone and aluminium beside titanium, iron and copper it is 1.3 to 1.7
+_HARDENING_LIMITS = (-4.0, 2.0)  # those of plastics and of the heaviest metals
+_WALK_WEIGHT = 5.0  # for one unit of log grey
+_LEAST_STEP = 0.02  # of log grey, so that materials of one grey may still differ
+_DENSITY_GAP = 0.2  # of log grey; closer greys are more likely one material at two densities
+
+
+def usual_hardening(greys: HostVector, typical: float) -> Float[np.ndarray, " band"]:
+    """The logits that the bands' greys suggest."""
+    return np.clip(_HARDENING_SLOPE * np.log(greys / typical), *_HARDENING_LIMITS).astype(np.float32)
 
 
 def _relative_strengths(prediction: Prediction) -> Float[Array, " band"]:
@@ -106,8 +119,17 @@ class UsualPhysics(Squares):
     expected_steps: Float[Array, " step"]
     step_weights: Float[Array, " step"]
 
+    @classmethod
+    def of(cls, greys: HostVector, typical: float, weight: float) -> "UsualPhysics":
+        """Over a gap d in log grey, the walk's variance grows as d, and its drift fades out below `_DENSITY_GAP`."""
+        gaps = np.diff(np.log(greys)).astype(np.float32)
+        expected_steps = np.diff(usual_hardening(greys, typical)) * gaps**2 / (gaps**2 + _DENSITY_GAP**2)
+        return cls(np.float32(weight), expected_steps, _WALK_WEIGHT / np.sqrt(gaps + _LEAST_STEP))
+
     def residual(self, prediction: Prediction) -> Float[Array, " parameter"]:
-        model = prediction.model
+        return self.of_model(prediction.model)
+
+    def of_model(self, model: BandModel) -> Float[Array, " parameter"]:
         free = model.free
         scanner = jnp.r_[free.filtration, free.spectrum_shape, free.compton_power, free.precorrection, free.stray]
         mean_logit = model.masses @ model.hardening_logits()

@@ -1,0 +1,69 @@
+"""`auto-tv` itself. Each round lowers one objective, over the image x and the model's parameters:
+
+    1/2 sum_i w_i (y_i - model(A x)_i)^2  +  TV(x)  +  negativity(x)  +  flatness(x)  +  anchor(x)  +  prior(model)
+
+The numbers here are chosen values, tried on simulated parts of many kinds.
+"""
+
+from jbhc._methods._shared.customisation import Customisation
+from jbhc._methods.auto_tv.outcome import outcome_of
+from jbhc._methods.auto_tv.rounds import first_image, round_of_any_materials, round_of_one_material
+from jbhc._methods.auto_tv.state import State, around_the_part, coarsened
+from jbhc._methods.auto_tv.wedge import as_one_material, roughly_filled
+from jbhc._methods.base import Job, Outcome
+from jbhc._methods.mac_tv import mac_tv
+from jbhc._radon.coverage import has_wedge
+from jbhc._util.errors import InputError
+
+_WORKING_PIXELS = 2**19  # the model is found on a grid of at most so many, and of twice as many voxels
+_ROUNDS = 6  # before the last; later ones change little, and drift along what the data leave open
+_STRAY_ROUND = 3  # by then the hardening is mostly gone, so what stray signal explains is not that
+_STRAY_COST = 0.96  # over the cost without; on clean data, allowing for stray signal lowers it by up to 3%
+_SHORT = Customisation(max_iterations=30, tolerance=0)  # a round can be rough, as the next starts anew
+_AFTER_ENLARGING = Customisation(max_iterations=40, tolerance=0)
+
+
+def auto_tv(job: Job, custom: Customisation, *, strength: float = 1.0) -> Outcome:
+    """Reconstruct a part of any materials from few views or a narrow range, and correct it blind.
+
+    Args:
+        job: The scan and its grid.
+        custom: The user's own terms, operator and steps, and the limits of the solve. They apply to the last round.
+            A model of the user's own has no bands of grey, so with one this is `mac-tv`.
+        strength: A factor on the weight of total variation, which is set from the noise.
+
+    Returns:
+        The image, the fitted model, and the projections under it.
+
+    Raises:
+        InputError: If `strength` is not positive.
+    """
+    if not strength > 0:
+        raise InputError(f"The strength is {strength}; auto-tv needs a positive one.")
+    if custom.model is not None:
+        return mac_tv(job, custom, strength=strength)
+    expects_grid = custom.terms or custom.steps or custom.operator or custom.make_image
+    whole = job if expects_grid else around_the_part(job)
+
+    state = as_one_material(whole, strength) if has_wedge(whole.scan.geometry) else None
+    state = state or _as_any_materials(whole, strength)
+    next_round = round_of_any_materials if state.level is None else round_of_one_material
+    if state.job is not whole:
+        state = next_round(state.moved_to(whole), _AFTER_ENLARGING)
+    return outcome_of(job, next_round(state, custom))
+
+
+def _as_any_materials(whole: Job, strength: float) -> State:
+    """The early rounds. Stray signal is a rival model, which must earn its place."""
+    working = coarsened(whole, _WORKING_PIXELS)
+    if has_wedge(whole.scan.geometry):
+        state = roughly_filled(whole, strength).moved_to(working)
+    else:
+        state = first_image(working, strength)
+    for number in range(_ROUNDS):
+        before = state
+        state = round_of_any_materials(before, _SHORT)
+        if number == _STRAY_ROUND:
+            rival = round_of_any_materials(before.with_stray(), _SHORT)
+            state = rival if rival.cost < _STRAY_COST * state.cost else state
+    return state

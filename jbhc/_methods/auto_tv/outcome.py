@@ -1,0 +1,65 @@
+"""From the last state of `auto-tv` to its result."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jbhc._methods._shared.linearisation import matching_scale
+from jbhc._methods.auto_tv.state import State
+from jbhc._methods.base import Job, Outcome
+from jbhc._radon.coverage import has_wedge, missing_wedge
+
+_UNEXPLAINED = 3.0  # times the noise and the error allowed to the model; a chosen value, where sound fits leave about 1
+
+
+def outcome_of(job: Job, state: State) -> Outcome:
+    """On the job's own grid, and at the scale that keeps FBP's grey values. The model takes mm of each band."""
+    assert state.model is not None and state.greys is not None and state.solution is not None
+    scale = np.float32(matching_scale(state.paths, job.measured))
+    glare, scatter = state.model.stray_models(job.scan.geometry.columns)
+    bands = slice(None) if state.level is None else slice(1)
+    fitted = state.model.primary().model
+    model = replace(fitted, strengths=state.greys[bands].astype(np.float32), hardening=fitted.hardening[bands])
+
+    ingredients = {"any materials" if state.level is None else "one material": True, "glare": glare, "scatter": scatter}
+    misfit = state.misfit(state.weights)
+    details = {
+        "model": " and ".join(name for name, is_fitted in ingredients.items() if is_fitted),
+        "glare_percent": 100 * glare.share if glare else 0.0,
+        "scatter_percent": 100 * float(np.sum(np.asarray(scatter.amounts))) if scatter else 0.0,
+        "residual_over_noise": misfit,
+    }
+    return Outcome(
+        image=scale * state.moved_to(job).image,
+        corrected=scale * state.paths,
+        model=model,
+        glare=glare,
+        scatter=scatter,
+        extra=state.solution.unknowns.extra,
+        status=state.solution.status,
+        warnings=_warnings(state, misfit),
+        details=details,
+        history=state.solution.history,
+    )
+
+
+def _warnings(state: State, misfit: float) -> list[str]:
+    warnings = []
+    if not misfit < _UNEXPLAINED:
+        warnings.append(
+            f"The image leaves {misfit:.0f} times as much of the views unexplained as noise would. Check the centre of "
+            "rotation and the angles, and that the part is within the field of view."
+        )
+    if has_wedge(state.job.scan.geometry):
+        wedge = missing_wedge(state.job.scan.geometry)
+        warnings.append(
+            f"No view shows an edge that runs in the {wedge:.0f} degrees that are missing. Such edges in the image are "
+            "the prior's guess: a crack or a wall in those directions may be absent, invented or out of place, and "
+            "grey values are uncertain."
+        )
+    if state.level is not None:
+        warnings.append(
+            "The part was taken to be of one material, since air and one grey explain these views. "
+            "A second one may be painted as that material, or as air."
+        )
+    return warnings

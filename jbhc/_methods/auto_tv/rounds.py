@@ -1,0 +1,138 @@
+"""The rounds of `auto-tv`: an objective from the toolkit's terms, and one solve.
+
+The numbers here are chosen values, tried on simulated parts of many kinds and on measured discs.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jbhc._methods._evidence.flat_regions import Space
+from jbhc._methods._shared.customisation import Customisation
+from jbhc._methods._shared.mac_fidelity import blurred_fbp
+from jbhc._methods.auto.bands import BANDS
+from jbhc._methods.auto_tv.beam import Beam, Linearised, PriorWeights
+from jbhc._methods.auto_tv.reading import BandAnchor, Reading
+from jbhc._methods.auto_tv.scales import Scales
+from jbhc._methods.auto_tv.state import State
+from jbhc._methods.base import Job
+from jbhc._util.arrays import Sinogram
+from jbhc.objective import Discreteness, Objective, Unknowns
+from jbhc.objective.term import TermLike
+from jbhc.solvers import ConjugateGradient, Step
+
+_TOLERANCE = 1e-4  # the last round ends when the objective falls by less than this share an iteration
+_FIRST_ITERATIONS = 40
+_FIRST_STRENGTH = 3.0  # times the usual; it keeps the hardening's streaks out of the first bands
+
+# For any materials. The weights on the model are in `Scales.unit`.
+_FLATNESS = 1.2  # of the data term's stiffness
+_SEEN_POWER = 3  # of the share of directions seen; where a wedge smears the regions, flattening them would invent walls
+_PHYSICS = 60.0
+_CHANGE = 10.0
+_FIRST_CAUTION = 100.0  # a factor on that, as the first expansions are made far from the fit
+_FIRST_LIKENESS = 0.1  # see `Reading.flatness`
+_FALL = 0.3  # of both, each round
+_CONVEX_ROUNDS = 2  # before total variation saturates
+_LEAST_GAIN = 0.3  # of a band's grey in one round, as the next one sees it
+
+# For one material. A narrow range says little of the curve, and the bound does much of total variation's work.
+_ONE_MATERIAL_STRENGTH = 0.35
+_ONE_MATERIAL_PHYSICS = 200.0
+_ONE_MATERIAL_CHANGE = 30.0
+_TOLL = 1.5  # of the total variation, for each unit of log level; with 1 a level is neither cheap nor dear
+_WELL = 64.0  # the weight of discreteness over that of total variation, times the image's size in pixels
+_WELL_ROUNDS = 11  # over which it rises from 0
+
+
+def first_image(job: Job, strength: float, iterations: int = _FIRST_ITERATIONS) -> State:
+    """Total variation with no correction."""
+    image = blurred_fbp(job).astype(np.float32)
+    scales = Scales.of(job, image, slopes=1.0, strength=_FIRST_STRENGTH * strength)
+    objective = Objective(job.radon, scales.data_and_sparsity(saturated=False))
+    steps = {"image": ConjugateGradient("image", scales.preconditioner)}
+    solution = Customisation(max_iterations=iterations).solve(job, objective, Unknowns(image), steps, tolerance=0)
+    return State(job, np.asarray(solution.unknowns.image), strength)
+
+
+def round_of_any_materials(state: State, custom: Customisation) -> State:
+    """Fit the image and the model, with the bands and the flat regions that the present image shows."""
+    job = state.job
+    project: Callable[[Any], Sinogram] = custom.operator or job.radon
+    reading = Reading.of(state.image, Space.of(job))
+    band_paths = np.array([project(band) for band in reading.bands])
+    beam = Beam.of(state, np.asarray(project(state.image)), band_paths, reading.greys, reading.regions.typical)
+    scales = Scales.of(job, state.image, beam.slopes, state.strength)
+
+    fall = _FALL**state.rounds
+    change_weight = _CHANGE * max(1, _FIRST_CAUTION * fall)
+    linearised = beam.linearised(scales, PriorWeights(_PHYSICS * scales.unit, change_weight * scales.unit))
+    terms: list[TermLike] = [
+        *scales.data_and_sparsity(saturated=state.rounds >= _CONVEX_ROUNDS),
+        reading.flatness(_FLATNESS * scales.seen**_SEEN_POWER * scales.stiffness, _FIRST_LIKENESS * fall),
+    ]
+    if linearised.is_fitted:
+        terms.append(BandAnchor.of(state.image, reading.bands, band_paths, scales.weights * beam.slopes**2))
+    fitted = _solved(state, custom, terms, linearised, scales)
+
+    gains = fitted.gains
+    greys = np.maximum.accumulate(reading.greys * np.maximum(1 + gains, _LEAST_GAIN))
+    image = fitted.image + np.tensordot(gains, reading.bands, 1)
+    return replace(fitted, image=image, greys=greys, paths=fitted.paths + np.tensordot(gains, band_paths, 1))
+
+
+def round_of_one_material(state: State, custom: Customisation) -> State:
+    """Fit the image, between 0 and the material's level, and the model, whose strength then moves that level.
+
+    A higher level always fits the data as well. So it pays a toll, and rises only as far as the data push it.
+    """
+    assert state.level is not None
+    job = state.job
+    project: Callable[[Any], Sinogram] = custom.operator or job.radon
+    paths = np.asarray(project(state.image))
+    in_first_band = np.multiply.outer(np.eye(BANDS, dtype=np.float32)[0], paths)
+    greys = state.level * np.geomspace(1, 2, BANDS)  # the other bands are empty, and only have to differ
+    beam = Beam.of(state, paths, in_first_band, greys, state.level)
+    scales = Scales.of(job, np.array([state.level]), beam.slopes, _ONE_MATERIAL_STRENGTH * state.strength)
+
+    toll = _TOLL * scales.total_variation(state.image)
+    weights = PriorWeights(_ONE_MATERIAL_PHYSICS * scales.unit, _ONE_MATERIAL_CHANGE * scales.unit, toll)
+    well = _WELL / job.grid.size * min(1, state.rounds / _WELL_ROUNDS) * scales.variation * state.level
+    discreteness = Discreteness(well, state.level, scales.stiffness)
+    terms: list[TermLike] = [*scales.data_and_sparsity(saturated=False), discreteness]
+    fitted = _solved(state, custom, terms, beam.linearised(scales, weights), scales)
+
+    gain = max(1 + fitted.gains[0], np.float32(_LEAST_GAIN))
+    level = float(gain * state.level)
+    return replace(fitted, image=gain * fitted.image, paths=gain * fitted.paths, greys=gain * greys, level=level)
+
+
+def _solved(
+    state: State, custom: Customisation, terms: Sequence[TermLike], linearised: Linearised, scales: Scales
+) -> State:
+    """The state after a solve, before the bands' fitted strengths are moved into the image."""
+    job = state.job
+    steps: dict[str, Step] = {"image": ConjugateGradient("image", scales.preconditioner)}
+    if linearised.is_fitted:
+        terms = [*terms, linearised.prior]
+        if custom.terms or custom.steps:  # they may change the step on either part
+            steps["model"] = ConjugateGradient("model.offsets")
+        else:  # together they follow the narrow valley that cupping makes, where in turn they would crawl
+            steps["image"] = ConjugateGradient(("image", "model.offsets"), scales.preconditioner)
+    objective = custom.objective(job.radon, terms)
+    solution = custom.solve(job, objective, Unknowns(state.image, linearised.expansion), steps, tolerance=_TOLERANCE)
+
+    prediction = objective.predict(solution.unknowns)
+    residual = job.measured - np.asarray(prediction.sinogram)
+    return replace(
+        state,
+        image=np.asarray(prediction.image),
+        model=linearised.model_at(solution.unknowns.model.offsets),
+        rounds=state.rounds + 1,
+        solution=solution,
+        paths=np.asarray(prediction.paths) + residual / np.asarray(linearised.expansion.slopes),
+        residual=residual,
+        weights=scales.weights,
+    )

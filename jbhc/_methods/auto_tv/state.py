@@ -1,0 +1,123 @@
+"""What passes from one round of `auto-tv` to the next, and the grids on which rounds are run."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import ndimage
+
+from jbhc._core.vectors import VectorGeometry
+from jbhc._methods.auto.model import BandModel
+from jbhc._methods.base import Job, with_crossed_slices
+from jbhc._util.arrays import HostImage, HostSinogram, HostVector
+from jbhc.prepare.reduction import reduced
+from jbhc.solvers import Solution
+
+_SHADOW = 0.05  # of the thickest ray; a thinner one is counted as air
+MOST_FITTED_RAYS = 2**20  # the model's Jacobian holds about thirty numbers for each
+
+
+def _no_rays() -> HostSinogram:
+    return np.zeros(0, np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """An image, and the model that takes it to the measurements.
+
+    Attributes:
+        job: The scan and the grid at the present resolution.
+        image: The attenuation for the model's reference beam, in 1/mm.
+        strength: The user's factor on total variation.
+        level: The grey of the one material, if the part is taken to have no other; else None.
+        has_stray: Whether veiling glare and scatter are fitted.
+        rounds: How many have been run. The attributes below are from the last of them.
+        greys: Those of the model's bands.
+        paths: The corrected projections: those of the image, and what it leaves unexplained.
+        residual: The measured log attenuation less the model's.
+        weights: Each ray's, in the data term.
+    """
+
+    job: Job
+    image: HostImage
+    strength: float
+    level: float | None = None
+    has_stray: bool = False
+    rounds: int = 0
+    model: BandModel | None = None
+    greys: HostVector | None = None
+    solution: Solution | None = None
+    paths: HostSinogram = field(default_factory=_no_rays)
+    residual: HostSinogram = field(default_factory=_no_rays)
+    weights: HostSinogram = field(default_factory=_no_rays)
+
+    @property
+    def cost(self) -> float:
+        assert self.solution is not None
+        return float(self.solution.history["total"][-1])
+
+    @property
+    def gains(self) -> HostVector:
+        """By how much each band's true grey exceeds that in the image, as a share."""
+        assert self.model is not None
+        return np.asarray(self.model.free.strengths)
+
+    def misfit(self, weights: HostSinogram) -> float:
+        """The root mean square of the residual, in standard deviations."""
+        return float(np.sqrt(np.mean(weights * self.residual**2)))
+
+    def with_stray(self) -> "State":
+        return replace(self, has_stray=True)
+
+    def moved_to(self, job: Job) -> "State":
+        """The same state on another grid, by linear interpolation."""
+        if job.grid == self.job.grid:
+            return replace(self, job=job)
+        old, new = self.job.grid, job.grid
+        first_pixel = [old.z()[0] - new.z()[0], *2 * [new.x()[0, 0] - old.x()[0, 0]]]
+        image = ndimage.affine_transform(
+            self.image,
+            np.full(len(new.shape), new.pixel_size / old.pixel_size),
+            offset=np.array(first_pixel[-len(new.shape) :]) / old.pixel_size,
+            output_shape=new.shape,
+            order=1,
+            mode="nearest",
+        )
+        return replace(self, job=job, image=image * new.disc())
+
+
+def around_the_part(job: Job) -> Job:
+    """The job, with whole pixels added to its grid until that holds all that the rays met.
+
+    Matter outside the grid would have to be explained by matter inside it.
+    """
+    geometry = job.scan.geometry
+    grid = job.grid
+    in_shadow = (job.measured > _SHADOW * job.scan.peak).reshape(-1, geometry.columns).any(0)
+    circle = geometry.circular() if isinstance(geometry, VectorGeometry) else geometry
+    reach = np.abs(circle.lines().offset.ravel()[in_shadow]).max(initial=0)
+    margin = max(0, math.ceil((reach - grid.radius) / grid.pixel_size))
+    wider = with_crossed_slices(replace(grid, size=grid.size + 2 * margin), geometry)
+    return job if wider == grid else replace(job, grid=wider)
+
+
+def coarsened(job: Job, most_pixels: int) -> Job:
+    """The same field in about so many pixels, or twice as many voxels, with about a detector cell a pixel.
+
+    Views are left out only if there would be too many rays to fit the model to. A job that is small enough is returned.
+    """
+    grid = job.grid
+    geometry = job.scan.geometry
+    excess = math.prod(grid.shape) / (2 * most_pixels if grid.slices else most_pixels)
+    factor = max(1, round(excess ** (1 / len(grid.shape))))
+    if factor == 1 and job.scan.rays <= MOST_FITTED_RAYS:
+        return job
+
+    size = math.ceil(grid.size / factor)
+    pixel_size = 2 * grid.radius / size
+    slices = grid.slices and math.ceil(grid.slices * grid.pixel_size / pixel_size)
+    binning = max(1, round(pixel_size / geometry.axis_pitch))
+    columns = math.ceil(geometry.columns / binning)
+    views = MOST_FITTED_RAYS // (columns * math.ceil(geometry.rows / binning))
+    coarse = replace(grid, size=size, pixel_size=pixel_size, slices=slices)
+    return replace(job, scan=reduced(job.scan, columns, views), grid=coarse)
