@@ -47,12 +47,12 @@ def write_scan(folder, size, views, pins):
     (folder / "geometry.toml").write_text("".join(f"{key} = {value}\n" for key, value in keys.items()))
 
 
-def row(folder, size, views, pins, limit):
+def row(folder, size, views, pins, limit, method):
     scan, out = folder / f"scan-{size}-{views}-{int(pins)}", folder / f"out-{size}-{views}-{int(pins)}"
     if not scan.exists():
         write_scan(scan, size, views, pins)
     command = [sys.executable, "-m", "jbhc", "correct", scan, "-o", out, "--overwrite", "--max-memory", str(limit)]
-    seconds, peak = measured(command)
+    seconds, peak = measured([*command, "--method", method])
     figures = json.loads((out / "result.json").read_text())["figures"]
     unevenness = " -> ".join(f"{figures[stage]['unevenness']:.2f}" for stage in ("before", "after"))
     return f"{size}^3", views, seconds, peak, 1e9 * seconds / (size**3 * views), unevenness
@@ -62,13 +62,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[296, 640], help="detector rows and columns")
     parser.add_argument("--views", type=int, default=400)
+    parser.add_argument("--method", default="auto")
     parser.add_argument("--pins", action="store_true")
     parser.add_argument("--max-memory", type=float, default=1.5)
     parser.add_argument("--folder", type=Path, help="keep the scans and results here")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         rows = [
-            row(given.folder or Path(scratch), size, given.views, given.pins, given.max_memory) for size in given.sizes
+            row(given.folder or Path(scratch), size, given.views, given.pins, given.max_memory, given.method)
+            for size in given.sizes
         ]
     headings = ["Volume", "Views", "Time, s", "Peak memory, GiB", "ns a voxel and view", "Non-uniformity, %"]
-    table(f"auto under --max-memory {given.max_memory}", headings, rows)
+    table(f"{given.method} under --max-memory {given.max_memory}", headings, rows)

@@ -127,18 +127,21 @@ class Beam:
         """Its offsets start where they fit the present image best. With too many rays it has none."""
         values, _ = self._tangent
         ray_jacobian, prior_at_start, prior_jacobian = self._to_first_order(weights)
-        by_ray = ray_jacobian.reshape(len(ray_jacobian), values.size).astype(float)
-        weighted = by_ray * scales.weights.ravel()
-        hessian = weighted @ by_ray.T + prior_jacobian @ prior_jacobian.T
-        downhill = weighted @ (scales.job.measured - values).ravel() - prior_jacobian @ prior_at_start
+        hessian = prior_jacobian @ prior_jacobian.T
+        downhill = -prior_jacobian @ prior_at_start
+        for view, residual in enumerate(scales.job.measured - values):  # in float64, so one view at a time
+            by_ray = ray_jacobian[:, view].reshape(len(ray_jacobian), residual.size).astype(float)
+            weighted = by_ray * scales.weights[view].ravel()
+            hessian += weighted @ by_ray.T
+            downhill += weighted @ residual.ravel()
 
         # In this basis the Hessian is the identity times that of the preconditioned image, so one step suits both.
         basis = np.sqrt(scales.curvature) * np.linalg.inv(np.linalg.cholesky(hessian)).T
         offsets = downhill @ basis / scales.curvature
-        jacobian = (basis.T @ by_ray).reshape(ray_jacobian.shape)
+        jacobian = np.tensordot(basis.T.astype(np.float32), ray_jacobian, 1)
 
         def on_device(*arrays: np.ndarray) -> list[Array]:
-            return jax.device_put([array.astype(np.float32) for array in arrays])
+            return jax.device_put([np.asarray(array, np.float32) for array in arrays])
 
         expansion = Expansion(*on_device(offsets, values - self.slopes * self.paths, self.slopes, jacobian))
         return Linearised(expansion, BeamPrior(*on_device(prior_at_start, basis.T @ prior_jacobian)), self.model, basis)
@@ -147,7 +150,7 @@ class Beam:
         """The Jacobian of y, the prior's residuals, and their Jacobian. The parameter is the first axis."""
         values, _ = self._tangent
         if values.size > MOST_FITTED_RAYS:
-            return np.zeros((0, *values.shape)), np.zeros(0), np.zeros((0, 0))
+            return np.zeros((0, *values.shape), np.float32), np.zeros(0), np.zeros((0, 0))
         jacobians = _jacobians(self.model, self.physics, self.shares, self.paths)
         ray_jacobian, physics, physics_jacobian = jax.device_get(jacobians)
         count = len(ray_jacobian)
@@ -182,7 +185,7 @@ def _jacobians(
     def along(direction: Vector) -> tuple[Sinogram, Array]:
         return jax.jvp(sinogram_and_prior, (parameters,), (direction,))[1]
 
-    ray_jacobian, prior_jacobian = jax.vmap(along)(jnp.eye(len(parameters), dtype=parameters.dtype))
+    ray_jacobian, prior_jacobian = jax.lax.map(along, jnp.eye(len(parameters), dtype=parameters.dtype))
     return ray_jacobian, physics.of_model(model), prior_jacobian
 
 

@@ -8,19 +8,21 @@ The numbers here are chosen values, tried on simulated parts of many kinds.
 from jbhc._methods._shared.customisation import Customisation
 from jbhc._methods.auto_tv.outcome import outcome_of
 from jbhc._methods.auto_tv.rounds import first_image, round_of_any_materials, round_of_one_material
-from jbhc._methods.auto_tv.state import State, around_the_part, coarsened
+from jbhc._methods.auto_tv.state import State, around_the_part, coarsened, finer_jobs
 from jbhc._methods.auto_tv.wedge import as_one_material, roughly_filled
 from jbhc._methods.base import Job, Outcome
 from jbhc._methods.mac_tv import mac_tv
 from jbhc._radon.coverage import has_wedge
 from jbhc._util.errors import InputError
 
-_WORKING_PIXELS = 2**19  # the model is found on a grid of at most so many, and of twice as many voxels
+# The early rounds are run on a grid of about so many pixels or voxels, which bounds their time.
+_WORKING_PIXELS = 640**2
+_WORKING_VOXELS = 64**3
 _ROUNDS = 6  # before the last; later ones change little, and drift along what the data leave open
 _STRAY_ROUND = 3  # by then the hardening is mostly gone, so what stray signal explains is not that
 _STRAY_COST = 0.96  # over the cost without; on clean data, allowing for stray signal lowers it by up to 3%
 _SHORT = Customisation(max_iterations=30, tolerance=0)  # a round can be rough, as the next starts anew
-_AFTER_ENLARGING = Customisation(max_iterations=40, tolerance=0)
+_AFTER_ENLARGING = Customisation(max_iterations=60, tolerance=0)
 
 
 def auto_tv(job: Job, custom: Customisation, *, strength: float = 1.0) -> Outcome:
@@ -48,14 +50,14 @@ def auto_tv(job: Job, custom: Customisation, *, strength: float = 1.0) -> Outcom
     state = as_one_material(whole, strength) if has_wedge(whole.scan.geometry) else None
     state = state or _as_any_materials(whole, strength)
     next_round = round_of_any_materials if state.level is None else round_of_one_material
-    if state.job is not whole:
-        state = next_round(state.moved_to(whole), _AFTER_ENLARGING)
-    return outcome_of(job, next_round(state, custom))
+    for finer in finer_jobs(state.job, whole):
+        state = next_round(state.moved_to(finer), _AFTER_ENLARGING)
+    return outcome_of(job, next_round(state.moved_to(whole), custom))
 
 
 def _as_any_materials(whole: Job, strength: float) -> State:
     """The early rounds. Stray signal is a rival model, which must earn its place."""
-    working = coarsened(whole, _WORKING_PIXELS)
+    working = coarsened(whole, _WORKING_VOXELS if whole.grid.slices else _WORKING_PIXELS)
     if has_wedge(whole.scan.geometry):
         state = roughly_filled(whole, strength).moved_to(working)
     else:

@@ -57,6 +57,10 @@ def _warnings(state: State, misfit: float) -> list[str]:
             "the prior's guess: a crack or a wall in those directions may be absent, invented or out of place, and "
             "grey values are uncertain."
         )
+        if state.level is None:
+            warnings.append(
+                "Air and one material do not explain the views, so expect the part's shape to be distorted."
+            )
     if state.level is not None:
         warnings.append(
             "The part was taken to be of one material, since air and one grey explain these views. "

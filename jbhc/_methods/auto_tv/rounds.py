@@ -23,7 +23,9 @@ from jbhc.objective import Discreteness, Objective, Unknowns
 from jbhc.objective.term import TermLike
 from jbhc.solvers import ConjugateGradient, Step
 
-_TOLERANCE = 1e-4  # the last round ends when the objective falls by less than this share an iteration
+# The last round ends when the objective falls by less than this share an iteration. A volume's iterations are dear.
+_TOLERANCE = 1e-4
+_VOLUME_TOLERANCE = 2e-3
 _FIRST_ITERATIONS = 40
 _FIRST_STRENGTH = 3.0  # times the usual; it keeps the hardening's streaks out of the first bands
 
@@ -122,7 +124,8 @@ def _solved(
         else:  # together they follow the narrow valley that cupping makes, where in turn they would crawl
             steps["image"] = ConjugateGradient(("image", "model.offsets"), scales.preconditioner)
     objective = custom.objective(job.radon, terms)
-    solution = custom.solve(job, objective, Unknowns(state.image, linearised.expansion), steps, tolerance=_TOLERANCE)
+    tolerance = _VOLUME_TOLERANCE if job.grid.slices else _TOLERANCE
+    solution = custom.solve(job, objective, Unknowns(state.image, linearised.expansion), steps, tolerance=tolerance)
 
     prediction = objective.predict(solution.unknowns)
     residual = job.measured - np.asarray(prediction.sinogram)

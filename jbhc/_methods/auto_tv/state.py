@@ -93,22 +93,24 @@ def around_the_part(job: Job) -> Job:
     """
     geometry = job.scan.geometry
     grid = job.grid
-    in_shadow = (job.measured > _SHADOW * job.scan.peak).reshape(-1, geometry.columns).any(0)
+    in_shadow = (job.measured > _SHADOW * job.scan.peak).reshape(-1, geometry.rows, geometry.columns).any(0)
     circle = geometry.circular() if isinstance(geometry, VectorGeometry) else geometry
-    reach = np.abs(circle.lines().offset.ravel()[in_shadow]).max(initial=0)
+    reach = np.abs(circle.lines().offset.ravel()[in_shadow.any(0)]).max(initial=0)
     margin = max(0, math.ceil((reach - grid.radius) / grid.pixel_size))
-    wider = with_crossed_slices(replace(grid, size=grid.size + 2 * margin), geometry)
+    wider = replace(grid, size=grid.size + 2 * margin)
+    if in_shadow[[0, -1]].any():  # the part is longer than the detector is tall
+        wider = with_crossed_slices(wider, geometry)
     return job if wider == grid else replace(job, grid=wider)
 
 
 def coarsened(job: Job, most_pixels: int) -> Job:
-    """The same field in about so many pixels, or twice as many voxels, with about a detector cell a pixel.
+    """The same field in about so many pixels or voxels, with about a detector cell a pixel.
 
     Views are left out only if there would be too many rays to fit the model to. A job that is small enough is returned.
     """
     grid = job.grid
     geometry = job.scan.geometry
-    excess = math.prod(grid.shape) / (2 * most_pixels if grid.slices else most_pixels)
+    excess = math.prod(grid.shape) / most_pixels
     factor = max(1, round(excess ** (1 / len(grid.shape))))
     if factor == 1 and job.scan.rays <= MOST_FITTED_RAYS:
         return job
@@ -121,3 +123,15 @@ def coarsened(job: Job, most_pixels: int) -> Job:
     views = MOST_FITTED_RAYS // (columns * math.ceil(geometry.rows / binning))
     coarse = replace(grid, size=size, pixel_size=pixel_size, slices=slices)
     return replace(job, scan=reduced(job.scan, columns, views), grid=coarse)
+
+
+def finer_jobs(coarse: Job, whole: Job) -> list[Job]:
+    """Those between the two, each with about twice the resolution of the one before."""
+    jobs = []
+    pixels = math.prod(coarse.grid.shape)
+    while True:
+        pixels *= 2 ** len(whole.grid.shape)
+        job = coarsened(whole, pixels)
+        if job.grid == whole.grid:
+            return jobs
+        jobs.append(job)

@@ -17,10 +17,9 @@ from jbhc._methods.base import Job
 from jbhc._util.arrays import HostImage
 
 _COARSE_PIXELS = 128**2  # what no view saw moves by about a pixel in many iterations, so it is filled in coarsely
-_COARSE_VOXELS = 2**17  # half of what a volume gets
+_COARSE_VOXELS = 64**3
 _FILLING_ITERATIONS = 500
 _ROUNDS = 14
-_FINER_ROUNDS = 2  # at twice that resolution
 _SOLVE = Customisation(max_iterations=80, tolerance=0)
 
 # A second material shows as grey that neither the bound nor the discreteness could remove.
@@ -47,10 +46,6 @@ def as_one_material(whole: Job, strength: float) -> State | None:
     if _grey_share(state.image / np.float32(state.level or level)) > _MOST_GREY:
         return None
 
-    finer = coarsened(whole, 4 * _coarse_size(whole))
-    if finer is not whole:
-        for _ in range(_FINER_ROUNDS):
-            state = round_of_one_material(state.moved_to(finer), _SOLVE)
     return state
 
 
