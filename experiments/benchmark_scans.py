@@ -65,5 +65,6 @@ COMMANDS = {
     "`auto`, steel pins, 512^2": (steel_pins, "--size 512 --pixel-size 0.12", 8),
     "`mac`, the 2013 casting, 1024^2": (casting_2013, "--method mac", 10),
     "`mac-tv`, a casting from 60 views, 512^2": (casting_60_views, "--method mac-tv", 12),
+    "`auto-tv`, the same": (casting_60_views, "--method auto-tv", 15),
     "`mbir-bhc`, two materials, 512^2": (two_materials, "--method mbir-bhc --precorrected --size 512", 25),
 }

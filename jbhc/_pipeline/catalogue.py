@@ -25,6 +25,7 @@ class Method:
         one_material: It takes the part to be of one material, so the image is searched for others.
         needs_second_opinion: It is blind and cannot judge its own result, so `auto`'s check is run on that.
         survey_copies: Its peak memory as measured, in copies of the survey (the scan, or a volume's reduced form).
+        fixed_gib: What a model-based method holds besides, whatever the scan's size, as measured.
         own_function: That of a user's method; None for a built-in one.
     """
 
@@ -36,6 +37,7 @@ class Method:
     one_material: bool = False
     needs_second_opinion: bool = False
     survey_copies: int = 0
+    fixed_gib: float = 0.0
     own_function: Callable[..., Any] | None = None
 
     @property
@@ -73,6 +75,7 @@ _RECORDS = (
         "blind, for any materials, from few views or a narrow range of angles",
         (options.STRENGTH,),
         model_based=True,
+        fixed_gib=0.6,
     ),
     Method("fbp", "no correction"),
     Method(

@@ -19,7 +19,8 @@ def fit_bytes(method: Method, scan: Scan, whole: Grid) -> float:
     """About the most that the process holds while the method runs."""
     rays_and_voxels = scan.rays + math.prod(whole.shape)
     if method.model_based:
-        return _IDLE_BYTES + _COMPILED_BYTES + _VALUE_BYTES * _MODEL_BASED_COPIES * rays_and_voxels
+        fixed_bytes = _IDLE_BYTES + _COMPILED_BYTES + method.fixed_gib * GIB
+        return fixed_bytes + _VALUE_BYTES * _MODEL_BASED_COPIES * rays_and_voxels
 
     prepared_bytes = _IDLE_BYTES + _VALUE_BYTES * _PREPARATION_COPIES * min(scan.rays, SMALL)
     if not method.survey_copies:

@@ -65,8 +65,8 @@ def is_stationary(remaining: Remaining, value: Scalar, progress: Scalar, stuck: 
 
         |d| <= sqrt(tau) |x|    and    decrease <= tau * progress.
 
-    Scaling the objective changes neither, and no constant that is added to it can loosen them. The code gives the cases in which
-    a yardstick vanishes, or rounding forbids that much.
+    Scaling the objective changes neither, and no constant that is added to it can loosen them. The code gives the
+    cases in which a yardstick vanishes, or rounding forbids that much.
 
     Args:
         remaining: d and the decrease.

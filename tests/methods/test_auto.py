@@ -178,7 +178,7 @@ def test_a_graded_core_survives_real_hardening():
     [
         (Phantom().add(Ellipsoid(0, 0, 10), "Al"), 1e6, 240, "assumed and not measured"),
         (physics.casting(10, "Fe"), 1500, 240, "starved"),
-        (physics.casting(10, "Al"), 1e6, 15, "mac-tv"),
+        (physics.casting(10, "Al"), 1e6, 15, "auto-tv"),
     ],
     ids=["symmetric", "starved", "few views"],
 )

@@ -14,6 +14,7 @@ import jbhc
 from jbhc import Geometry, Grid, Objective, Unknowns, check_derivatives, models, objective
 from jbhc._methods.auto import terms as auto_terms
 from jbhc._methods.auto.model import HALOS, BandModel, Parameters
+from jbhc._methods.auto_tv.beam import BeamPrior, Expansion
 from jbhc._radon.filtering import ViewFilter
 from jbhc._radon.operator import Operator
 from jbhc._radon.points import PointInverse
@@ -82,6 +83,10 @@ TERMS = {
     "LabelPrior": (2.0,),
     "ThresholdCoupling": (0.4, 0.6),
     "SmoothTotalVariation": (2.0, 0.1, 0.5),
+    "DirectionalTotalVariation": (2.0, 0.1, 0.5, 25.0, 0.4),
+    "RegionFlatness": ((2 * MEASURED).astype(int), MEASURED, 5),
+    "Discreteness": (0.7, 0.8, 2.0),
+    "BandAnchor": (np.stack([IMAGE, MEASURED]), MEASURED),
     "Huber": (2.0, 0.7),
     "TotalVariation": (0.2, 400),
     "WaveletL1": (0.2, objective.Wavelet("db2", 2)),
@@ -144,6 +149,10 @@ def test_term(kind):
     if kind.__module__ == auto_terms.__name__:  # what these hold is data, and some of it is tables
         term, unknowns = auto_example(kind)
         report = check_derivatives(Objective(models.Linear(), [term]), unknowns)
+    elif kind is BeamPrior:
+        term = kind(PATHS, PATH_PAIRS)
+        unknowns = Unknowns(IMAGE, Expansion(np.array([0.3, -0.2]), MEASURED, MEASURED, np.stack([IMAGE, MEASURED])))
+        report = check_derivatives(f, (term, unknowns))
     else:
         labelled = kind in (objective.LabelPrior, objective.ThresholdCoupling)
         term = kind(*TERMS[kind.__name__])

@@ -19,6 +19,7 @@ from jbhc._methods.auto_tv.scales import Scales
 from jbhc._methods.auto_tv.state import State
 from jbhc._methods.base import Job
 from jbhc._util.arrays import Sinogram
+from jbhc._util.limits import release_freed_memory
 from jbhc.objective import Discreteness, Objective, Unknowns
 from jbhc.objective.term import TermLike
 from jbhc.solvers import ConjugateGradient, Step
@@ -75,8 +76,11 @@ def round_of_any_materials(state: State, custom: Customisation) -> State:
         *scales.data_and_sparsity(saturated=state.rounds >= _CONVEX_ROUNDS),
         reading.flatness(_FLATNESS * scales.seen**_SEEN_POWER * scales.stiffness, _FIRST_LIKENESS * fall),
     ]
-    if linearised.is_fitted:
-        terms.append(BandAnchor.of(state.image, reading.bands, band_paths, scales.weights * beam.slopes**2))
+    if not linearised.is_fitted:  # a large scan, whose solve needs the memory
+        state = replace(state, greys=reading.greys)
+        del reading, band_paths, beam
+        return _solved(state, custom, terms, linearised, scales)
+    terms.append(BandAnchor.of(state.image, reading.bands, band_paths, scales.weights * beam.slopes**2))
     fitted = _solved(state, custom, terms, linearised, scales)
 
     gains = fitted.gains
@@ -124,6 +128,7 @@ def _solved(
         else:  # together they follow the narrow valley that cupping makes, where in turn they would crawl
             steps["image"] = ConjugateGradient(("image", "model.offsets"), scales.preconditioner)
     objective = custom.objective(job.radon, terms)
+    release_freed_memory()
     tolerance = _VOLUME_TOLERANCE if job.grid.slices else _TOLERANCE
     solution = custom.solve(job, objective, Unknowns(state.image, linearised.expansion), steps, tolerance=tolerance)
 
