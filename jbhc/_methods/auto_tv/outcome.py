@@ -9,7 +9,8 @@ from jbhc._methods.auto_tv.state import State
 from jbhc._methods.base import Job, Outcome
 from jbhc._radon.coverage import has_wedge, missing_wedge
 
-_UNEXPLAINED = 3.0  # times the noise and the error allowed to the model; a chosen value, where sound fits leave about 1
+# Times the noise and the error allowed to the model. Sound fits left 0.3 to 0.7, and views that disagree 1.7 or more.
+_UNEXPLAINED = 1.3
 
 
 def outcome_of(job: Job, state: State) -> Outcome:
@@ -47,8 +48,8 @@ def _warnings(state: State, misfit: float) -> list[str]:
     warnings = []
     if not misfit < _UNEXPLAINED:
         warnings.append(
-            f"The image leaves {misfit:.0f} times as much of the views unexplained as noise would. Check the centre of "
-            "rotation and the angles, and that the part is within the field of view."
+            f"The image leaves {misfit:.1f} times as much of the views unexplained as noise would. Check the centre of "
+            "rotation, the angles and the flat field, and that the part is within the field of view."
         )
     if has_wedge(state.job.scan.geometry):
         wedge = missing_wedge(state.job.scan.geometry)
