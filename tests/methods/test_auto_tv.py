@@ -12,7 +12,7 @@ from scipy.io import loadmat
 import jbhc
 from jbhc import Geometry, Grid, metrics, objective, physics
 from jbhc._methods.auto_tv import beam, method
-from jbhc._methods.auto_tv.state import State
+from jbhc._methods.auto_tv.state import State, coarsened, finer_jobs
 from jbhc.methods import Job
 from jbhc.physics import Ellipsoid, Phantom
 
@@ -117,6 +117,12 @@ def test_an_image_keeps_its_place_on_another_grid():
     coarse, fine = Grid(10, 1.0, 9, 0.7), Grid(13, 0.4, 6, -0.2)
     moved = State(Job(scan, coarse), ramp(coarse), 1.0).moved_to(Job(scan, fine))
     np.testing.assert_allclose(moved.image, ramp(fine) * fine.disc(), atol=1e-4)
+
+
+def test_the_grids_lead_to_the_whole_one_also_where_views_are_left_out():
+    geometry = Geometry(np.arange(1500) * 0.12, 777, 0.1)
+    whole = Job(jbhc.Scan(np.zeros(geometry.shape, np.float32), geometry), Grid(777, 0.0713))
+    assert [job.grid.size for job in finer_jobs(coarsened(whole, 128**2), whole)] == [259]
 
 
 def test_directional_variation_is_cheap_along_the_rays_of_its_view():

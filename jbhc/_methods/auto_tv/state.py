@@ -121,7 +121,7 @@ def coarsened(job: Job, most_pixels: int) -> Job:
     binning = max(1, round(pixel_size / geometry.axis_pitch))
     columns = math.ceil(geometry.columns / binning)
     views = MOST_FITTED_RAYS // (columns * math.ceil(geometry.rows / binning))
-    coarse = replace(grid, size=size, pixel_size=pixel_size, slices=slices)
+    coarse = grid if factor == 1 else replace(grid, size=size, pixel_size=pixel_size, slices=slices)
     return replace(job, scan=reduced(job.scan, columns, views), grid=coarse)
 
 
