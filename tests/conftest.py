@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -27,13 +28,23 @@ def pytest_collection_modifyitems(items):
     """The longest files go first, so that the two workers end together."""
     longest = ["test_auto.py", "test_docs.py", "test_volumes.py", "test_sparsity.py", "test_every_derivative.py"]
     longest += ["test_multi_material.py", "test_cone.py", "test_extending.py", "test_single_material.py"]
-    longest += ["test_command.py", "test_sharding.py"]
+    longest += ["test_command.py", "test_auto_tv.py", "test_splitting.py", "test_sharding.py"]
     items.sort(key=lambda item: [*longest, item.path.name].index(item.path.name))
 
 
 def run(*arguments):
     """The command, in this process; returns its exit status."""
     return cli.main([str(argument) for argument in arguments])
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_compiled_code():
+    """Each compiled program maps memory, and Linux allows a process 65,530 mappings. Past that, compiling fails."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 20_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

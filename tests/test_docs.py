@@ -48,7 +48,7 @@ def test_links_lead_somewhere(page):
         path = page.parent / target if target else page
         assert path.exists()
         if anchor:
-            assert f"# {anchor.replace('-', ' ')}\n" in path.read_text(encoding="utf-8").lower()
+            assert f"# {anchor.replace('-', ' ')}\n" in path.read_text(encoding="utf-8").lower().replace("-", " ")
 
 
 def test_only_the_packages_that_jbhc_names_export_anything():

@@ -159,6 +159,7 @@ def test_info_on_a_measured_scan(data, capsys):
     assert {"721", "560", "410.66", "553.74", "0.5"} <= set(capsys.readouterr().out.split())
 
 
+@pytest.mark.slow
 def test_demo_runs_from_anywhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run("demo") == 0

@@ -60,6 +60,7 @@ def volume(part):
 
 
 @pytest.mark.parametrize("method", ["auto", "krumm"])
+@pytest.mark.slow
 def test_several_materials_in_a_wide_cone_do_not_depend_on_the_slabs(scan_file, large, tmp_path, monkeypatch, method):
     monkeypatch.setattr("jbhc._methods.auto.search._MOST_ROUNDS", 2)
     result, images = jbhc.correct(jbhc.load(scan_file), method), []
@@ -149,6 +150,7 @@ def killed(*arguments):
     assert process.returncode == -signal.SIGKILL, process.stderr
 
 
+@pytest.mark.slow
 def test_a_killed_command_carries_on_and_refuses_other_input_or_options(scan_file, volume, tmp_path, capsys):
     out = tmp_path / "out"
     command = ["correct", scan_file, "-o", out, *LINEAR]
@@ -166,6 +168,7 @@ def test_a_killed_command_carries_on_and_refuses_other_input_or_options(scan_fil
     assert sorted(path.name for path in tmp_path.iterdir()) == ["out", "scan.npz"]
 
 
+@pytest.mark.slow
 def test_a_kill_while_the_files_move_in_is_finished(tmp_path):
     (tmp_path / "out").mkdir()
     command = ["correct", nikon_folder(tmp_path / "scan"), "-o", tmp_path / "out", "--method", "fbp"]
@@ -175,6 +178,7 @@ def test_a_kill_while_the_files_move_in_is_finished(tmp_path):
     assert {path.name for path in (tmp_path / "out").iterdir()} == names
 
 
+@pytest.mark.slow
 def test_a_killed_iterative_method_carries_on_from_its_checkpoint(casting, tmp_path, capsys):
     jbhc.save(casting[0], tmp_path / "a.npz")
     command = ["correct", tmp_path / "a.npz", "--method", "mac", "--max-iterations", 30, "-o"]
@@ -228,6 +232,7 @@ def test_two_jobs_cannot_write_one_folder(part, tmp_path):
         jbhc.save(jbhc.correct(part, "fbp"), tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_in_process_volume(scan_file, volume, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
 

@@ -58,6 +58,7 @@ def share_left(result, phantom):
 
 
 @pytest.mark.parametrize("inserts", [["Al", "Al"], ["Ti", "Al", "Cu"]])
+@pytest.mark.slow
 def test_streaks_between_inserts_go_and_a_faint_patch_stays(inserts):
     phantom = assembly(inserts)
     result = jbhc.correct(scanned(phantom, physics.tube_spectrum(160, {"Cu": 0.2}), None))
@@ -129,6 +130,7 @@ def plain():
 
 
 @pytest.mark.parametrize("stray", [with_glare, with_scatter])
+@pytest.mark.slow
 def test_stray_signal_is_found_where_it_is_and_can_be_applied_again(stray, plain, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     phantom = physics.casting(10, "Al")
@@ -194,6 +196,7 @@ def test_a_hint_of_one_material_that_is_wrong_is_reported():
     assert result.verdict == "partly corrected" and "lighter material" in " ".join(result.warnings)
 
 
+@pytest.mark.slow
 def test_any_larger_hint_gives_the_very_same_image():
     scan = scanned(assembly(["Fe", "Al"]))
     first, second = (jbhc.correct(scan, materials=materials) for materials in (3, 50))
@@ -202,9 +205,10 @@ def test_any_larger_hint_gives_the_very_same_image():
 
 
 @pytest.mark.parametrize(("spoilt", "model"), [([None], "one material"), ([None, 1], "no correction")])
+@pytest.mark.slow
 def test_a_fit_that_does_harm_is_not_applied(spoilt, model, monkeypatch):
-    def search(job, materials, real=method.search):
-        estimate = real(job, materials or 2)
+    def search(job, materials, user_terms, real=method.search):
+        estimate = real(job, materials or 2, user_terms)
         if materials not in spoilt:
             return estimate
         return replace(estimate, correction=estimate.correction._replace(sinogram=np.sqrt(np.abs(job.measured))))
@@ -227,6 +231,7 @@ def test_the_verdict_is_on_the_last_line_in_the_record_and_first_in_the_report(t
     assert page.index("Verdict: corrected") < min(page.index("<table"), page.index("<img"))
 
 
+@pytest.mark.slow
 def test_a_measured_scan_with_glare(data):
     sinogram = loadmat(data / "iowa-state/casting.2.225.mat")["data"].T
     result = jbhc.correct(

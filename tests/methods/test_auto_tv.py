@@ -81,6 +81,7 @@ def test_one_material_is_filled_in_across_a_missing_wedge_with_a_warning():
     assert "120 degrees that are missing" in result.warnings[-2] and "one material" in result.warnings[-1]
 
 
+@pytest.mark.slow
 def test_several_materials_across_a_wedge_are_not_taken_for_one():
     result = jbhc.correct(scanned(PINNED, NARROW), "auto-tv")
     assert result.details["model"].startswith("any materials") and "distorted" in result.warnings[-1]
@@ -92,12 +93,14 @@ def test_a_wrong_geometry_is_reported():
     assert any("unexplained" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_a_grid_that_is_smaller_than_the_part_shows_its_middle(pinned):
     middle = jbhc.correct(pinned.scan, "auto-tv", size=48, pixel_size=0.25).image
     inside = Grid(48, 0.25).disc()
     assert metrics.relative_square_error(middle * inside, pinned.image[24:72, 24:72] * inside) < 0.5
 
 
+@pytest.mark.slow
 def test_a_long_part_in_a_cone_goes_from_a_coarse_grid_to_the_whole(tmp_path, monkeypatch):
     monkeypatch.setattr(method, "_WORKING_VOXELS", 24 * 24 * 6)
     monkeypatch.setattr(beam, "MOST_FITTED_RAYS", 4000)  # so that the last round keeps the coarse grid's model
@@ -137,6 +140,7 @@ def test_directional_variation_is_cheap_along_the_rays_of_its_view():
     assert costs[1] < 0.2 * costs[0]
 
 
+@pytest.mark.slow
 def test_a_measured_disc_from_60_degrees(data):
     whole = jbhc.load(data / "htc2022/htc2022_ta_full.mat")
     views = slice(100, 221, 2)

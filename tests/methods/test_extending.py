@@ -43,12 +43,14 @@ def dark_corner(prediction):
 
 
 @pytest.mark.parametrize("method", ["mac", "mbir-bhc"])
+@pytest.mark.slow
 def test_a_plain_function_joins_a_method_and_its_history(scan, method):
     result = jbhc.correct(scan, method, terms=[dark_corner], max_iterations=25)
     assert result.history["dark_corner"][-1] < 0.5 * result.history["dark_corner"][0]
     assert "dark corner" in [line.get_label() for line in report.history(result).axes[0].lines]
 
 
+@pytest.mark.slow
 def test_a_prox_term_and_an_operator_join_a_method(scan, tmp_path):
     result = jbhc.correct(
         scan, "mbir", terms=[Ceiling(jnp.array(0.3))], operator=jbhc.DirectRadon(GEOMETRY), max_iterations=9

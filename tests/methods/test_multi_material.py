@@ -63,13 +63,14 @@ def test_mbir_keeps_the_level_and_lowers_the_noise(pins):
     assert result.image[85:100, 50:78].mean() == pytest.approx(result.uncorrected[85:100, 50:78].mean(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_both_solvers_reach_the_same_minimum(monkeypatch):
     """The pins fill whole pixels, so that the labels, which have many local minima, have one clear best."""
     phantom, square = Phantom().add(Ellipsoid(0, 0, 72, 60), "water"), np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
     for centre in ([-35, 0], [30, 15]):
         phantom = phantom.insert(physics.Polygon(15 * square + centre), "Al", "water")
     scan = physics.simulate(phantom, Geometry(np.arange(48) * 3.75, 32, 5.0), SPECTRUM)
-    monkeypatch.setattr("jbhc._methods.base.Radon", DirectRadon)  # coordinate descent's operator, for both
+    monkeypatch.setattr("jbhc._methods.base.fastest_operator", DirectRadon)  # coordinate descent's operator, for both
     options = {"spectrum": SPECTRUM, "threshold": 0.05, "strength": 0.1, "tolerance": 1e-5}
     fast, paper = (jbhc.correct(scan, "mbir-bhc", solver=solver, **options) for solver in ("fast", "icd"))
     assert fast.history["total"][-1] == pytest.approx(paper.history["total"][-1], rel=0.01)

@@ -66,6 +66,7 @@ def test_auto_flattens_a_centred_disc_whatever_the_grid_shows(casting):
     assert metrics.unevenness(result.image, np.ones((64, 64), bool)) < 0.5
 
 
+@pytest.mark.slow
 def test_a_measured_disc_comes_out_flat(data):
     result = jbhc.correct(jbhc.load(data / "htc2022/htc2022_ta_full.mat"))
     assert result.figures["before"]["cupping"] > 20

@@ -54,6 +54,7 @@ def test_the_views_disagreement_measures_the_hardening(job):
 
 
 @pytest.mark.parametrize("method", ["krumm", "ebhc", "mbir-bhc"])
+@pytest.mark.slow
 def test_other_blind_methods_get_the_same_check_as_a_warning(method, monkeypatch):
     monkeypatch.setattr("jbhc._methods._evidence.weighing._LITTLE_LEFT", 0)
     geometry = Geometry(np.arange(90) * 2, 64, 0.375)
@@ -63,6 +64,7 @@ def test_other_blind_methods_get_the_same_check_as_a_warning(method, monkeypatch
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_streak_that_krumm_paints_as_a_material_is_reported(seed):
     phantom = Phantom().add(Ellipsoid(0, 0, 9.5, 8.5), "pmma")
     for x, y, material in [(-5, -0.5, "Cu"), (5, 0.5, "Cu"), (-1, 5, "Al"), (1, -5, "Al")]:

@@ -249,6 +249,7 @@ def test_swapped_axes_are_refused_where_the_shape_cannot_tell():
         corrected(ball[:, 20].T, square.replace(rows=1))
 
 
+@pytest.mark.slow
 def test_steel_in_plastic_given_to_a_single_material_method_is_reported():
     phantom, spectrum = physics.Phantom().add(Ellipsoid(0, 0, 4.5), "pmma"), physics.tube_spectrum(120)
     for x in (-2, 2):

@@ -78,6 +78,7 @@ def ball():
     ("method", "options"),
     [("auto", {}), ("krumm", {}), ("known-spectrum", {"spectrum": physics.tube_spectrum(120), "material": "Ti"})],
 )
+@pytest.mark.slow
 def test_volumes_come_out_flat(ball, method, options):
     result = jbhc.correct(ball, method, **options)
     assert result.image.shape == (93, 72, 72) and abs(result.shown_slice - 23) <= 2

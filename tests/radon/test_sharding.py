@@ -31,6 +31,7 @@ for operator, views, beam in [
 """
 
 
+@pytest.mark.slow
 def test_value_and_gradient_on_two_devices_equal_those_on_one():
     process = subprocess.run([sys.executable, "-c", PROGRAM], capture_output=True, text=True)
     assert process.stdout.split() == ["equal"] * 3, process.stderr

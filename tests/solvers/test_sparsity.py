@@ -40,6 +40,7 @@ def few_views():
     return jbhc.Radon(geometry, grid), phantom.lengths(geometry)[0], phantom.fractions(grid)[0]
 
 
+@pytest.mark.slow
 def test_acceleration_reaches_a_lower_value_and_never_rises(few_views):
     radon, sinogram, truth = few_views
     outline = objective.KnownOutline(radon.grid.disc(5.1))
@@ -66,6 +67,7 @@ def test_hard_thresholding_recovers_a_sparse_image():
 
 
 @pytest.mark.parametrize("gauss_newton", [False, True])
+@pytest.mark.slow
 def test_the_ramp_speeds_up_newton_cg(gauss_newton):
     geometry, grid = Geometry(np.arange(72) * 2.5, 48, 0.22), Grid(48, 0.22)
     model = models.MassAttenuation([0.5, 0.5], [0.2, 0.6])
@@ -109,6 +111,7 @@ def test_hats_are_the_integral_of_a_triangle_and_refining_keeps_the_curve():
         ("mac-iht", {}, 1.9),
     ],
 )
+@pytest.mark.slow
 def test_sparse_methods_on_few_noisy_views(method, options, bound):
     geometry, phantom = Geometry(np.arange(25) * 14.4, 80, 0.28, 40, 80), physics.casting()
     scan = physics.simulate(phantom, geometry, physics.gamma_spectrum(), open_beam_counts=1e5)
