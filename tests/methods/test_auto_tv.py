@@ -70,7 +70,7 @@ def test_a_term_joins_the_last_round_and_a_frozen_model_stays(pinned):
 
     result = jbhc.correct(pinned.scan, "auto-tv", terms=[dim_patch], steps={"model": None}, max_iterations=5)
     assert result.history["dim_patch"][-1] < 0.9 * result.history["dim_patch"][0]
-    assert result.status == "max_iterations" and "limit of iterations" in result.warnings[-1]
+    assert result.status == "max_iterations" and "limit of iterations" in result.warnings[0]
 
 
 def test_one_material_is_filled_in_across_a_missing_wedge_with_a_warning():
