@@ -257,7 +257,7 @@ def test_steel_in_plastic_given_to_a_single_material_method_is_reported():
     scan = physics.simulate(phantom, GEOMETRY, spectrum)
     for method, options in [("mac", {}), ("known-spectrum", {"spectrum": spectrum, "material": "Fe"})]:
         warning = jbhc.correct(scan, method, **options).warnings[-1]
-        assert "misfit" in warning and "Try auto" in warning
+        assert "residual" in warning and "Try auto" in warning
 
 
 @pytest.mark.parametrize("name", ["=1+1", "<b>x<b>"])
