@@ -87,6 +87,11 @@ def test_several_materials_across_a_wedge_are_not_taken_for_one():
     assert result.details["model"].startswith("any materials") and "distorted" in result.warnings[-1]
 
 
+def test_very_few_views_for_the_image_draw_a_warning(pinned, monkeypatch):
+    monkeypatch.setattr("jbhc._methods.auto_tv.outcome._LEAST_VIEWS", 0.3)  # rather than compile for another shape
+    assert "24 views are very few" in jbhc.correct(pinned.scan, "auto-tv").warnings[-1]
+
+
 def test_a_wrong_geometry_is_reported():
     wobbling = np.array([np.roll(view, index % 5 - 2) for index, view in enumerate(scanned(PINNED, FEW).sinogram)])
     result = jbhc.correct(jbhc.Scan(wobbling, FEW, 1e6), "auto-tv")
