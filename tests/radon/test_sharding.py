@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 # The number of devices is fixed when JAX starts, so this needs a process of its own.
 PROGRAM = """
 import equinox as eqx, jax, numpy as np
