@@ -98,7 +98,7 @@ def around_the_part(job: Job) -> Job:
     reach = np.abs(circle.lines().offset.ravel()[in_shadow.any(0)]).max(initial=0)
     margin = max(0, math.ceil((reach - grid.radius) / grid.pixel_size))
     wider = replace(grid, size=grid.size + 2 * margin)
-    if in_shadow[[0, -1]].any():  # the part is longer than the detector is tall
+    if np.take(in_shadow, [0, -1], axis=0).any():  # the part is longer than the detector is tall
         wider = with_crossed_slices(wider, geometry)
     return job if wider == grid else replace(job, grid=wider)
 
@@ -127,7 +127,7 @@ def coarsened(job: Job, most_pixels: int) -> Job:
 
 def finer_jobs(coarse: Job, whole: Job) -> list[Job]:
     """Those between the two, each with about twice the resolution of the one before."""
-    jobs = []
+    jobs: list[Job] = []
     pixels = math.prod(coarse.grid.shape)
     while True:
         pixels *= 2 ** len(whole.grid.shape)
