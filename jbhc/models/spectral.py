@@ -207,10 +207,14 @@ def _log_attenuation(
 ) -> Rays:
     """y from e, m, I and mu, and from how far each path lies below L0, as a negative length."""
     least = jax.lax.stop_gradient(least)
-    weights = jnp.vstack([spectrum, spectrum * attenuation])
-    sums = jnp.tensordot(weights, relative_transmission(exponents, least), axes=1, precision="highest")
-    moment = reduce(jnp.add, sums[1:] * beyond)
-    return continued_log(least, sums[0], moment)
+    transmission = relative_transmission(exponents, least)
+
+    def summed(weights: Float[Array, " bin"]) -> Rays:
+        """One vector at a time, since XLA fuses a product with a vector and not one with a thin matrix."""
+        return jnp.tensordot(weights, transmission, axes=1, precision="highest")
+
+    moments = (summed(spectrum * mu) * length for mu, length in zip(attenuation, beyond, strict=True))
+    return continued_log(least, summed(spectrum), reduce(jnp.add, moments))
 
 
 def _photon_energy_unrolled(
