@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 
 from jbhc._util.arrays import Image, ImageLike, Scalar, ScalarLike
 from jbhc.objective.term import Prediction, Squares, Term
-from jbhc.objective.variation import difference
+from jbhc.objective.variation import difference, rounded_length
 
 
 class DirectionalTotalVariation(Term):
@@ -41,7 +41,7 @@ class DirectionalTotalVariation(Term):
         square = (self.along * along) ** 2 + across**2
         if image.ndim == 3:
             square += difference(image, 0) ** 2
-        costs = square / (jnp.sqrt(square + self.smoothing**2) + self.smoothing)  # g, in a form that does not cancel
+        costs = rounded_length(square, self.smoothing)
         return self.weight * self.saturation * jnp.sum(jnp.log1p(costs / self.saturation))
 
 

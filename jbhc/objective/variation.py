@@ -57,7 +57,7 @@ class SmoothTotalVariation(Term):
 
     def __call__(self, prediction: Prediction) -> Scalar:
         square = _squared_length(_gradient(prediction.image, self.across_slices))
-        costs = square / (jnp.sqrt(square + self.smoothing**2) + self.smoothing)  # g, in a form that does not cancel
+        costs = rounded_length(square, self.smoothing)
         if self.saturation is not None:
             costs = self.saturation * jnp.log1p(costs / self.saturation)
         return self.weight * jnp.sum(costs)
@@ -160,6 +160,11 @@ class TotalVariation(NonSmooth):
 def difference(image: Image, axis: int) -> Image:
     """Each pixel's difference to the next along an axis. It is 0 at the last."""
     return jnp.diff(image, axis=axis, append=jax.lax.slice_in_dim(image, -1, None, axis=axis))
+
+
+def rounded_length(square: Image, smoothing: ScalarLike) -> Image:
+    """sqrt(square + smoothing^2) - smoothing, in a form that does not cancel."""
+    return square / (jnp.sqrt(square + smoothing**2) + smoothing)
 
 
 def stacked_gradient(image: Image, across_slices: bool) -> Field:

@@ -166,6 +166,13 @@ class Block:
         return Point(eqx.combine(x, self._frozen), paths, self.point.barrier_scale)
 
 
+def joined(part: Part, other: Part) -> Part:
+    """Both parts."""
+    if part is None or other is None:
+        return None
+    return tuple(name for names in (part, other) for name in ([names] if isinstance(names, str) else names))
+
+
 def leaves_in_part(unknowns: PyTree, part: Part) -> PyTree[bool]:
     """True for the floating-point leaves at or below the dotted names in `part`."""
     paths_and_leaves, structure = jax.tree.flatten_with_path(unknowns)

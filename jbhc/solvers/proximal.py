@@ -11,13 +11,13 @@ from jbhc._util.errors import InputError
 from jbhc.objective import NonSmooth, Objective, Wavelet, WaveletSparsity
 from jbhc.objective.term import Paths
 from jbhc.objective.wavelets import as_wavelet
-from jbhc.solvers.block import Block, Part
+from jbhc.solvers.block import Block, Part, joined
 from jbhc.solvers.inner_loops import while_loop
 from jbhc.solvers.linesearch import MOST_HALVINGS, curvature_at_start
 from jbhc.solvers.point import Point, Problem, total_value
 from jbhc.solvers.rounding import tight_rounding
 from jbhc.solvers.split_problem import SplitProblem, with_image
-from jbhc.solvers.split_stationarity import joined, probe_estimate
+from jbhc.solvers.split_stationarity import probe_estimate
 from jbhc.solvers.stationarity import Remaining
 from jbhc.solvers.step import Step, Update
 from jbhc.solvers.trees import dot, select

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from jbhc._util.arrays import Scalar
-from jbhc.solvers.block import Part
 from jbhc.solvers.inner_loops import while_loop
 from jbhc.solvers.joint_prox import Iterate, advance, duality_gap, first_iterate
 from jbhc.solvers.newton_system import Preconditioner
@@ -89,10 +88,3 @@ def run_probe(
     second_half = norm(add_scaled(split.x_of(last.point), -1.0, last.halfway))
     slowing = ratio(second_half, first_half)
     return last.point, last.state, 1 / jnp.maximum(1 - slowing**2, 1 / _GREATEST_EXTRAPOLATION)
-
-
-def joined(part: Part, other: Part) -> Part:
-    """Both parts."""
-    if part is None or other is None:
-        return None
-    return tuple(name for names in (part, other) for name in ([names] if isinstance(names, str) else names))

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from jbhc._util.arrays import Flag
 from jbhc._util.errors import InputError
-from jbhc.solvers.block import Block, Part
+from jbhc.solvers.block import Block, Part, joined
 from jbhc.solvers.newton_system import Preconditioner
 from jbhc.solvers.point import Point, Problem
 from jbhc.solvers.stationarity import Remaining, newton_estimate
@@ -149,13 +149,7 @@ class Alternate(Step):
         )
 
     def moves(self) -> Part:
-        names: list[str] = []
-        for step in self.steps:
-            part = step.moves()
-            if part is None:
-                return None
-            names += [part] if isinstance(part, str) else part
-        return tuple(names)
+        return reduce(joined, (step.moves() for step in self.steps))
 
     def remaining(self, problem: Problem, point: Point, state: tuple[PyTree, ...]) -> Remaining:
         """The smooth parts are judged together, since in a narrow valley each alone is close to its own minimum."""

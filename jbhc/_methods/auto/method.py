@@ -10,6 +10,7 @@ from jbhc._methods._evidence import verdict
 from jbhc._methods._evidence.weighing import Evidence, weigh
 from jbhc._methods._shared.statistics import open_beam_counts
 from jbhc._methods.auto.applying import applied_to_scan, material_bands, noise_amplification
+from jbhc._methods.auto.model import stray_details
 from jbhc._methods.auto.search import Estimate, search
 from jbhc._methods.auto.user_terms import UserTerms
 from jbhc._methods.base import Job, Outcome
@@ -105,8 +106,7 @@ def _corrected(job: Job, attempt: _Attempt, warnings: list[str]) -> Outcome:
         "reason": verdict.reason_for(evidence),
         "materials": len(greys),
         "attenuation_per_mm": greys.tolist(),
-        "glare_percent": 100 * glare.share if glare else 0.0,
-        "scatter_percent": 100 * float(np.sum(np.asarray(scatter.amounts))) if scatter else 0.0,
+        **stray_details(glare, scatter),
         "artifact_left_percent": 100 * evidence.share_left,
         **_evidence_details(evidence, is_applied=True),
         **outcome.details,

@@ -199,6 +199,14 @@ class BandModel(eqx.Module):
         return glare, scatter
 
 
+def stray_details(glare: Glare | None, scatter: Scatter | None) -> dict[str, float]:
+    """The keys are stored in `result.json`."""
+    return {
+        "glare_percent": 100 * glare.share if glare else 0.0,
+        "scatter_percent": 100 * float(np.sum(np.asarray(scatter.amounts))) if scatter else 0.0,
+    }
+
+
 def halos_of(measured: HostSinogram, width: float) -> Float[np.ndarray, "halo view *row column"]:
     """`BandModel.halos`, for a detector that is so many of these cells wide. `Glare` and `Scatter` give the sources."""
 

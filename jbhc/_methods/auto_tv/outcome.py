@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jbhc._methods._shared.linearisation import matching_scale
+from jbhc._methods.auto.model import stray_details
 from jbhc._methods.auto_tv.state import State
 from jbhc._methods.base import Job, Outcome
 from jbhc._radon.coverage import has_wedge, missing_wedge
@@ -24,12 +25,10 @@ def outcome_of(job: Job, state: State) -> Outcome:
     model = replace(fitted, strengths=state.greys[bands].astype(np.float32), hardening=fitted.hardening[bands])
 
     ingredients = {"any materials" if state.level is None else "one material": True, "glare": glare, "scatter": scatter}
-    misfit = state.misfit(state.weights)
     details = {
         "model": " and ".join(name for name, is_fitted in ingredients.items() if is_fitted),
-        "glare_percent": 100 * glare.share if glare else 0.0,
-        "scatter_percent": 100 * float(np.sum(np.asarray(scatter.amounts))) if scatter else 0.0,
-        "residual_over_noise": misfit,
+        **stray_details(glare, scatter),
+        "residual_over_noise": state.misfit,
     }
     return Outcome(
         image=scale * state.moved_to(job).image,
@@ -39,13 +38,14 @@ def outcome_of(job: Job, state: State) -> Outcome:
         scatter=scatter,
         extra=state.solution.unknowns.extra,
         status=state.solution.status,
-        warnings=_warnings(state, misfit),
+        warnings=_warnings(state),
         details=details,
         history=state.solution.history,
     )
 
 
-def _warnings(state: State, misfit: float) -> list[str]:
+def _warnings(state: State) -> list[str]:
+    misfit = state.misfit
     warnings = []
     if not misfit < _UNEXPLAINED:
         warnings.append(

@@ -141,6 +141,5 @@ def _solved(
         rounds=state.rounds + 1,
         solution=solution,
         paths=np.asarray(prediction.paths) + residual / np.asarray(linearised.expansion.slopes),
-        residual=residual,
-        weights=scales.weights,
+        misfit=float(np.sqrt(np.mean(scales.weights * residual**2))),
     )

@@ -34,8 +34,7 @@ class State:
         rounds: How many have been run. The attributes below are from the last of them.
         greys: Those of the model's bands.
         paths: The corrected projections: those of the image, and what it leaves unexplained.
-        residual: The measured log attenuation less the model's.
-        weights: Each ray's, in the data term.
+        misfit: The root mean square of the measured log attenuation less the model's, in standard deviations.
     """
 
     job: Job
@@ -48,8 +47,7 @@ class State:
     greys: HostVector | None = None
     solution: Solution | None = None
     paths: HostSinogram = field(default_factory=_no_rays)
-    residual: HostSinogram = field(default_factory=_no_rays)
-    weights: HostSinogram = field(default_factory=_no_rays)
+    misfit: float = np.nan
 
     @property
     def cost(self) -> float:
@@ -61,10 +59,6 @@ class State:
         """By how much each band's true grey exceeds that in the image, as a share."""
         assert self.model is not None
         return np.asarray(self.model.free.strengths)
-
-    def misfit(self, weights: HostSinogram) -> float:
-        """The root mean square of the residual, in standard deviations."""
-        return float(np.sqrt(np.mean(weights * self.residual**2)))
 
     def with_stray(self) -> "State":
         return replace(self, has_stray=True)
