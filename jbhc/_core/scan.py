@@ -71,12 +71,14 @@ class Scan:
         steps: What each step of preparation found or did, by its name.
         corrected_by: The method that made these projections, if jbhc has corrected them.
         origin: The files that it was read from.
+        tube_kv: The tube's voltage, if known. `auto` takes it as a prior.
 
     Attributes:
         frames: The sinogram as (view, row, column), which can be read in parts.
 
     Raises:
-        InputError: If the sinogram's shape is not the geometry's, or `open_beam_counts` is not positive and finite.
+        InputError: If the sinogram's shape is not the geometry's, or `open_beam_counts` or `tube_kv` is not positive
+            and finite.
 
     Example:
         >>> import numpy as np
@@ -101,6 +103,7 @@ class Scan:
         steps: Mapping[str, Any] | None = None,
         corrected_by: str | None = None,
         origin: Origin | None = None,
+        tube_kv: float | None = None,
     ) -> None:
         shape = (geometry.views, geometry.rows, geometry.columns)
         if np.shape(sinogram) not in (shape, geometry.shape):
@@ -108,8 +111,9 @@ class Scan:
                 f"The sinogram has shape {np.shape(sinogram)} but the geometry describes {geometry.shape}; "
                 "the axes must be (view, column) or (view, row, column)."
             )
-        if open_beam_counts is not None and not 0 < open_beam_counts < np.inf:
-            raise InputError(f"open_beam_counts is {open_beam_counts}; give a positive number.")
+        for key, value in {"open_beam_counts": open_beam_counts, "tube_kv": tube_kv}.items():
+            if value is not None and not 0 < value < np.inf:
+                raise InputError(f"{key} is {value}; give a positive number.")
         if isinstance(sinogram, Frames):
             self.frames = sinogram
         else:
@@ -117,6 +121,7 @@ class Scan:
         # A `VectorGeometry` answers for a circle's scales and sizes, and what needs a true circle refuses it.
         self.geometry = cast(Geometry, geometry)
         self.open_beam_counts = open_beam_counts
+        self.tube_kv = tube_kv
         self.name = name
         self.notes = notes
         self.warnings = warnings
@@ -151,6 +156,7 @@ class Scan:
             "steps": self.steps | fields.pop("steps", {}),
             "corrected_by": self.corrected_by,
             "origin": self.origin,
+            "tube_kv": self.tube_kv,
         }
         scan = Scan(**(arguments | fields))
         if "sample" in vars(self) and not {"sinogram", "geometry"} & set(fields):

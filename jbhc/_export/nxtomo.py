@@ -108,6 +108,7 @@ def _add_own_facts(entry: h5py.Group, scan: Scan) -> None:
         "axis_column": scan.geometry.axis_column,
         "mid_row": scan.geometry.mid_row,
         "open_beam_counts": scan.open_beam_counts,
+        "tube_kv": scan.tube_kv,
         "corrected_by": scan.corrected_by,
         "version": __version__,
     }

@@ -22,6 +22,7 @@ def facts_of(scan: Scan) -> dict[str, Any]:
         "axis_column": geometry.axis_column,
         "mid_row": geometry.mid_row,
         "open_beam_counts": scan.open_beam_counts,
+        "tube_kv": scan.tube_kv,
         "corrected_by": scan.corrected_by,
         "angles_deg": geometry.angles_deg,
     }

@@ -69,6 +69,7 @@ def _add_scan(parser: argparse.ArgumentParser) -> None:
     )
     add("--mid-row", "mid_row", "Y", "where the plane of the source's orbit meets the detector, from 0")
     add("--detector-tilt --roll", "roll_deg", "DEG", "by how much the axis leans towards higher columns at the top")
+    add("--tube-kv", "tube_kv", "KV", "the tube's voltage, which helps a blind fit a little")
     add("--quantity", "quantity", "NAME", "attenuation, transmission or counts (default: by their look)", str)
     add("--flat", "flat", "FILE", "flat frames, as a file or a folder; or the counts in air", str)
     add("--dark", "dark", "FILE", "dark frames, or a number, likewise", str)

@@ -93,6 +93,7 @@ KEYS = {
     "mid_row": _NUMBER,
     "roll_deg": _NUMBER,
     "open_beam_counts": _NUMBER,
+    "tube_kv": _NUMBER,
     "format_version": _NUMBER,
     "angles_deg": _Kind(_angles, "a list of numbers, or the name of a file of them"),
     "flat": _FIELD,

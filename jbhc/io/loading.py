@@ -41,7 +41,7 @@ def load(
               detector, both in pixels from 0; `roll_deg`, the detector tilt.
             - `quantity`: "attenuation", "transmission" or "counts".
             - `flat` and `dark`: a number, an array of (row, column) or of such frames, or a file or folder of frames.
-            - `open_beam_counts`: photons per ray in air.
+            - `open_beam_counts`: photons per ray in air; `tube_kv`: the tube's voltage.
             - `axes`, the array's order, such as "column,view"; `variable`, its name in a .mat or HDF5 file.
             - `part`: which part of a Waygate multiscan to read by itself, from 1. `load_parts` reads them all.
 
@@ -98,6 +98,7 @@ def _log_attenuation(opened: OpenedScan) -> Scan:
         warnings=tuple(contents.warnings),
         steps={"format": contents.format},
         corrected_by=contents.facts.get("corrected_by"),
+        tube_kv=contents.facts.get("tube_kv"),
     )
     if "axes" in opened.stated:
         stored = stored.changed(steps={"axes": ",".join(opened.stated["axes"])})

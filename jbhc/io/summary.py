@@ -15,6 +15,7 @@ def scan_summary(scan: Scan) -> dict[str, Any]:
         "name": scan.name,
         "format": scan.steps.get("format"),
         **_geometry_summary(scan.geometry),
+        "tube_kv": scan.tube_kv,
         "open_beam_counts": scan.open_beam_counts,
         "peak_attenuation": scan.peak,
         "notes": list(scan.notes),
@@ -38,6 +39,7 @@ def settings_summary(opened: OpenedScan) -> dict[str, Any]:
         "name": opened.path.name,
         "format": contents.format,
         **_geometry_summary(opened.geometry),
+        "tube_kv": contents.facts.get("tube_kv"),
         "notes": notes,
         "warnings": [*contents.warnings, f"{contents.why_no_frames}, so only the settings were read."],
     }

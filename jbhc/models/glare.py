@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jbhc._util.arrays import ScalarLike, Sinogram, SinogramLike, VectorLike
 from jbhc._util.programs import kept_jit
-from jbhc.models.halos import View, responses, summed_halos, summed_response
+from jbhc.models.halos import View, each_halo, summed_halos, summed_response
 from jbhc.models.signal import with_stray
 
 # The share of a ray's signal that is kept however much stray signal the model claims. It is chosen: a lower one
@@ -77,7 +77,7 @@ class Glare(eqx.Module):
 
     def halos(self, view: View) -> Float[Array, "blur *row column"]:
         """blur_i(T) for each i, from the measured log attenuation of one view."""
-        return jax.vmap(idctn)(responses(self.widths, view) * dctn(jnp.exp(-view)))
+        return each_halo(self.widths, jnp.exp(-view))
 
     @kept_jit
     def __call__(self, primary: SinogramLike) -> Sinogram:

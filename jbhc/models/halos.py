@@ -7,6 +7,7 @@ A blur with mirrored edges is a product in the cosine transform:
 R is the blur's frequency response, w its standard deviation in detector cells, and f the frequency in cycles per cell.
 """
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.fft import dctn, idctn
 from jaxtyping import Array, Float
@@ -23,6 +24,11 @@ def responses(widths: VectorLike, view: View) -> Float[Array, "blur *row column"
     squared_frequency = jnp.asarray(sum(frequency**2 for frequency in frequencies))
     exponents = -2 * jnp.pi**2 * jnp.tensordot(widths**2, squared_frequency, axes=0)
     return jnp.exp(exponents).astype(view.dtype)
+
+
+def each_halo(widths: VectorLike, view: View) -> Float[Array, "blur *row column"]:
+    """blur_i(view) for each i."""
+    return jax.vmap(idctn)(responses(widths, view) * dctn(view))
 
 
 def summed_response(amounts: VectorLike, widths: VectorLike, view: View) -> View:

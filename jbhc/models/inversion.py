@@ -35,19 +35,20 @@ def invert(model: Callable[[Rays], Rays], measured: RaysLike) -> Rays:
         3.0
     """
     target = jnp.asarray(measured) * 1.0  # integers become floats
-
-    def residual(paths: Rays) -> Rays:
-        return model(paths) - target
-
-    return jax.lax.custom_root(residual, jnp.zeros_like(target), solve=_newton, tangent_solve=_solve_diagonal)
+    return root(lambda paths: model(paths) - target, jnp.zeros_like(target), _NEWTON_STEPS)
 
 
-def _newton(residual: Callable[[Rays], Rays], start: Rays) -> Rays:
-    def newton_step(_: int, paths: Rays) -> Rays:
-        value, slope = jax.jvp(residual, (paths,), (jnp.ones_like(paths),))
-        return paths - value / slope
+def root(residual: Callable[[Rays], Rays], start: Rays, steps: int) -> Rays:
+    """Where a function that acts ray by ray is 0, by so many of Newton's steps. Its derivative is implicit."""
 
-    return jax.lax.fori_loop(0, _NEWTON_STEPS, newton_step, start)
+    def newton(residual: Callable[[Rays], Rays], start: Rays) -> Rays:
+        def newton_step(_: int, paths: Rays) -> Rays:
+            value, slope = jax.jvp(residual, (paths,), (jnp.ones_like(paths),))
+            return paths - value / slope
+
+        return jax.lax.fori_loop(0, steps, newton_step, start)
+
+    return jax.lax.custom_root(lambda paths: residual(paths).astype(start.dtype), start, newton, _solve_diagonal)
 
 
 def _solve_diagonal(linear_map: Callable[[Rays], Rays], right_side: Rays) -> Rays:

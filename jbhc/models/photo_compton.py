@@ -3,11 +3,11 @@
 from functools import reduce
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
 from jbhc._util.arrays import Rays, RaysLike, VectorLike
+from jbhc.models.inversion import root
 from jbhc.models.signal import continued_log, signals_by_bin
 
 # Newton's method cannot overshoot twice on a concave curve. From the measured value it is at float32's precision
@@ -36,6 +36,10 @@ class PhotoCompton(eqx.Module):
     photoelectric: VectorLike = eqx.field(converter=jnp.asarray)
     strengths: VectorLike = eqx.field(converter=jnp.asarray)
     hardening: VectorLike = eqx.field(converter=jnp.asarray)
+
+    @property
+    def material_count(self) -> int:
+        return len(self.strengths)
 
     def __call__(self, paths: Float[ArrayLike, "material *ray"]) -> Rays:
         """The log attenuation of rays with these lengths L, in mm, in each material."""
@@ -86,9 +90,4 @@ class PhotoCompton(eqx.Module):
             compton = total - photoelectric
             return self.log_attenuation(compton, photoelectric) - measured
 
-        def newton_step(_: int, total: Rays) -> Rays:
-            value, slope = jax.jvp(residual, (total,), (jnp.ones_like(total),))
-            return (total - value / slope).astype(total.dtype)
-
-        start = jnp.asarray(measured) * 1.0  # integers become floats
-        return jax.lax.fori_loop(0, _NEWTON_STEPS, newton_step, start)
+        return root(residual, jnp.asarray(measured) * 1.0, _NEWTON_STEPS)  # integers become floats

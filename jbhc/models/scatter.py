@@ -4,15 +4,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jbhc._util.arrays import Sinogram, SinogramLike, VectorLike
 from jbhc._util.programs import kept_jit
 from jbhc.models.glare import less_stray
-from jbhc.models.halos import View, summed_halos
+from jbhc.models.halos import View, each_halo, summed_halos
 from jbhc.models.signal import with_stray
 
 # Each step multiplies the error by about ten times the sum of the amounts. The count trades that error against time.
-_FIXED_POINT_STEPS = 12
+FIXED_POINT_STEPS = 12
+
+
+def _source(view: View) -> View:
+    """-e T ln T."""
+    return view * jnp.exp(1 - view)
 
 
 class Scatter(eqx.Module):
@@ -38,6 +44,10 @@ class Scatter(eqx.Module):
         """The same scatter, on a detector whose cells are `factor` times as wide."""
         return Scatter(self.amounts, np.asarray(self.widths) / np.float32(factor))
 
+    def halos(self, view: View) -> Float[Array, "blur *row column"]:
+        """blur_i(-e T ln T) for each i, from the measured log attenuation of one view."""
+        return each_halo(self.widths, _source(view))
+
     @kept_jit
     def stray(self, measured: SinogramLike) -> Sinogram:
         """sum_i s_i blur_i(-e T ln T), the transmission that is scatter, from the measured log attenuation.
@@ -46,8 +56,7 @@ class Scatter(eqx.Module):
         """
 
         def stray_in_view(view: View) -> View:
-            source = view * jnp.exp(1 - view)  # -e T ln T
-            return summed_halos(self.amounts, self.widths, source)
+            return summed_halos(self.amounts, self.widths, _source(view))
 
         return jax.lax.map(stray_in_view, jnp.asarray(measured))
 
@@ -63,7 +72,7 @@ class Scatter(eqx.Module):
         def fixed_point_step(_: int, measured: Sinogram) -> Sinogram:
             return with_stray(start, 1.0, self.stray(measured))
 
-        return jax.lax.fori_loop(0, _FIXED_POINT_STEPS, fixed_point_step, start)
+        return jax.lax.fori_loop(0, FIXED_POINT_STEPS, fixed_point_step, start)
 
     def remove(self, measured: SinogramLike) -> Sinogram:
         """The primary beam's log attenuation, from the measured one. Each ray keeps at least 5% of its signal."""

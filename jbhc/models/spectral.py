@@ -149,6 +149,10 @@ class PhotonEnergy(eqx.Module):
     spectrum: VectorLike = eqx.field(converter=jnp.asarray)
     attenuation: Float[Array, "material bin"] = eqx.field(converter=jnp.asarray)
 
+    @property
+    def material_count(self) -> int:
+        return len(self.attenuation)
+
     def __call__(self, paths: Float[ArrayLike, "material *ray"]) -> Rays:
         """The log attenuation of rays with these lengths, in mm, in each material."""
         return photon_energy(paths, self.spectrum, self.attenuation)

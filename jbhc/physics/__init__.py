@@ -2,6 +2,7 @@
 
 materials   Attenuation of elements, formulas and mixtures
 spectra     X-ray spectra, as the detector sees them
+tube        A real tube's spectrum, differentiable in its settings
 shapes      Shapes that know their own chords
 phantom     An object made of shapes and materials
 examples    Ready-made phantoms
@@ -18,6 +19,7 @@ from jbhc.physics.phantom import Phantom
 from jbhc.physics.shapes import Ellipsoid, Picture, Polygon
 from jbhc.physics.simulation import simulate
 from jbhc.physics.spectra import Spectrum, gamma_spectrum, tube_spectrum
+from jbhc.physics.tube import Tube
 from jbhc.physics.wedge import Wedge, water_precorrection
 
 __all__ = [
@@ -27,6 +29,7 @@ __all__ = [
     "Picture",
     "Polygon",
     "Spectrum",
+    "Tube",
     "Wedge",
     "casting",
     "gamma_spectrum",

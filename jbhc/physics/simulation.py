@@ -1,17 +1,19 @@
 """Polychromatic scans of phantoms."""
 
-import jax
+from dataclasses import replace
+
+import equinox as eqx
 import numpy as np
-from jaxtyping import Float
 
 from jbhc._core.scan import Scan
 from jbhc._core.selection import select_cells, select_views
 from jbhc._core.vectors import AnyGeometry
-from jbhc._util.arrays import HostSinogram
+from jbhc._util.arrays import HostSinogram, Sinogram
 from jbhc._util.errors import InputError
-from jbhc.models import photon_energy
+from jbhc.models import Scanner
 from jbhc.physics.phantom import Phantom
 from jbhc.physics.spectra import Spectrum
+from jbhc.physics.tube import Tube
 
 # Chosen so that all the bins of one batch take little memory. Changing it changes the noise that a seed gives.
 _RAYS_PER_BATCH = 2**16
@@ -20,13 +22,16 @@ _LEAST_COUNT = 0.5
 # A ray 20 times as bright as air. It is chosen to pass the sliver of a pore that juts out of its part.
 _LEAST_LOG_ATTENUATION = -3.0
 
-_compiled_photon_energy = jax.jit(photon_energy)
+
+@eqx.filter_jit
+def _primary(scanner: Scanner, lengths: np.ndarray) -> Sinogram:
+    return scanner.beam(lengths)
 
 
 def simulate(
     phantom: Phantom,
     geometry: AnyGeometry,
-    spectrum: Spectrum,
+    spectrum: Spectrum | Tube | Scanner,
     *,
     open_beam_counts: float | None = None,
     electronic_noise: float = 0.0,
@@ -39,18 +44,20 @@ def simulate(
         y = -ln(max(Poisson(N T) + Normal(0, sigma^2), 0.5) / N),    or -ln T without noise
 
     I is the spectrum, mu_mj the attenuation of material m at energy j, and L_m a sub-ray's length in that material.
+    A `Scanner` also blurs T, adds its stray signal before the noise, and alters y after it.
 
     Args:
         phantom: What is scanned.
         geometry: The rays.
-        spectrum: The beam, as the detector sees it.
+        spectrum: The beam as the detector sees it, or a `models.Scanner` whose beam is a `Spectrum` or a `Tube`.
         open_beam_counts: N, the photons per ray in air; None for no noise.
         electronic_noise: sigma, the standard deviation of added Gaussian noise, in photons.
         sub_rays: How many rays are spread across each detector column.
         seed: Of the noise.
 
     Returns:
-        A scan whose sinogram is the log attenuation y, in float32 and of `geometry.shape`.
+        A scan whose sinogram is the log attenuation y, in float32 and of `geometry.shape`. It states the voltage
+        of a `Tube`.
 
     Raises:
         InputError: The phantom is empty, or takes away so much more than it holds that a ray comes out 20 times as
@@ -71,18 +78,22 @@ def simulate(
         raise InputError(f"`sub_rays` is {sub_rays}; give a whole number, 1 or more.")
     _check_noise(open_beam_counts, electronic_noise)
 
-    attenuation = np.array([material.attenuation(spectrum.kev) for material in phantom.materials])
+    source = spectrum if isinstance(spectrum, Scanner) else Scanner(spectrum)
+    scanner = source.through(phantom.materials)
     views_per_batch = max(1, _RAYS_PER_BATCH // (geometry.rows * geometry.columns))
     rng = np.random.default_rng(seed)
     sinogram = np.empty(geometry.shape, np.float32)
     for first_view in range(0, geometry.views, views_per_batch):
         batch = slice(first_view, first_view + views_per_batch)
         batch_geometry = select_views(geometry, batch)
-        transmission = _transmission(phantom, batch_geometry, spectrum, attenuation, sub_rays)
+        transmission = _transmission(phantom, batch_geometry, scanner, sub_rays)
         if open_beam_counts is not None:
             transmission = _with_noise(transmission, open_beam_counts, electronic_noise, rng)
         sinogram[batch] = -np.log(np.maximum(transmission, np.finfo(float).tiny))
-    return Scan(sinogram, geometry, open_beam_counts, name="simulated scan")
+    if scanner.precorrection or scanner.air:
+        sinogram = np.array(replace(scanner, glare=None, scatter=None).recorded(sinogram))
+    tube_kv = float(source.beam.kv) if isinstance(source.beam, Tube) else None
+    return Scan(sinogram, geometry, open_beam_counts, name="simulated scan", tube_kv=tube_kv)
 
 
 def _check_noise(open_beam_counts: float | None, electronic_noise: float) -> None:
@@ -94,26 +105,26 @@ def _check_noise(open_beam_counts: float | None, electronic_noise: float) -> Non
         raise InputError("Electronic noise is measured in photons, so it needs `open_beam_counts` as well.")
 
 
-def _transmission(
-    phantom: Phantom,
-    geometry: AnyGeometry,
-    spectrum: Spectrum,
-    attenuation: Float[np.ndarray, "material bin"],
-    sub_rays: int,
-) -> HostSinogram:
+def _transmission(phantom: Phantom, geometry: AnyGeometry, scanner: Scanner, sub_rays: int) -> HostSinogram:
     """T. Each sub-ray is a scan of its own, with the detector shifted by part of a column."""
     column_shifts = (np.arange(sub_rays) + 0.5) / sub_rays - 0.5
     transmission = np.zeros(())
     for shift in column_shifts:
         lengths = phantom.lengths(select_cells(geometry, geometry.rows, geometry.columns, first_column=-shift))
-        log_attenuation = np.asarray(_compiled_photon_energy(lengths, spectrum.weights, attenuation), float)
+        log_attenuation = np.asarray(_primary(scanner, lengths), float)
         if log_attenuation.min() < _LEAST_LOG_ATTENUATION:
             raise InputError(
                 f"A ray crosses {lengths.min():.3g} mm of a material, so more was taken away than was there. "
                 "Keep each insert and each pore inside its host."
             )
-        transmission = transmission + np.exp(-log_attenuation) / sub_rays
-    return transmission
+        signal = np.exp(-log_attenuation)
+        if scanner.blur:
+            signal = np.asarray(scanner.blur.spread(signal, -shift), float)
+        transmission = transmission + signal / sub_rays
+    if not scanner.glare and not scanner.scatter:
+        return transmission
+    direct = -np.log(np.maximum(transmission, np.finfo(np.float32).tiny))
+    return np.exp(-np.asarray(replace(scanner, precorrection=0.0, air=0.0).recorded(direct), float))
 
 
 def _with_noise(

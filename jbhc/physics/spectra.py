@@ -1,12 +1,14 @@
 """X-ray spectra, as the detector sees them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jbhc._util.errors import InputError
+from jbhc.models import PhotonEnergy
 from jbhc.physics import materials
 from jbhc.physics.materials import HIGHEST_KEV, LOWEST_KEV, Material, are_tabulated
 
@@ -68,8 +70,7 @@ class Spectrum:
         Raises:
             InputError: A thickness is negative or not finite, or a material is not known.
         """
-        if not all(0 <= thickness < np.inf for thickness in filters_mm.values()):
-            raise InputError("A filter's thickness must be a length in mm that is not negative.")
+        check_filters(filters_mm.values())
         log_attenuation = sum(
             materials.material(name).attenuation(self.kev) * thickness for name, thickness in filters_mm.items()
         )
@@ -91,6 +92,21 @@ class Spectrum:
         """
         return float(self.weights @ materials.material(material).attenuation(self.kev))
 
+    def through(self, materials_in_beam: Sequence[str | Material]) -> PhotonEnergy:
+        """The model from lengths in these materials, of shape (material, *ray), to log attenuation."""
+        attenuation = [materials.material(name).attenuation(self.kev) for name in materials_in_beam]
+        return PhotonEnergy(self.weights.copy(), jnp.asarray(np.array(attenuation)))
+
+
+def check_voltage(kv: float) -> None:
+    if not _LOWEST_KV <= kv <= HIGHEST_KEV:
+        raise InputError(f"The tube voltage is {kv}; give one from {_LOWEST_KV} to {HIGHEST_KEV:g} kV.")
+
+
+def check_filters(thicknesses_mm: Iterable[float]) -> None:
+    if not all(0 <= thickness < np.inf for thickness in thicknesses_mm):
+        raise InputError("A filter's thickness must be a length in mm that is not negative.")
+
 
 def gamma_spectrum() -> Spectrum:
     """The test spectrum of Gu and Dogandzic (2013), their (18): a Gamma(5, 1) density of 4 (E - 20 keV) / 25 keV.
@@ -107,7 +123,7 @@ def gamma_spectrum() -> Spectrum:
 def tube_spectrum(
     kv: float, filters_mm: Mapping[str | Material, float] | None = None, *, spekpy: bool = False
 ) -> Spectrum:
-    """A tube's spectrum behind filters, on an ideal energy-integrating detector.
+    """A textbook tube's spectrum behind filters, on an ideal energy-integrating detector. `Tube` is a real one's.
 
     By Kramers' law the number of photons of energy E is proportional to kv / E - 1. The detector weights each by E.
 
@@ -129,8 +145,7 @@ def tube_spectrum(
         >>> hard.mean_attenuation("Al") < soft.mean_attenuation("Al")
         True
     """
-    if not _LOWEST_KV <= kv <= HIGHEST_KEV:
-        raise InputError(f"The tube voltage is {kv}; give one from {_LOWEST_KV} to {HIGHEST_KEV:g} kV.")
+    check_voltage(kv)
     if filters_mm is None:
         filters_mm = {"Al": 1.0}
 

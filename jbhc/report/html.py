@@ -94,6 +94,8 @@ def _scan_section(scan: Scan) -> str:
     geometry = scan.geometry
     detector = f"{geometry.rows} x {geometry.columns} cells of {geometry.detector_pitch:.4g} mm"
     summary = f"{geometry.views} {geometry.beam}-beam views on {detector}."
+    if scan.tube_kv:
+        summary += f" The tube was at {scan.tube_kv:g} kV."
     return heading("The scan") + bullets([summary, *scan.notes])
 
 

@@ -63,6 +63,13 @@ MODELS = {
     ),
     "Glare": lambda: (models.Glare([0.1, 0.05], [1.0, 3.0]), PATH_PAIRS),
     "Scatter": lambda: (models.Scatter([0.03, 0.01], [1.0, 3.0]), PATH_PAIRS),
+    "Blur": lambda: (models.Blur(0.7), PATH_PAIRS),
+    "Scanner": lambda: (
+        models.Scanner(
+            SPECTRAL, models.Blur(0.7), models.Glare([0.1], [2.0]), models.Scatter([0.02], [3.0]), 0.1, 0.02
+        ),
+        PATH_PAIRS,
+    ),
     "PhotoCompton": lambda: (PHOTO_COMPTON, PATH_PAIRS),
     "RadialBasis": lambda: (
         models.RadialBasis([3.0, 3.0], RNG.random((4, 2)), RNG.random(4), [1.0, 2.0], 0.1),

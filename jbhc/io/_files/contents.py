@@ -1,5 +1,6 @@
 """What a reader is given, and what it returns."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from jbhc._core.frames import Frames
 from jbhc._core.scan import ScannerFiles
 from jbhc.io._files.shifts import Shifts
+from jbhc.io._files.text import as_float, plain
 
 
 class ArrayChoice(NamedTuple):
@@ -69,6 +71,14 @@ class Contents:
     shifts: Shifts | None = None
     flips: Flips = field(default_factory=Flips)
     is_offset: bool = False
+
+
+def stated_voltage(kv: Any) -> dict[str, float]:
+    """The fact `tube_kv`, from what a scanner wrote. The scan needs none, so what is no voltage is left out."""
+    with suppress(ValueError, TypeError):
+        if 0 < (number := as_float(plain(kv)) if isinstance(kv, str) else float(kv)) < np.inf:
+            return {"tube_kv": number}
+    return {}
 
 
 def saturation_of(dtype: np.dtype) -> float:

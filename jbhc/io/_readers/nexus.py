@@ -37,7 +37,7 @@ DARK = 2
 _ALIGNMENT = -1
 
 # What jbhc writes in a group of its own, since NXtomo has no field for it.
-_OWN_NUMBERS = ("axis_column", "mid_row", "open_beam_counts")
+_OWN_NUMBERS = ("axis_column", "mid_row", "open_beam_counts", "tube_kv")
 _WORDS_FOR_ANGLE = ("theta", "rot", "angle")
 # The detector's width over its distance from the source, below which the beam is taken as parallel. It is chosen:
 # no ray is then more than a milliradian from the central one.

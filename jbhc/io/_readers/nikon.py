@@ -11,7 +11,7 @@ import numpy as np
 
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_scan_size
-from jbhc.io._files.contents import ArrayChoice, Contents
+from jbhc.io._files.contents import ArrayChoice, Contents, stated_voltage
 from jbhc.io._files.ini import IniFile, Section
 from jbhc.io._files.nikon_angles import use_angle_file
 from jbhc.io._files.scanner import ScannerSettings, check_square_pixels, check_tilt, refuse_mode, with_frames
@@ -49,7 +49,7 @@ def read(path: Path, choice: ArrayChoice) -> Contents:
     settings = ScannerSettings(
         "Nikon",
         (views, rows, columns),
-        _facts(scan, rows, columns),
+        _facts(scan, rows, columns) | stated_voltage(file["Xrays"].text("XraykV", "")),
         changes=_changes(scan),
         prefixes=_prefixes(scan, path),
         folder=_folder_of_frames(scan, path),

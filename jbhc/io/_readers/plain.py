@@ -31,6 +31,7 @@ _NUMBER_KEYS = (
     "axis_column",
     "mid_row",
     "open_beam_counts",
+    "tube_kv",
 )
 _SMALL_KEYS = (*_NUMBER_KEYS, "angles_deg", "format_version", "corrected_by")  # all but the sinogram
 _LARGEST_SMALL_BYTES = 16 * MOST_VIEWS  # one angle a view, in the widest type of float

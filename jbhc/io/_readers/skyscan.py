@@ -7,7 +7,7 @@ real frames. The log does not give the centre of rotation.
 from pathlib import Path
 
 from jbhc._util.errors import InputError
-from jbhc.io._files.contents import ArrayChoice, Contents
+from jbhc.io._files.contents import ArrayChoice, Contents, stated_voltage
 from jbhc.io._files.ini import IniFile, Section
 from jbhc.io._files.scanner import ScannerSettings, refuse_mode, with_frames
 from jbhc.io._files.skyscan_shifts import use_shift_table
@@ -46,6 +46,7 @@ def read(path: Path, choice: ArrayChoice) -> Contents:
         "source_to_detector_mm": source_to_detector,
         "angle_step_deg": _STEP_SIGNS[direction] * scan.positive("Rotation Step (deg)"),
         "mid_row": scan.number("Optical Axis (line)", (rows - 1) / 2),
+        **stated_voltage(scan.text("Source Voltage (kV)", "")),
     }
     air_level = scan.number("Reference Intensity", 0.0)  # often absent
     if air_level > 0:

@@ -14,7 +14,7 @@ import numpy as np
 from jbhc._core.frames import Frames
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_scan_size
-from jbhc.io._files.contents import ArrayChoice, Contents, Flips, saturation_of
+from jbhc.io._files.contents import ArrayChoice, Contents, Flips, saturation_of, stated_voltage
 from jbhc.io._files.ole import CompoundFile, compound_file
 from jbhc.io._files.scanner import refuse_mode
 from jbhc.io._files.shifts import Shifts
@@ -95,6 +95,8 @@ def _geometry_facts(file: CompoundFile, views: int) -> dict[str, Any]:
     """`PixelSize` is at the rotation axis. Both distances are from the axis, and the source's is negative."""
     pitch_at_axis = file.number("ImageInfo/PixelSize", _FLOAT) / _UM_PER_MM
     facts = {"angles_deg": -file.numbers("ImageInfo/Angles", _FLOAT, views), "detector_pitch_mm": pitch_at_axis}
+    if "ImageInfo/Voltage" in file:
+        facts |= stated_voltage(file.number("ImageInfo/Voltage", _FLOAT))
     if _optional(file, "ImageInfo/XrayGeometry", _CONE) != _CONE:
         return facts
 
