@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy.optimize import nnls
+from scipy import optimize
 
 from jbhc import InputError, Objective, Unknowns, solve
 from jbhc.models import Linear, MassAttenuation, geometric_grid
@@ -55,7 +55,7 @@ def test_barrier_newton_fits_exponentials_in_float32(outlier):
     start = Unknowns(paths, MassAttenuation(np.where(grid == 1, 0.99, 1e-5), grid))
     solution = solve(objective, start, BarrierNewton("model.spectrum"))
     basis = np.exp(-np.outer(paths, grid))
-    reference = -np.log(basis @ nnls(basis * np.exp(measured)[:, None], np.ones(400), maxiter=10_000)[0])
+    reference = -np.log(basis @ optimize.nnls(basis * np.exp(measured)[:, None], np.ones(400), maxiter=10_000)[0])
     spectrum = solution.unknowns.model.spectrum
     assert solution.status == "converged" and spectrum.dtype == np.float32
     assert solution.history["least_squares"][-1] < 1.03 * np.sum((measured - reference) ** 2) / 2
@@ -106,7 +106,7 @@ def test_a_sweep_of_weights_can_be_vmapped():
     sweep = jax.vmap(image)(jnp.array([0.0, 1e4]))
     assert sweep.status == ["converged", "converged"]
     np.testing.assert_allclose(
-        sweep.unknowns.image, [np.linalg.lstsq(MATRIX, DATA)[0], nnls(MATRIX, DATA)[0]], atol=3e-3
+        sweep.unknowns.image, [np.linalg.lstsq(MATRIX, DATA)[0], optimize.nnls(MATRIX, DATA)[0]], atol=3e-3
     )
 
 
@@ -115,5 +115,29 @@ def test_mistakes_are_named():
         solve(LINEAR, START, ConjugateGradient("img"))
     with pytest.raises(InputError, match="log_barrier is not finite"):
         solve(Objective(Linear(), [LogBarrier(1.0, 1.0)]), Unknowns(DATA, MassAttenuation([0.0, 0.5], [1, 2])))
-    with pytest.raises(InputError, match="not a Squares"):
-        solve(Objective(Linear(), [lambda p: p.image.sum()]), START, LevenbergMarquardt())
+    with pytest.raises(InputError, match="not a plain function"):
+        solve(lambda x: x**2, 1.0, LevenbergMarquardt())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_gauss_newton_with_bounds_finds_scipys_non_negative_least_squares(seed):
+    rng = np.random.default_rng(seed)
+    matrix, measured = rng.normal(size=(12, 6)) + 1, rng.normal(size=12)
+    total = Objective(jax.tree_util.Partial(jnp.matmul, matrix), [LeastSquares(measured)])
+    solution = solve(total, Unknowns(jnp.ones(6)), LevenbergMarquardt(lower={"image": 0.0}), patience=2)
+    expected, _ = optimize.nnls(matrix, measured)
+    np.testing.assert_allclose(solution.unknowns.image, expected, atol=1e-3)
+    assert solution.status == "converged" and np.array_equal(solution.unknowns.image == 0, expected == 0)
+
+
+def test_gauss_newton_takes_terms_that_are_not_squares_and_not_convex():
+    def wells(x):
+        return 3 * jnp.sum(jnp.cos(2 * x))
+
+    total = Objective(Linear(), [LeastSquares(jnp.array([0.2, -0.4])), lambda prediction: wells(prediction.image)])
+    solution = solve(total, Unknowns(jnp.array([0.1, -0.1])), LevenbergMarquardt(), patience=2)
+    expected = [
+        optimize.brentq(lambda x, m=m: x - m - 6 * np.sin(2 * x), *ends)
+        for m, ends in [(0.2, (1, 2)), (-0.4, (-2, -1))]
+    ]
+    np.testing.assert_allclose(solution.unknowns.image, expected, atol=1e-3)
