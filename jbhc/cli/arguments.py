@@ -87,13 +87,15 @@ def _add_preparation(parser: argparse.ArgumentParser) -> None:
     for name in ("rows", "columns"):
         text = f"keep the detector's {name} A to B - 1, counted before binning"
         group.add_argument(f"--{name}", dest=f"preparation.{name}", type=_range, metavar="A:B", help=text)
-    group.add_argument("--rings", dest="preparation.rings", action="store_true", help="suppress rings")
+    text = "suppress all that looks like a ring, even a wire or a thin tube that is centred on the axis"
+    group.add_argument("--rings", dest="preparation.rings", action="store_true", help=text)
     off_switches = {
         "zingers": "leave rays that are far too bright in one view",
         "bad_pixels": "leave dead and hot pixels",
         "blank_frames": "leave frames that show no shadow",
         "air": "leave the level of air as it is",
         "drift": "subtract the same level of air from every view",
+        "find_rings": "leave the rings that the detector draws",
         "closing_frame": "leave out a last view that repeats the first",
         "truncation": "do not continue the shadow of a part that is wider than the detector",
     }

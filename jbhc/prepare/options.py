@@ -16,7 +16,8 @@ class Preparation:
         blank_frames: Interpolate frames that show no shadow.
         air: Subtract the level of air.
         drift: Let that level change from view to view.
-        rings: Suppress rings. Off by default, as it also weakens thin features at the centre of rotation.
+        find_rings: Remove rings if the detector draws any. A wire or a tube that is centred on the axis is kept.
+        rings: Suppress all that looks like a ring, which also weakens such a wire or tube.
         closing_frame: Keep a last view that repeats the first; the two then share one view's weight.
         truncation: Continue the shadow of a part that is wider than the detector.
         rows: The run of the detector's rows to keep, counted before binning. All by default.
@@ -37,6 +38,7 @@ class Preparation:
     blank_frames: bool = True
     air: bool = True
     drift: bool = True
+    find_rings: bool = True
     rings: bool = False
     closing_frame: bool = True
     truncation: bool = True

@@ -7,15 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from jbhc._core.geometry import Geometry
 from jbhc._core.offset import LEFT, is_offset, long_side, side_widths
 from jbhc._core.scan import Scan
 from jbhc._radon.coverage import coverage, is_half_field
+from jbhc._util.arrays import Frame
 from jbhc.prepare.air import Sides
 from jbhc.prepare.cleaning import Inspected
 from jbhc.prepare.options import Preparation
 from jbhc.prepare.plausibility import apparent_quantity
 from jbhc.prepare.reduction import with_views
-from jbhc.prepare.rings import Offset, ring_offsets
+from jbhc.prepare.rings import Offset, found_offsets, ring_offsets
 
 # How near to a whole turn the first and last angles must be. It allows for angles that were rounded in a file.
 _CLOSING_TOLERANCE_DEG = 1e-2
@@ -79,11 +81,17 @@ def subtract_air(scan: Scan, preparation: Preparation) -> Scan:
 
 
 def subtract_rings(scan: Scan, preparation: Preparation) -> Scan:
-    """Subtract from every view the narrow offsets that show in the mean of all views."""
-    if not preparation.rings:
+    """Subtract from every view the detector's narrow offsets; or on request all that show in the mean of the views."""
+    if preparation.rings:
+        scan = scan.held()  # every frame is read here and again later
+        offsets: Frame | None = ring_offsets(scan.frames.mean())
+    elif preparation.find_rings and isinstance(scan.geometry, Geometry):
+        scan = scan.held()
+        offsets = found_offsets(scan)
+    else:
         return scan
-    scan = scan.held()  # every frame is read here and again later
-    offsets = ring_offsets(scan.frames.mean())
+    if offsets is None:
+        return scan
     size = float(offsets.std())
     note = f"Rings were suppressed; the pixels' offsets had a root mean square of {size:.2g}."
     return scan.changed(note, sinogram=Offset(scan.frames, offsets), steps={"ring_offsets": size})

@@ -86,7 +86,8 @@ def test_dead_and_hot_pixels_are_found(value, columns):
         assert not prepare.find_defects(sinogram, 63.5).any()
         return
     assert np.flatnonzero(prepare.find_defects(sinogram, 63.5)).tolist() == columns
-    assert error(corrected(sinogram), CLEAN + NOISE) < 0.12 < 1 < error(corrected(sinogram, bad_pixels=False))
+    assert error(corrected(sinogram), CLEAN + NOISE) < 0.12
+    assert error(corrected(sinogram, bad_pixels=False, find_rings=False)) > 1
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -139,7 +140,8 @@ def test_rings_are_suppressed_on_request():
     rng = np.random.default_rng(1)
     stripes = rng.normal(0, 0.03, 128) * (rng.random(128) < 0.15)
     with_rings, without = (
-        corrected(CLEAN + stripes, rings=rings).image - jbhc.fbp(CLEAN, GEOMETRY) for rings in (False, True)
+        corrected(CLEAN + stripes, rings=rings, find_rings=False).image - jbhc.fbp(CLEAN, GEOMETRY)
+        for rings in (False, True)
     )
     assert without[GRID.disc(2.8)].std() < 0.3 * with_rings[GRID.disc(2.8)].std()
     np.testing.assert_allclose(
