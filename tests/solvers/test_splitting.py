@@ -106,7 +106,13 @@ def test_a_polychromatic_model_is_fitted_in_turn_with_the_image():
     start = Unknowns(START.image, models.MassAttenuation([0.6, 0.4], true_model.grid))
     step = solvers.Alternate(solvers.ADMM(), solvers.BarrierNewton("model.spectrum"))
     found = jbhc.solve(Objective(Dense(np.abs(MATRIX)), terms), start, step, max_iterations=2000, stop="plateau")
-    assert found.history["total"][-1] < 1e-4 * found.history["total"][0]
+    # The problem is not convex, so no solver is bound to reach the truth's 0. It must end where no move within the
+    # bounds leads downhill; the point that it finds is at 8e-6.
+    assert found.history["total"][-1] < 1e-5 * found.history["total"][0]
+    image = np.asarray(found.unknowns.image)
+    gradient = jax.grad(Objective(Dense(np.abs(MATRIX)), terms[:1]))(found.unknowns)
+    assert np.abs(np.clip(image - gradient.image, 0, 0.8) - image).max() < 1e-4
+    assert np.abs(gradient.model.spectrum).max() < 1e-4
     assert found.unknowns.image.min() >= 0 and found.unknowns.image.max() <= 0.8
 
 
