@@ -66,8 +66,12 @@ def flaw_in(phantom, grid):
     return physics.Ellipsoid(grid.x()[0, column], grid.y()[row, 0], radius) if radius > 6 * grid.pixel_size else None
 
 
-def scanned(kind, seed, columns=None, scatter=0.0):
-    """The beam, the detector and the exposure are drawn too. `scatter` is its peak, over the open beam."""
+def scanned(kind, seed, columns=None, scatter=0.0, lab=False):
+    """The beam, the detector and the exposure are drawn too. `scatter` is its peak, over the open beam.
+
+    A `lab` scanner has a tube with characteristic lines, a blur, veiling glare and some scatter. The streaks along its
+    edges are not taken off.
+    """
     rng = np.random.default_rng([seed, *kind.__name__.encode()])
     phantom, radius, kv, filters = kind(rng)
     drawn_columns, counts, parallel = rng.choice([320, 384, 448]), 10 ** rng.uniform(5, 6), rng.random() < 0.25
@@ -82,24 +86,36 @@ def scanned(kind, seed, columns=None, scatter=0.0):
     tube = physics.tube_spectrum(kv, filters)
     stopped = -np.expm1(-rng.uniform(0.2, 0.6) * physics.material(SCINTILLATOR).attenuation(tube.kev))
     spectrum = physics.Spectrum(tube.kev, tube.weights * stopped)
+    blur = glare = 0.0
+    if lab:
+        blur, glare, scatter = rng.uniform([0.5, 0, scatter], [0.9, 0.04, scatter + 0.01])
+        spectrum = physics.Tube(kv, filters, scintillator=(SCINTILLATOR, rng.uniform(0.2, 0.6))).spectrum()
     flaw = flaw_in(phantom, grid)
     phantom = phantom.add(flaw, phantom.materials[0], FLAW) if flaw else phantom
     primary = physics.simulate(phantom, geometry, spectrum).sinogram
 
+    def blurred(rays):
+        return ndimage.gaussian_filter1d(rays, blur, mode="nearest") if blur else rays
+
+    primary = -np.log(blurred(np.exp(-primary)))
+
     # Photons that the part scatters, spread by a kernel with exponential tails that `auto` does not have.
     kernel = np.exp(-np.abs(np.arange(-columns, columns + 1)) / (rng.uniform(0.08, 0.2) * columns))
     stray = scatter * ndimage.convolve1d(np.e * primary * np.exp(-primary), kernel / kernel.sum(), mode="constant")
+    stray += glare * (
+        ndimage.convolve1d(np.exp(-primary), kernel**3 / np.sum(kernel**3), mode="nearest") - np.exp(-primary)
+    )
     expected = np.exp(-primary) + stray
     measured = -np.log(np.maximum(rng.poisson(counts * expected), 0.5) / counts).astype(np.float32)
 
     shifted = [geometry.replace(axis_column=geometry.axis_column + shift) for shift in (-1 / 3, 0, 1 / 3)]
-    chords = np.mean([phantom.lengths(one) for one in shifted], 0)
+    chords = blurred(np.mean([phantom.lengths(one) for one in shifted], 0))
     attenuation = np.array([material.attenuation(spectrum.kev) for material in phantom.materials])
-    hardened = np.asarray(models.photon_energy(chords, spectrum.weights, attenuation))
+    hardened = primary if lab else np.asarray(models.photon_energy(chords, spectrum.weights, attenuation))
     best = np.tensordot(least_squares(chords, primary), chords, 1) + measured + np.log(np.exp(-hardened) + stray)
     flaw_chords = FLAW * flaw.chords(geometry).reshape(geometry.shape) if flaw else np.zeros(geometry.shape)
     *materials, flaw_image, best, plain = np.asarray(
-        jbhc.fbp(np.array([*chords, flaw_chords, best, measured], np.float32), geometry, grid)
+        jbhc.fbp(np.array([*chords, blurred(flaw_chords), best, measured], np.float32), geometry, grid)
     )
-    scan = jbhc.Scan(measured, geometry, counts, name=f"{kind.__name__} {seed}")
+    scan = jbhc.Scan(measured, geometry, counts, name=f"{kind.__name__} {seed}", tube_kv=kv if lab else None)
     return Specimen(scan, grid, np.array(materials), flaw_image, best, plain)

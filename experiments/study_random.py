@@ -26,6 +26,7 @@ parser = arguments(__doc__)
 parser.add_argument("--kinds", choices=GROUPS, default="all")
 parser.add_argument("--seeds", type=int, default=3, help="how many parts of each kind")
 parser.add_argument("--scatter", type=float, default=0.0, help="its peak, in per cent of the open beam")
+parser.add_argument("--lab", action="store_true", help="add a real tube, blur, veiling glare and some scatter")
 options = parser.parse_args()
 kinds = {"cable": SEEN["cable"]} if options.quick else GROUPS[options.kinds]
 seeds, columns = (1, 128) if options.quick else (options.seeds, None)
@@ -37,7 +38,7 @@ rows, all_left = [], []
 for (name, kind), pair in zip(kinds.items(), axes.reshape(-1, 2), strict=False):
     left, flaws, verdicts = [], [], []
     for seed in range(seeds):
-        specimen = scanned(kind, seed, columns, options.scatter / 100)
+        specimen = scanned(kind, seed, columns, options.scatter / 100, options.lab)
         result = jbhc.correct(specimen.scan, size=specimen.grid.size, pixel_size=specimen.grid.pixel_size)
         left.append(specimen.share_left(result.image))
         flaws.append(specimen.flaw_kept(result.image))

@@ -10,8 +10,8 @@ A new metric is a function here, from an image and perhaps a region to a float.
 import numpy as np
 from scipy import ndimage
 
-from jbhc._segmentation.levels import find_materials
 from jbhc._segmentation.masks import eroded, filled
+from jbhc._segmentation.segmentation import reduced_image, segment
 from jbhc._segmentation.shares import material_shares, otsu
 from jbhc._util.arrays import HostImage, HostMask, ImageLike
 from jbhc._util.errors import InputError
@@ -36,6 +36,7 @@ _LEAST_MARGIN = 2
 # Shares of the greatest depth. They define `cupping`; a thinner rim would read more of it, and more noise.
 _RIM_DEPTH = 0.15
 _CORE_DEPTH = 0.5
+_LEAST_HOST = 0.1  # of all matter's sum of greys; a wide haze in the air holds less
 _SNR_REACH = 2  # pixels on each side of the centre, for the 5 a side of Lifton (2017)
 
 
@@ -60,17 +61,20 @@ def regions(image: HostImage) -> tuple[HostMask, HostMask]:
         image: (y, x) or (slice, y, x), with air at zero.
 
     Returns:
-        Two masks of the image's shape: the host, which is the material that covers the most area, and all matter.
-        Both are empty if no pixel is positive.
+        Two masks of the image's shape: the host, and all matter. The host is the material that covers the most area,
+        among those that hold a tenth of the image's sum. Both are empty if no pixel is positive.
 
     Raises:
         InputError: If some pixel is positive, but once smoothed nothing is brighter than air.
     """
     if not np.any(image > 0):
         return np.zeros(image.shape, bool), np.zeros(image.shape, bool)
-    levels, areas = find_materials(image, corrected=True)
+    levels, areas = segment(reduced_image(np.asarray(image, np.float32))).materials
+    if not levels.size:
+        raise InputError("The reconstruction shows nothing brighter than air; check the scan's geometry.")
     shares = material_shares(ndimage.gaussian_filter(image, 1), levels)
-    host = shares[areas.argmax()] > 0.5
+    masses = levels * areas
+    host = shares[np.argmax(areas * (masses >= _LEAST_HOST * masses.sum()))] > 0.5
     solid = shares.sum(0) > 0.5
     return host, solid
 

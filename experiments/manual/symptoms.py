@@ -115,8 +115,8 @@ def rings():
     rng, columns = np.random.default_rng(0), scan.geometry.columns
     offsets = rng.normal(0, 0.008, columns) * (rng.random(columns) < 0.3)
     scan = scan.changed(sinogram=scan.sinogram + offsets.astype(np.float32))
-    images = (fbp(prepared(scan, Preparation(rings=rings))) for rings in (False, True))
-    return pair(("By default", "With --rings"), images, host(block()), NARROW)
+    images = (fbp(prepared(scan, Preparation(find_rings=finds))) for finds in (False, True))
+    return pair(("With --no-find-rings", "By default"), images, host(block()), NARROW)
 
 
 def zingers():

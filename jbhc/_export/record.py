@@ -17,15 +17,17 @@ from jbhc._util.version import __version__
 from jbhc.io._files.refusal import reading
 from jbhc.io._files.text import read_text
 from jbhc.io.summary import scan_summary
-from jbhc.models import Glare, Scatter
+from jbhc.models import Blur, Glare, Scatter
 
-FORMAT_VERSION = 2  # version 1 has no verdict and no scatter
+FORMAT_VERSION = 3  # version 1 has no verdict and no scatter, and version 2 no blur and no level of air
 
 _CURVE_KINDS = {"TableCurve": TableCurve, "PolynomialCurve": PolynomialCurve}
 # Of a larger array only the shape is written. It is chosen to keep spectra and curves, and to leave out images.
 _LARGEST_ARRAY = 10_000
 # A halo's amount, or its width in pixels, from which a file is taken to be damaged. It is chosen far above any fit's.
 _LARGEST_HALO_VALUE = 1e6
+_LARGEST_BLUR = 10.0  # cells, and likewise
+_LARGEST_AIR = 1.0  # of log attenuation, and likewise
 
 
 def plain_data(value: Any) -> Any:
@@ -72,6 +74,8 @@ def write_record(
         "model": result.model,
         "glare": result.glare,
         "scatter": result.scatter,
+        "blur": result.scanner and result.scanner.blur,
+        "air": result.scanner.air if result.scanner else 0.0,
         "curve": result.curve,
         "polynomial": polynomial_of(result.curve) if result.curve else None,
         "uint16_scale": uint16_scale,
@@ -87,8 +91,8 @@ def read_correction(path: str | Path) -> dict[str, Any]:
     """Read the correction in a `result.json`, or in the one in a result's folder.
 
     Returns:
-        Its `curve`, `glare` and `scatter`; and of the scan that they were fitted to, the peak log attenuation as
-        `original_peak` and the detector pitch in mm as `original_pitch`.
+        Its `curve`, `glare`, `scatter`, `blur` and `air`; and of the scan that they were fitted to, the peak log
+        attenuation as `original_peak` and the detector pitch in mm as `original_pitch`.
 
     Raises:
         InputError: The file is no such record, or its result has no curve or did not converge.
@@ -131,7 +135,12 @@ def _correction(record: dict[str, Any]) -> dict[str, Any]:
     if not (0 < peak < np.inf and 0 < pitch < np.inf):
         raise ValueError("a value is out of range")
     has_scatter = record["format_version"] > 1
+    blur, air = (record["blur"], float(record["air"])) if record["format_version"] > 2 else (None, 0.0)
+    if not abs(air) < _LARGEST_AIR or (blur and not 0 <= blur["width"] < _LARGEST_BLUR):
+        raise ValueError("a value is out of range")
     return {
+        "blur": Blur(blur["width"]) if blur else None,
+        "air": air,
         "curve": curve_class(**curve_fields),
         "glare": _halo_model(Glare, record["glare"]),
         "scatter": _halo_model(Scatter, record["scatter"]) if has_scatter else None,

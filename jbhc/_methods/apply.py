@@ -3,11 +3,11 @@
 import numpy as np
 
 from jbhc._core.curves import Curve
-from jbhc._core.frames import Mapped
 from jbhc._methods._shared.linearisation import extrapolation_warnings
+from jbhc._methods._shared.scanner_frames import curve_frames
 from jbhc._methods.base import Job, Outcome
 from jbhc._util.errors import InputError
-from jbhc.models import Glare, Scatter
+from jbhc.models import Blur, Glare, Scanner, Scatter
 
 # Ratios of the larger to the smaller of two scans' peak log attenuations. They are chosen values, which trade false
 # alarms on a part that was mounted differently against a curve applied to the wrong part.
@@ -22,15 +22,25 @@ _RANGE_MARGIN = 1.05
 
 
 def apply(
-    job: Job, *, curve: Curve, glare: Glare | None, scatter: Scatter | None, original_peak: float, original_pitch: float
+    job: Job,
+    *,
+    curve: Curve,
+    glare: Glare | None,
+    scatter: Scatter | None,
+    blur: Blur | None = None,
+    air: float = 0.0,
+    original_peak: float,
+    original_pitch: float,
 ) -> Outcome:
-    """Remove the veiling glare and scatter that an earlier result found, and then apply its curve to every ray.
+    """Undo the stray signal and the blur that an earlier result found, and apply its curve to every ray.
 
     Args:
         job: The new scan and its grid.
         curve: The earlier result's correction, from measured to corrected log attenuation.
         glare: Its veiling glare, if any, with widths in the earlier scan's detector cells.
         scatter: Its scatter, if any, with widths in the same cells.
+        blur: Its blur, if any, likewise.
+        air: What it found every ray to read too much.
         original_peak: The earlier scan's peak log attenuation.
         original_pitch: The earlier scan's detector pitch, in mm.
 
@@ -42,18 +52,16 @@ def apply(
     """
     warnings = _check_same_part(job.scan.peak, original_peak)
     binning = job.scan.geometry.detector_pitch / original_pitch
-    if glare:
-        glare = glare.binned(binning)
-    if scatter:
-        scatter = scatter.binned(binning)
-    scan = job.without_stray(glare, scatter)
-    warnings += extrapolation_warnings(scan, curve, margin=_RANGE_MARGIN)
+    scanner = Scanner(None, blur, glare, scatter, air=air).binned(binning)
+    direct = job.without_stray(scanner.glare, scanner.scatter)
+    warnings += extrapolation_warnings(direct, curve, margin=_RANGE_MARGIN)
     return Outcome(
-        corrected=Mapped(scan.frames, curve),
+        corrected=curve_frames(job, scanner, curve),
         model=None,
         curve=curve,
-        glare=glare,
-        scatter=scatter,
+        glare=scanner.glare,
+        scatter=scanner.scatter,
+        scanner=scanner,
         status="converged",
         warnings=warnings,
     )

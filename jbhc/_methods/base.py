@@ -7,7 +7,8 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Int, PyTree
+from jaxtyping import Bool, Int, PyTree
+from scipy import ndimage
 
 from jbhc._core.curves import Curve
 from jbhc._core.frames import Frames, Mapped
@@ -16,16 +17,24 @@ from jbhc._core.grid import Grid, grid_for
 from jbhc._core.scan import Scan
 from jbhc._methods._shared.resampling import resampled
 from jbhc._radon.fast import fastest_operator
+from jbhc._radon.joining import depth_in_cone
 from jbhc._radon.operator import Operator
 from jbhc._radon.reconstruction import reconstruct
+from jbhc._segmentation.regions import Space
 from jbhc._util.arrays import HostImage, HostSinogram, HostVector, SinogramLike
-from jbhc.models import Glare, Linear, Scatter
+from jbhc.models import Glare, Linear, Scanner, Scatter
 from jbhc.models.glare import less_stray
+from jbhc.prepare.air import noise_level
 from jbhc.prepare.reduction import reduced, survey
 
 FINISHED = "finished"  # the status of a method that does not say whether it converged
 
 _SPARE_SLICES = 4  # beyond the outermost rays, for the reach of the projector's interpolation
+
+_FIELD = 0.97  # of the field of view's radius; FBP brightens the rim beyond
+_CLEAR_RAY = 0.002  # of the thickest ray; it allows for the error in the level of air
+_CLEAR_MARGIN = 3  # cells, all of which must be clear as well
+_CLEAR_VIEWS = 0.03  # of the views; fewer may be clear by chance
 
 
 @dataclass(frozen=True)
@@ -71,6 +80,19 @@ class Job:
         """The uncorrected FBP in 1/mm, from which most methods start."""
         return self.reconstruct(self.measured)
 
+    @cached_property
+    def space(self) -> Space:
+        """What the rays alone show of each pixel, as `segment` takes it: where the field is, and what is surely air."""
+        grid = self.grid
+        field = np.broadcast_to(grid.disc(_FIELD * self.scan.geometry.field_radius), grid.shape)
+        seen = field
+        if grid.slices:
+            seen = field & np.array([depth_in_cone(self.scan.geometry, grid, z) >= 0 for z in grid.z()])
+
+        # Where this back-projection is positive, over that share of the views are clear.
+        clear_views = self.radon.T(_clear_rays(self.scan).astype(np.float32) - np.float32(_CLEAR_VIEWS))
+        return Space(field, seen, outside=seen & (np.asarray(clear_views) > 0))
+
     def reconstruct(self, sinogram: SinogramLike) -> HostImage:
         """The FBP of other projections in this geometry, or of each in a stack of them."""
         if sinogram.ndim > len(self.scan.geometry.shape):
@@ -114,6 +136,13 @@ class Job:
         return self.scan.changed(sinogram=Mapped(self.scan.frames, remove, (stray,))).held()
 
 
+def _clear_rays(scan: Scan) -> Bool[np.ndarray, "view *row column"]:
+    """Those that read zero within the noise, as all around them do."""
+    reading = np.abs(ndimage.uniform_filter1d(scan.sinogram, 3))
+    reads_zero = reading < max(2 * noise_level(scan.sinogram), _CLEAR_RAY * scan.peak)
+    return ndimage.minimum_filter(reads_zero, 2 * _CLEAR_MARGIN + 1, axes=range(1, reads_zero.ndim))
+
+
 def with_crossed_slices(grid: Grid, geometry: Geometry) -> Grid:
     """The grid with just the slices that rays cross. In a cone those go beyond the detector's own height."""
     if grid.slices is None:
@@ -137,6 +166,7 @@ class Findings:
         model: The fitted forward model, from paths to measured log attenuation; None if there is none.
         curve: The correction, where it is one function of a ray's measured log attenuation.
         glare, scatter: What was removed from the measurements before the model or curve applies, if anything.
+        scanner: From `auto`, `auto-tv` and `apply`: the model, the stray signal and the blur, as one `models.Scanner`.
         labels: 1 for the dense material and 0 elsewhere, from the two-material methods.
         status: "converged" if all went well, also for a method with no iterations; else as in `solve`. It is
             "finished" for a method of one's own that did not say.
@@ -153,6 +183,7 @@ class Findings:
     curve: Curve | None = None
     glare: Glare | None = None
     scatter: Scatter | None = None
+    scanner: Scanner | None = None
     labels: Int[np.ndarray, "*slice y x"] | None = None
     status: str = "converged"
     verdict: str | None = None

@@ -74,12 +74,12 @@ def assess(job: Job, corrected: Scan, solved: HostImage | None, baseline: Baseli
     """
     shown_slice = None if job.grid.slices is None else _shown_slice(job.scan, job.grid)
     if solved is None:
-        after = _fbp_plane(job, corrected, shown_slice)
+        after = fbp_plane(job, corrected, shown_slice)
     else:
         after = solved if shown_slice is None else solved[shown_slice]
     if not np.isfinite(after if solved is None else solved).all():
         raise FloatingPointError("The method gave an image that is not finite.")
-    planes = {"before": _fbp_plane(job, job.scan, shown_slice), "after": after}
+    planes = {"before": fbp_plane(job, job.scan, shown_slice), "after": after}
     scans = {"before": job.scan, "after": corrected}
 
     covers_field = job.grid.radius >= _NEARLY_WHOLE * job.scan.geometry.field_radius
@@ -110,7 +110,7 @@ def _shown_slice(scan: Scan, grid: Grid) -> int:
     return middle if matter[middle] >= matter.max() / 2 else int(matter.argmax())
 
 
-def _fbp_plane(job: Job, scan: Scan, index: int | None) -> HostImage:
+def fbp_plane(job: Job, scan: Scan, index: int | None) -> HostImage:
     """The slice `index` of a scan's FBP on the job's grid; None for a plane."""
     if index is not None:
         return reconstruct(scan, job.grid.cut(slice(index, index + 1)), job.window)[0]

@@ -8,6 +8,7 @@ from jbhc._methods._evidence.verdict import second_opinion
 from jbhc._methods.base import Job, Outcome
 from jbhc._pipeline.assessment import RESIDUAL_COLUMNS, Assessment
 from jbhc._pipeline.catalogue import Method
+from jbhc._pipeline.judgement import measured_left
 from jbhc._segmentation.levels import material_levels
 from jbhc.prepare.plausibility import angle_warnings
 
@@ -43,7 +44,7 @@ def all_warnings(method: Method, job: Job, outcome: Outcome, corrected: Scan, as
         warnings += _several_materials(assessment)
     doubts = _doubts_from_metrics(assessment) if method.is_own else []
     if method.needs_second_opinion and was_changed and not doubts:
-        doubts = second_opinion(job, corrected)
+        doubts = second_opinion(job, corrected, measured_left(job, corrected, assessment))
     if outcome.verdict and was_changed:
         doubts += _worse_by_metrics(assessment)
     return warnings + doubts

@@ -16,6 +16,7 @@ from jbhc._methods.base import Findings, Job, Outcome
 from jbhc._pipeline.assessment import Baseline, assess
 from jbhc._pipeline.catalogue import Method
 from jbhc._pipeline.cautions import all_warnings
+from jbhc._pipeline.judgement import judged
 from jbhc._pipeline.options import CUSTOMISATION
 from jbhc._pipeline.own_outcome import own_outcome
 from jbhc._pipeline.registry import method_for
@@ -140,6 +141,8 @@ def assessed(
     assessed_job, assessed_scan = for_assessment(job, corrected)
     with _blamed_on(method):
         assessment = assess(assessed_job, assessed_scan, outcome.image, baseline)
+        if outcome.verdict:
+            outcome = judged(assessed_job, outcome, assessed_scan, assessment)
         warnings = all_warnings(method, assessed_job, outcome, assessed_scan, assessment)
     findings = {entry.name: getattr(outcome, entry.name) for entry in fields(Findings)}
     findings["warnings"] = warnings

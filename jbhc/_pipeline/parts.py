@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jbhc._core.frames import Mapped
 from jbhc._core.grid import Grid
 from jbhc._core.parts import Parts, pooled, with_matter
 from jbhc._core.scan import Scan
 from jbhc._methods._evidence.verdict import PARTLY_CORRECTED
+from jbhc._methods._shared.scanner_frames import curve_frames
 from jbhc._methods.auto.parts import auto_on_parts
 from jbhc._methods.base import Job, Outcome
 from jbhc._pipeline.catalogue import APPLY, METHODS, Method
@@ -24,6 +24,7 @@ from jbhc._radon.joining import joined, joined_grid
 from jbhc._util.arrays import HostImage
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_fits
+from jbhc.models import Scanner
 from jbhc.prepare.options import Preparation
 from jbhc.prepare.preparation import prepared
 
@@ -184,11 +185,10 @@ def _ray_by_ray(jobs: list[Job], method: Method, options: dict[str, Any]) -> tup
     thickest = int(np.argmax([job.scan.peak for job in jobs]))
     plane = Grid(jobs[0].grid.size, jobs[0].grid.pixel_size)
     shared = method.function(Job(pooled([job.scan for job in jobs]), plane), **options)
-    outcomes = []
-    for job in jobs:
-        frames = job.without_stray(shared.glare, shared.scatter).frames
-        outcomes.append(replace(shared, corrected=Mapped(frames, shared.curve) if shared.curve else frames))
-    return thickest, outcomes
+    if shared.curve is None:
+        return thickest, [replace(shared, corrected=job.scan.frames) for job in jobs]
+    scanner = shared.scanner or Scanner()
+    return thickest, [replace(shared, corrected=curve_frames(job, scanner, shared.curve)) for job in jobs]
 
 
 def _numbered_warnings(results: list[Result]) -> list[str]:

@@ -1,9 +1,10 @@
-"""The materials in an image: their grey levels, and their shares of each pixel.
+"""The materials in an image: their regions, their grey levels, and their shares of each pixel.
 
-patches  Cuts an image at its edges into flat patches
-levels   Groups the patches' grey levels into materials
-masks    Erosion, and the filling of holes
-shares   Thresholds, and how much of each material every pixel holds
-
-A new way to find the materials goes beside `levels.find_materials`, and returns `Materials` as that does.
+segmentation  `segment`, on which `auto`, `auto-tv`, the verdict and the metrics rest. Start here.
+regions       Cuts an image at its edges
+bands         An image as a sum of soft bands of grey
+levels        Groups grey levels into materials; `find_materials` does so for the papers' methods, which need a count
+patches       The flat patches that `find_materials` starts from
+shares        Thresholds, and how much of each material every pixel holds
+masks         Erosion, and the filling of holes
 """

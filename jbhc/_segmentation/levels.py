@@ -32,6 +32,8 @@ _SPECK = 2.2
 # Blur dims what is too thin for a patch, so its level is taken at this high quantile of its greys.
 _THIN_LEVEL = 0.9
 _SPLIT = (0.95, 1.05)  # where the two halves of a split level start, relative to it
+_LEAST_MASS = 0.015  # of the image's sum; streaks and edges alone put less at one grey
+_CLASSES_BETWEEN_MATERIALS = 4  # of log grey, into which many regions are gathered before they are grouped
 _LEAST_DIM_AREA = 0.1  # of the main material's area
 
 
@@ -74,6 +76,28 @@ def find_materials(image: HostImage, count: int | None = None, *, corrected: boo
     while count is not None and len(materials.levels) < count:  # more were asked for than edges show
         materials = _with_largest_split(materials, smooth)
     return Materials(materials.levels, materials.areas * stride**image.ndim)
+
+
+def distinct_materials(smooth: HostImage, greys: HostVector, areas: HostVector) -> Materials:
+    """From the greys and areas of an image's flat regions, with what is too thin to have any. There may be none.
+
+    A material that holds little of the image's sum is left out, since it may be a streak or a blurred edge.
+    """
+    least_mass = _LEAST_MASS * np.maximum(smooth, 0).sum()
+    order = np.argsort(greys)
+    classes = np.floor(np.log(greys[order]) / np.log(_DISTINCT) * _CLASSES_BETWEEN_MATERIALS)
+    patches = [
+        _merged(list(map(Patch, greys[members], areas[members])))
+        for members in np.split(order, np.flatnonzero(np.diff(classes)) + 1)
+        if np.sum(greys[members] * areas[members]) > least_mass / _CLASSES_BETWEEN_MATERIALS
+    ]
+    if patches:
+        patches = [Patch(*pair) for pair in zip(*grouped(patches, None), strict=True) if np.prod(pair) > least_mass]
+
+    thin = smooth[smooth > (_SPECK * patches[-1].level if patches else max(otsu(smooth.ravel()), 0))]
+    if thin.sum() > least_mass:
+        patches.append(_thin_patch(thin))
+    return Materials(*np.reshape(patches, (-1, 2)).T)
 
 
 def _thin_patch(greys: HostVector) -> Patch:

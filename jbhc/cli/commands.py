@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jbhc import physics
+from jbhc._core.curves import Curve, TableCurve
 from jbhc._core.geometry import Geometry
 from jbhc._core.parts import Parts
 from jbhc._core.scan import Scan
@@ -68,14 +69,29 @@ def apply(record: Path, scan: Path, **arguments: Any) -> None:
     delivery.deliver(measured, APPLY, correction, request)
 
 
+def _after_air(curve: Curve, air: float) -> Curve:
+    """The curve of rays that read so much too high. Only a table is ever stored with a level of air."""
+    return TableCurve(curve.measured + air, curve.corrected) if air and isinstance(curve, TableCurve) else curve
+
+
 def _apply_to_frames(correction: dict[str, Any], folder: Path, delivery: Delivery) -> None:
     if correction["glare"] or correction["scatter"]:
         raise InputError(
             f"{folder}: This correction removes veiling glare or scatter, which needs the scan's geometry; "
             "give a geometry file."
         )
+    if correction["blur"]:
+        warn(["Bare frames are corrected ray by ray, so the blur's error along edges stays. Give a geometry file."])
     progress = not delivery.quiet and sys.stderr.isatty()
-    warn(correct_frames(correction["curve"], folder, delivery.output, overwrite=delivery.overwrite, progress=progress))
+    warn(
+        correct_frames(
+            _after_air(correction["curve"], correction["air"]),
+            folder,
+            delivery.output,
+            overwrite=delivery.overwrite,
+            progress=progress,
+        )
+    )
     delivery.say(f"The corrected frames are in {delivery.output}")
 
 

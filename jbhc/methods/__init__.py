@@ -6,8 +6,10 @@ as the built-in methods are. docs/own-methods.md shows how.
     The protocol   `Job`, `Outcome`, `register`; `Customisation`, to take `terms=` and `steps=`
     Noise          `open_beam_counts`, `statistical_weights`, `stiffness`, `image_noise`
     Scale          `matching_scale`, `scale_anchor`
-    Materials      `find_two_materials`
+    Materials      `segment`, `Segmentation`, `find_two_materials`
     Corrections    `TableCurve`, `PolynomialCurve`, `linearise`, `add_correction`
+    Blind fits     `BlindModel`, `Correction`, `blur_of_edges`, `Response`; the terms `Flatness`, `BandBalance` and
+                   `UsualPhysics`. `auto` is made of these.
 """
 
 from jbhc._core.curves import PolynomialCurve, TableCurve
@@ -16,16 +18,28 @@ from jbhc._methods._shared.linearisation import add_correction, linearise, match
 from jbhc._methods._shared.mac_family import scale_anchor
 from jbhc._methods._shared.statistics import image_noise, open_beam_counts, statistical_weights, stiffness
 from jbhc._methods._shared.two_materials import find_two_materials
+from jbhc._methods.auto.correction import Correction, blur_of_edges
+from jbhc._methods.auto.model import BlindModel
+from jbhc._methods.auto.terms import BandBalance, Flatness, Response, UsualPhysics
 from jbhc._methods.base import Job, Outcome
 from jbhc._pipeline.registry import register
+from jbhc._segmentation.segmentation import Segmentation, segment
 
 __all__ = [
+    "BandBalance",
+    "BlindModel",
+    "Correction",
     "Customisation",
+    "Flatness",
     "Job",
     "Outcome",
     "PolynomialCurve",
+    "Response",
+    "Segmentation",
     "TableCurve",
+    "UsualPhysics",
     "add_correction",
+    "blur_of_edges",
     "find_two_materials",
     "image_noise",
     "linearise",
@@ -33,6 +47,7 @@ __all__ = [
     "open_beam_counts",
     "register",
     "scale_anchor",
+    "segment",
     "statistical_weights",
     "stiffness",
 ]

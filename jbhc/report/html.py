@@ -24,7 +24,7 @@ _VERDICT_BOXES = {
     "unchanged": _VerdictBox("neutral", "The image is plain FBP."),
 }
 _METRIC_MEANINGS = {
-    "cupping": "How much darker the core is than the rim, in the host: the material with the largest area",
+    "cupping": "How much darker the core is than the rim, in the host: the main material",
     "unevenness": "Variation inside the host, with noise smoothed away",
     "streaks": "Signal in the air, relative to the part",
     "inconsistency": "What the image cannot explain of its own projections, with noise smoothed away",

@@ -50,7 +50,7 @@ def test_correct_writes_every_output(scan_file, tmp_path):
         assert tiff.imagej_metadata["unit"] == "mm" and tiff.pages[0].resolution == (8, 8)
     assert image.shape == (100, 100) and image.dtype == np.float32
     record = json.loads((out / "result.json").read_text(), parse_constant=pytest.fail)
-    assert (record["format_version"], record["method"], record["status"]) == (2, "known-spectrum", "converged")
+    assert (record["format_version"], record["method"], record["status"]) == (3, "known-spectrum", "converged")
     assert record["figures"]["before"]["cupping"] > 15 > 2 > abs(record["figures"]["after"]["cupping"])
     assert record["model"]["kind"] == "MassAttenuation" and record["options"]["size"] == 100
     page = (out / "report.html").read_text()

@@ -60,7 +60,7 @@ def volume(part):
 @pytest.mark.parametrize("method", ["auto", "krumm"])
 @pytest.mark.slow
 def test_several_materials_in_a_wide_cone_do_not_depend_on_the_slabs(scan_file, large, tmp_path, monkeypatch, method):
-    monkeypatch.setattr("jbhc._methods.auto.search._MOST_ROUNDS", 2)
+    monkeypatch.setattr("jbhc._methods.auto.rounds._MOST_ROUNDS", 2)
     result, images = jbhc.correct(jbhc.load(scan_file), method), []
     for slices, rays in [(64, 2**24), (8, 10**4)]:
         monkeypatch.setattr("jbhc._export.needs._SLAB_THICKNESSES", (slices,))

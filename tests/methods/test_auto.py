@@ -9,7 +9,7 @@ from scipy.io import loadmat
 
 import jbhc
 from jbhc import Geometry, Grid, cli, metrics, physics
-from jbhc._methods.auto import method
+from jbhc._methods.auto import method, rounds
 from jbhc.physics import Ellipsoid, Phantom
 
 GEOMETRY, GRID = Geometry(np.arange(240) * 1.5, 200, 0.24, 150, 300), Grid(200, 0.12)
@@ -90,10 +90,7 @@ def sleeved():
 
 
 def pinned():
-    """The streaks between the pins are brighter than the plastic, and would fade if the fit dimmed it.
-
-    The rounds do not settle on this part, so rounding decides whether a sixth or a third of the artifact is left.
-    """
+    """The streaks between the pins are brighter than the plastic, and would fade if the fit dimmed it."""
     phantom = Phantom().add(Ellipsoid(0, 0, 11, 7, 11), "pmma")
     for place in [complex(x, y) * np.exp(0.19j) + 0.3 for x in (-6, -2, 2, 6) for y in (-2, 2)]:
         phantom = phantom.insert(Ellipsoid(place.real, place.imag, 0.6), "Cu", "pmma")
@@ -122,8 +119,7 @@ def separate():
 def test_no_material_is_lost_whatever_the_part(kind):
     phantom = kind()
     result = jbhc.correct(scanned(phantom, counts=None))
-    assert result.verdict != "unchanged" and share_left(result, phantom) < (0.5 if kind in (foiled, pinned) else 0.25)
-    assert result.verdict == "partly corrected" or share_left(result, phantom) < 0.25 or kind is foiled
+    assert result.verdict != "unchanged" and share_left(result, phantom) < 0.25
     attenuation = np.array([material.attenuation(np.array([25.0, 140.0])) for material in phantom.materials])
     ratios, greys = attenuation / attenuation[0], artifact(result.image, phantom)[1]
     assert np.all(greys / greys[0] > 0.8 * ratios.min(1)) and np.all(greys / greys[0] < 1.2 * ratios.max(1))
@@ -198,10 +194,11 @@ def test_a_graded_core_survives_real_hardening():
     ids=["symmetric", "starved", "few views"],
 )
 def test_it_says_when_it_cannot_be_trusted(phantom, counts, views, words, monkeypatch):
-    monkeypatch.setattr("jbhc._methods.auto.search._MOST_ROUNDS", 3)
+    monkeypatch.setattr("jbhc._methods.auto.rounds._MOST_ROUNDS", 4)
     geometry = GEOMETRY.replace(angles_deg=np.arange(views) * 360 / views)
     result = jbhc.correct(physics.simulate(phantom, geometry, TUBE, open_beam_counts=counts, sub_rays=1))
-    assert words in " ".join(result.warnings) and result.details["noise_amplification"] > 0.9
+    assert words in " ".join(result.warnings)
+    assert (result.details["noise_amplification"] > 0.9) == (words != "starved")  # filled rays have lost their noise
 
 
 def test_a_hint_of_one_material_that_is_wrong_is_reported():
@@ -220,14 +217,15 @@ def test_any_larger_hint_gives_the_very_same_image():
 @pytest.mark.parametrize(("spoilt", "model"), [([None], "one material"), ([None, 1], "no correction")])
 @pytest.mark.slow
 def test_a_fit_that_does_harm_is_not_applied(spoilt, model, monkeypatch):
-    def search(job, materials, user_terms, real=method.search):
-        estimate = real(job, materials or 2, user_terms)
-        if materials not in spoilt:
-            return estimate
-        return replace(estimate, correction=estimate.correction._replace(sinogram=np.sqrt(np.abs(job.measured))))
+    def settled(start, improve, real=method.settled):
+        estimate, is_settled = real(replace(start, materials=start.materials or 2), improve)
+        if start.materials in spoilt:
+            rays = np.sqrt(np.abs(estimate.job.measured))
+            estimate = replace(estimate, sinogram=rays, image=estimate.job.reconstruct(rays))
+        return estimate, is_settled
 
-    monkeypatch.setattr(method, "search", search)
-    monkeypatch.setattr("jbhc._methods.auto.search._MOST_ROUNDS", 2)
+    monkeypatch.setattr(method, "settled", settled)
+    monkeypatch.setattr("jbhc._methods.auto.rounds._MOST_ROUNDS", 2)
     result = jbhc.correct(scanned(physics.casting(10, "Al")))
     assert result.details["model"] == model and ("fit" in result.warnings[0])
     assert (result.verdict == "unchanged") == np.array_equal(result.image, result.uncorrected) == (1 in spoilt)
@@ -251,7 +249,7 @@ def test_a_measured_scan_with_glare(data):
         jbhc.Scan(sinogram, Geometry(-np.arange(360), sinogram.shape[1], 0.2, 869.6, 1739.2)), size=400
     )
     assert result.verdict != "unchanged"
-    assert abs(result.figures["after"]["cupping"]) < 5 < 15 < result.figures["before"]["cupping"]
+    assert abs(result.figures["after"]["cupping"]) < 4 < 15 < result.figures["before"]["cupping"]
 
 
 def test_compare_writes_one_page_and_lists_a_method_that_refuses(casting, tmp_path, monkeypatch, capsys):
@@ -280,3 +278,107 @@ def test_plastic_that_streaks_hide_is_not_erased():
     result = jbhc.correct(scan)
     rim = result.grid.disc(10.5) & ~result.grid.disc(8)
     assert result.image[rim].mean() > 0.3 * result.uncorrected[rim].mean()  # erased, it keeps under a tenth
+
+
+# On a real scanner. SciPy blurs the signal here, so the blur is not the model's own.
+
+
+def on_a_lab_scanner(phantom, blur, counts=3e6):
+    tube = physics.Tube(140, {"Cu": 0.1}, scintillator=("CsI:4.51", 0.4)).spectrum()
+    signal = ndimage.gaussian_filter1d(np.exp(-physics.simulate(phantom, GEOMETRY, tube).sinogram), blur)
+    photons = np.maximum(np.random.default_rng(0).poisson(counts * signal), 0.5)
+    return jbhc.Scan(-np.log(photons / counts), GEOMETRY, counts, tube_kv=140)
+
+
+def blurred_twin(phantom, blur):
+    shifted = [GEOMETRY.replace(axis_column=99.5 + shift) for shift in (-1 / 3, 0, 1 / 3)]
+    chords = np.mean([phantom.lengths(geometry)[0] for geometry in shifted], 0)
+    return np.asarray(jbhc.fbp(ndimage.gaussian_filter1d(chords, blur), GEOMETRY, GRID))
+
+
+def radius_in_pixels(image, centre, inside):
+    """Where the mean profile about a centre falls through half of the grey at the radius `inside`."""
+    radii, turns = np.arange(inside, inside + 30, 0.02), np.exp(2j * np.pi * np.arange(180) / 180)
+    places = centre / GRID.pixel_size + np.outer(radii, turns)
+    profile = ndimage.map_coordinates(image, [99.5 - places.imag, 99.5 + places.real]).mean(1)
+    return radii[np.argmax(profile < profile[0] / 2)]
+
+
+def drilled_steel():
+    return Phantom().add(Ellipsoid(1, 0.5, 8), "Fe").add(Ellipsoid(3, 2, 2), "Fe", -1)
+
+
+@pytest.fixture(scope="module")
+def blurred():
+    return jbhc.correct(on_a_lab_scanner(drilled_steel(), 0.7))
+
+
+def test_the_blur_is_found_and_undoing_it_moves_a_surface_back(blurred):
+    assert blurred.details["blur_cells"] == pytest.approx(0.7, abs=0.1)
+    assert float(blurred.scanner.blur.width) == blurred.details["blur_cells"]
+    true, found = (
+        radius_in_pixels(image, 1 + 0.5j, 55) for image in (blurred_twin(drilled_steel(), 0.7), blurred.image)
+    )
+    by_curve_alone = jbhc.fbp(blurred.curve(blurred.scan.sinogram), GEOMETRY, GRID)
+    assert abs(found - true) < 0.2 and abs(radius_in_pixels(by_curve_alone, 1 + 0.5j, 55) - true) > 0.5
+
+
+def test_no_blur_is_undone_on_a_sharp_scan(plain):
+    assert plain.scanner.blur is None and plain.details["blur_cells"] == 0
+
+
+def test_a_stored_correction_undoes_the_blur_again(blurred, tmp_path):
+    jbhc.save(blurred, tmp_path / "first")
+    jbhc.save(on_a_lab_scanner(drilled_steel(), 0.7), tmp_path / "scan.npz")
+    assert cli.main(["apply", *(str(tmp_path / name) for name in ("first", "scan.npz")), "-o", f"{tmp_path}/out"]) == 0
+    np.testing.assert_allclose(tifffile.imread(tmp_path / "out/image.tif"), blurred.image, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "kind", [sleeved, separate, lambda: assembly(["Al", "Ti"])], ids=["sleeved", "separate", "pins"]
+)
+def test_little_is_left_against_the_truth(kind):
+    result = jbhc.correct(scanned(kind(), counts=1e7))
+    assert result.verdict == "corrected" and share_left(result, kind()) < 0.2
+
+
+def test_starved_rays_between_two_rods_are_filled_and_counted():
+    phantom = Phantom().add(Ellipsoid(0, 0, 11, 9), "Al")
+    for x in (-4.5, 4.5):
+        phantom = phantom.insert(Ellipsoid(x, 0, 2), "Cu", "Al")
+    tube = physics.tube_spectrum(70, {"Al": 2})
+    result = jbhc.correct(scanned(phantom, tube, 3000))
+    between = (np.abs(GRID.x()) < 1.5) & (np.abs(GRID.y()) < 1)
+    far = (np.abs(GRID.x()) < 5) & (np.abs(np.abs(GRID.y()) - 5) < 1)
+    before, after = (image[between].mean() / image[far].mean() for image in (result.uncorrected, result.image))
+    assert before < -1 and after == pytest.approx(1, abs=0.25)
+    starved = np.sum(3000 * np.exp(-scanned(phantom, tube, None).sinogram) < 20)
+    assert result.details["starved_rays_filled"] == pytest.approx(starved, rel=0.25)
+
+
+def test_a_gradient_that_a_round_part_loses_is_within_the_stated_figure():
+    phantom = Phantom().add(Ellipsoid(0, 0, 10), "Al")
+    for radius in np.linspace(1, 9, 20):
+        phantom = phantom.add(Ellipsoid(0, 0, radius), "Al", -0.001)
+    result = jbhc.correct(scanned(phantom))
+    kept = 100 * (1 - result.image[GRID.disc(1)].mean() / result.image[GRID.disc(9.5) & ~GRID.disc(9)].mean())
+    assert 1 < 2 - kept < result.details["hidden_gradient_percent"]
+
+
+def test_a_round_whose_rays_are_not_finite_changes_nothing():
+    start = rounds.Estimate.uncorrected(jbhc.methods.Job(scanned(separate()), GRID))
+    after = start.corrected_by(jbhc.methods.Correction(*[None] * 5, sinogram=np.full(GEOMETRY.shape, np.nan)))
+    assert after.image is start.image and after.rounds == 1 and not after.is_settled
+    with pytest.raises(FloatingPointError, match="No round"):
+        _ = after.applied
+
+
+@pytest.mark.slow
+def test_the_host_does_not_change_with_the_pixel_size(data):
+    scan = jbhc.load(data / "simulated/connector.npz")
+    corrected = jbhc.correct(scan).corrected_scan
+    areas = []
+    for pixel_size in (0.09375, 0.095, 0.097):
+        image = np.asarray(jbhc.fbp(corrected.sinogram, corrected.geometry, Grid(384, pixel_size)))
+        areas.append(metrics.regions(image)[0].sum() * pixel_size**2)
+    assert max(areas) < 1.05 * min(areas)

@@ -9,7 +9,6 @@ import pytest
 
 import jbhc
 from jbhc import Geometry, Grid, InputError, Objective, Unknowns, models, objective, physics, report, solvers
-from jbhc._methods.auto.rounds import Fit, Round
 
 GEOMETRY, GRID = Geometry(np.arange(40) * 4.5, 48, 0.23), Grid(48, 0.23)
 
@@ -182,8 +181,6 @@ def test_a_term_moves_autos_image_through_its_model(scan, quick_compile, monkeyp
     def brighter_core(prediction):
         return 1e7 * (core_over_rim(prediction.image) - 1.05) ** 2
 
-    # The fit with the terms can do all the work, which saves compiling the one without.
-    monkeypatch.setattr(Round, "fit", lambda self, model, *_: Fit(model, cost=1.0))
     result = jbhc.correct(scan, terms=[brighter_core], materials=1)
     assert core_over_rim(result.image) == pytest.approx(1.05, abs=0.01)
     assert len(result.history["brighter_core"]) == len(result.history["change"])

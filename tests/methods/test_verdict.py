@@ -6,9 +6,12 @@ import pytest
 import jbhc
 from jbhc import Geometry, Grid, physics, report
 from jbhc._methods._evidence import verdict, weighing
-from jbhc._methods._evidence.flat_regions import Space
+from jbhc._methods._evidence.artifact_left import ArtifactLeft
 from jbhc._methods._evidence.weighing import weigh
-from jbhc._methods.base import Job
+from jbhc._methods.base import Job, Outcome
+from jbhc._pipeline.catalogue import METHODS
+from jbhc._pipeline.correction import assessed
+from jbhc._pipeline.request import Request
 from jbhc.physics import Ellipsoid, Phantom
 
 GEOMETRY, GRID = Geometry(np.arange(240) * 0.75, 160, 0.15), Grid(160, 0.15)
@@ -34,29 +37,68 @@ def linear(job, plastic=1.0):
     return np.tensordot(greys * [plastic, 1], lengths, 1).astype(np.float32)
 
 
+def judged(job, rays):
+    """What the pipeline makes of projections that a method calls corrected."""
+    outcome = Outcome(corrected=rays.astype(np.float32), verdict="corrected", details={"model": "true"})
+    request = Request(job.grid.size, job.grid.pixel_size, None, "ramp", jbhc.prepare.Preparation())
+    return assessed(METHODS["auto"], job, outcome, {}, request, request.extent(job.scan.geometry))
+
+
 @pytest.mark.parametrize(
-    ("share", "expected"), [(1, "corrected"), (0.5, "partly corrected"), (0, "unchanged"), (-1, "unchanged")]
+    ("share", "expected"), [(1, "corrected"), (0.7, "partly corrected"), (1.3, "partly corrected")]
 )
 def test_the_verdict_follows_the_share_of_the_artifact_that_was_removed(job, share, expected):
-    evidence = weigh(job, job.measured + share * (linear(job) - job.measured), Space.of(job))
-    assert verdict.verdict_of(evidence) == expected
-    assert evidence.share_left == pytest.approx(1 - share, abs=0.2) or share < 0
+    result = judged(job, job.measured + share * (linear(job) - job.measured))
+    assert result.verdict == expected
+    assert result.details["artifact_left_percent"] == pytest.approx(100 * abs(1 - share), abs=15)
+    assert result.details["misfit_percent"] == result.figures["after"]["unevenness"]
+
+
+@pytest.mark.parametrize(("share", "is_better"), [(1, True), (0.5, True), (0, False), (-1, False)])
+def test_a_correction_is_applied_only_if_it_removes_some_of_the_artifact(job, share, is_better):
+    assert weigh(job, job.measured + share * (linear(job) - job.measured)).is_better == is_better
+
+
+def test_a_small_dense_insert_that_is_overcorrected_lowers_the_verdict():
+    phantom = Phantom().add(Ellipsoid(0, 0, 11, 9), "Al").insert(Ellipsoid(4, 2, 1.6), "Cu", "Al")
+    job = Job(physics.simulate(phantom, GEOMETRY, TUBE, open_beam_counts=1e7, sub_rays=1), GRID)
+    host, insert = phantom.lengths(GEOMETRY)
+    greys = np.linalg.lstsq(np.c_[host.ravel(), insert.ravel()], job.measured.ravel())[0]
+    right = greys[0] * host + greys[1] * insert
+    assert judged(job, right).verdict == "corrected"
+    domed = judged(job, right + 0.1 * greys[1] * insert * ((insert / 3.2) ** 2 - 0.75))
+    assert domed.verdict == "partly corrected"
+    assert domed.details["worst_material_left_percent"] > domed.details["artifact_left_percent"]
+
+
+def test_a_volume_is_judged_at_the_height_of_its_artifact():
+    geometry = Geometry(np.arange(120) * 1.5, 96, 0.25, rows=24)
+    phantom = Phantom().add(Ellipsoid(0, 0, 11, 9), "Al")
+    for x in (-5, 5):
+        phantom = phantom.insert(Ellipsoid(x, 0, 1.2, 1.2, c=1, z=1.9), "Cu", "Al")
+    job = Job(physics.simulate(phantom, geometry, TUBE, open_beam_counts=1e7, sub_rays=1), Grid(96, 0.25, 24))
+    lengths = phantom.lengths(geometry)
+    right = np.tensordot(np.linalg.lstsq(lengths.reshape(2, -1).T, job.measured.ravel())[0], lengths, 1)
+    has_pins = lengths[1].any((0, 2))[:, None]
+    results = [judged(job, right + left * has_pins * (job.measured - right)) for left in (0, 0.5)]
+    assert [result.verdict for result in results] == ["corrected", "partly corrected"]
+    assert not has_pins[results[1].shown_slice]
 
 
 def test_a_flat_image_is_no_better_if_matter_has_gone(job):
-    evidence = weigh(job, linear(job, plastic=-1), Space.of(job))
-    assert verdict.verdict_of(evidence) == "unchanged" and "erases matter" in verdict.reason_for(evidence)
+    evidence = weigh(job, linear(job, plastic=-1))
+    assert not evidence.is_better and "erases matter" in verdict.reason_against(evidence)
 
 
 def test_the_views_disagreement_measures_the_hardening(job):
-    evidence = weigh(job, linear(job), Space.of(job))
+    evidence = weigh(job, linear(job))
     assert evidence.support == pytest.approx(1, abs=0.15) and verdict.doubts_about(evidence) == []
 
 
 @pytest.mark.parametrize("method", ["krumm", "ebhc", "mbir-bhc"])
 @pytest.mark.slow
 def test_other_blind_methods_get_the_same_check_as_a_warning(method, monkeypatch):
-    monkeypatch.setattr("jbhc._methods._evidence.weighing._LITTLE_LEFT", 0)
+    monkeypatch.setattr(verdict, "_LITTLE_LEFT", ArtifactLeft(-1, -1, -1))
     geometry = Geometry(np.arange(90) * 2, 64, 0.375)
     scan = physics.simulate(plastic_with_pins(), geometry, TUBE, open_beam_counts=1e7)
     result = jbhc.correct(scan, method, **({"max_iterations": 3} if method == "mbir-bhc" else {}))
@@ -77,8 +119,8 @@ def test_a_streak_that_krumm_paints_as_a_material_is_reported(seed):
 
 def test_the_check_is_silent_on_a_good_correction_and_not_on_a_bad_one(job):
     good, bad = (job.scan.changed(sinogram=rays) for rays in (linear(job), 2 * job.measured - linear(job)))
-    assert verdict.second_opinion(job, good) == []
-    assert "no better than plain FBP" in verdict.second_opinion(job, bad)[0]
+    assert verdict.second_opinion(job, good, ArtifactLeft(0, 0, 0)) == []
+    assert "no better than plain FBP" in verdict.second_opinion(job, bad, ArtifactLeft(0, 0, 0))[0]
 
 
 def test_the_report_measures_and_shows_a_light_host_beside_dense_pins(job):

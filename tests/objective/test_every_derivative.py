@@ -13,7 +13,7 @@ import pytest
 import jbhc
 from jbhc import Geometry, Grid, Objective, Unknowns, check_derivatives, models, objective
 from jbhc._methods.auto import terms as auto_terms
-from jbhc._methods.auto.model import HALOS, BandModel, Parameters
+from jbhc._methods.auto.model import BlindModel
 from jbhc._methods.auto_tv.beam import BeamPrior, Expansion
 from jbhc._radon.filtering import ViewFilter
 from jbhc._radon.operator import Operator
@@ -115,13 +115,14 @@ GEOMETRIES = {
 def auto_example(kind):
     """One of `auto`'s terms, whose unknowns are the line integrals of three bands and a model with everything on."""
     rng, geometry = np.random.default_rng(0), GEOMETRIES["fan"]
-    free = jax.tree.map(lambda zero: rng.normal(0.1, 0.2, zero.shape), Parameters.usual(3))
-    halos, measured = rng.random((HALOS, *geometry.shape)), rng.uniform(0.5, 2, geometry.shape)
-    model = BandModel(free, np.array([0.2, 0.5, 0.3]), np.int32(1), np.array(1.5), halos, *np.ones(3, bool))
+    measured = rng.uniform(0.5, 2, geometry.shape)
+    greys, masses = np.array([0.1, 0.3, 1.0]), np.array([0.2, 0.5, 0.3])
+    model = BlindModel.of_bands(jbhc.Scan(measured, geometry), greys, masses, 0.3, None).held()
+    model = model.changed(**{name: rng.uniform(0.1, 0.4, value.shape) for name, value in vars(model.free).items()})
     if kind is auto_terms.Flatness:
         inverse = PointInverse.at(ViewFilter(geometry, "ramp"), *rng.uniform(-2, 2, (3, 5)))
-        pairs = np.array([0, 1, 2, 3]), np.array([1, 2, 4, 5]), rng.uniform(0.5, 2, 4), np.array([0.5, 0.5, 0.5, 0.25])
-        term = kind(measured, 1 + measured, inverse, rng.random((3, 5)), rng.random(5), *pairs)
+        regions = objective.RegionFlatness(np.array([0, 1, 1, 2, 2, 0, 3, 3, 3, 3]), rng.uniform(0.5, 2, 10), 4)
+        term = kind(rng.random(5), rng.random((3, 5)), measured, 1 + measured, inverse, regions)
     elif kind is auto_terms.BandBalance:
         term = kind(measured, rng.normal(size=(3, *geometry.shape)))
     else:

@@ -32,11 +32,13 @@ def add_square(job, bend=0.1):
     return job.measured + bend * job.measured**2
 
 
-def test_projections_are_reconstructed_assessed_and_doubted(scan):
+def test_projections_are_reconstructed_assessed_and_doubted():
+    finer = jbhc.Geometry(np.arange(80) * 2.25, 96, 0.115)  # on 48 columns the cupped body runs into the air
+    scan = physics.simulate(physics.casting(), finer, physics.gamma_spectrum())
     good, bad = (jbhc.correct(scan, add_square, bend=bend) for bend in (0.1, -0.05))
     assert (good.method, good.status, good.verdict, good.model) == ("add-square", "finished", None, None)
     assert good.options["bend"] == 0.1 and good.corrected_scan.corrected_by == "add-square"
-    np.testing.assert_allclose(good.image, jbhc.fbp(good.corrected, GEOMETRY), atol=1e-6)
+    np.testing.assert_allclose(good.image, jbhc.fbp(good.corrected, finer), atol=1e-6)
     assert abs(good.figures["after"]["cupping"]) < good.figures["before"]["cupping"]
     assert "no better than plain FBP" in " ".join(bad.warnings) and "no better" not in " ".join(good.warnings)
 
@@ -78,7 +80,7 @@ def alters_its_input(job):
         (lambda job: job.plain * 1j, RuntimeError, "complex"),
         (lambda job: job.plain * np.nan, FloatingPointError, "an image in which 2304 of 2304"),
         (lambda job: job.measured + np.inf, FloatingPointError, "projections in which"),
-        (lambda job: np.ones(job.grid.shape), InputError, "lambda returned cannot be assessed"),
+        (lambda job: 1.001 * np.eye(48) - 1, InputError, "lambda returned cannot be assessed"),
         (lambda job, weight: None, InputError, "needs the option weight"),
         (lambda job, size=1: None, InputError, "size, which jbhc.correct takes"),
         (lambda job, custom, terms=(): None, InputError, "terms, which jbhc.correct takes"),

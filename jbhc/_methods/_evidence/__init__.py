@@ -1,11 +1,10 @@
-"""Whether an image is flat, and whether a correction did any good, with no truth at hand.
+"""Whether a correction did any good, and how much it left, with no truth at hand.
 
 Each file builds on those above it:
 
-    resolution      The reduced scans on which that is worked out
-    flat_regions    An image, cut at its edges
-    pairs           Points in those regions that should have one grey value
-    weighing        Measurements before and after a correction: the `Evidence`
+    resolution      The reduced scans on which a correction is fitted and weighed
+    weighing        Whether to apply it: the `Evidence`
+    artifact_left   What the finished image still has
     invented_edges  Edges that only the corrected image has
     verdict         What it all means to the user
 """

@@ -1,7 +1,9 @@
 """What the evidence on a correction means to its user: a verdict, a reason and warnings."""
 
+import math
+
 from jbhc._core.scan import Scan
-from jbhc._methods._evidence.flat_regions import Space
+from jbhc._methods._evidence.artifact_left import ArtifactLeft
 from jbhc._methods._evidence.invented_edges import invented_edges
 from jbhc._methods._evidence.resolution import working_job
 from jbhc._methods._evidence.weighing import Evidence, weigh
@@ -17,32 +19,42 @@ _MOST_INVENTED = 0.01
 _SYMMETRIC = 1.0  # a doubt as large as the whole correction
 _WELL_SUPPORTED = 0.8  # of the correction; chosen to leave room for what the model lacks
 
-
-def verdict_of(evidence: Evidence) -> str:
-    if not evidence.is_better:
-        return UNCHANGED
-    return CORRECTED if evidence.leaves_little else PARTLY_CORRECTED
+# The most that may be left in a result that is called corrected. Against the truth, `whole` reads 21% or more where
+# about 30% is left, and up to 7% where under 10% is. The others rest on fewer pixels, and need more room.
+_LITTLE_LEFT = ArtifactLeft(whole=0.17, worst_material=0.35, worst_place=0.3)
 
 
-def reason_for(evidence: Evidence) -> str:
-    """One sentence."""
+def reason_against(evidence: Evidence) -> str:
+    """One sentence on a correction that is no better than plain FBP."""
     if evidence.has_lost_matter:
         return f"The correction erases matter: {evidence.vanished:.0%} of the part's area."
     if not evidence.is_flatter:
-        return (
-            f"The correction makes the image hardly flatter, if at all: its non-uniformity is {evidence.before:.2%} "
-            f"without it and {evidence.after:.2%} with it."
-        )
-    if evidence.is_contradicted:
-        return "The views agree with each other as they are, so the non-uniformity is real density."
-    return f"The correction cuts the non-uniformity from {evidence.before:.2%} to {evidence.after:.2%}."
+        return "The correction makes the image hardly flatter, if at all."
+    return "The views agree with each other as they are, so the non-uniformity is real density."
 
 
-def what_remains(evidence: Evidence) -> str:
+def reason_for(left: ArtifactLeft) -> str:
+    """One sentence on a correction that was applied."""
+    if math.isnan(left.whole):
+        return "The correction makes a reduced image flatter."
     return (
-        f"About {evidence.share_left:.0%} of the non-uniformity remains. It may be real texture or porosity, or an "
-        "artifact that the model lacks, such as a K-edge, strong scatter or the cone beam's. Look at the image."
+        f"Of the artifact above the noise, {left.whole:.0%} is left on the whole, {left.worst_material:.0%} in the "
+        f"worst material, and {left.worst_place:.0%} where it was strongest."
     )
+
+
+def what_remains(left: ArtifactLeft) -> list[str]:
+    """The warning, if any, that more than a little of the artifact is left."""
+    if math.isnan(left.whole):
+        return ["The image has no flat region, so the correction could not be checked. Look at the image."]
+    places = "", " in one of the materials", " where it was strongest"
+    for share, most, place in zip(left, _LITTLE_LEFT, places, strict=True):
+        if share > most:
+            return [
+                f"About {share:.0%} of the artifact remains{place}. It may be real texture or porosity, or an artifact "
+                "that the model lacks, such as a K-edge, strong scatter or the cone beam's. Look at the image."
+            ]
+    return []
 
 
 def doubts_about(evidence: Evidence) -> list[str]:
@@ -60,20 +72,19 @@ def doubts_about(evidence: Evidence) -> list[str]:
     return []
 
 
-def second_opinion(job: Job, corrected: Scan) -> list[str]:
+def second_opinion(job: Job, corrected: Scan, left: ArtifactLeft) -> list[str]:
     """The warning, if any, for a blind method that cannot judge its own correction."""
     if job.scan.steps.get("truncated"):  # the bright rim would be taken for an artifact that is left
         return []
     before = working_job(job)
     after = working_job(Job(corrected, job.grid))
-    space = Space.of(before)
-    evidence = weigh(before, after.measured, space)
+    evidence = weigh(before, after.measured)
     if not evidence.is_better:
-        return [f"This result is no better than plain FBP. {reason_for(evidence)} Try auto."]
-    invented = invented_edges(before, after.measured, space)
+        return [f"This result is no better than plain FBP. {reason_against(evidence)} Try auto."]
+    invented = invented_edges(before, after.measured)
     if invented > _MOST_INVENTED:
         return [
             f"{invented:.0%} of this image's edges are not in plain FBP. Streaks may have been taken for a material "
             "and painted in. Try auto."
         ]
-    return [] if evidence.leaves_little else [f"{what_remains(evidence)} Try auto."]
+    return [f"{remains} Try auto." for remains in what_remains(left)]

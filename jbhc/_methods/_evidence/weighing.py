@@ -1,29 +1,26 @@
-"""Whether a correction did any good, by evidence that no fit has minimised and with no truth at hand."""
+"""Whether to apply a correction, with no truth at hand. The verdict on it comes later, from other evidence."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from jbhc._core.scan import SHADOW
-from jbhc._methods._evidence.flat_regions import Regions, Space, find_regions
-from jbhc._methods._evidence.pairs import draw_pairs, draw_points
+from jbhc._core.scan import SHADOW, Scan
 from jbhc._methods._shared.linearisation import matching_scale
 from jbhc._methods._shared.statistics import statistical_weights
 from jbhc._methods.base import Job
-from jbhc._util.arrays import HostImage, HostMask, HostSinogram, HostVector
+from jbhc._segmentation.regions import Regions, Space, find_regions
+from jbhc._segmentation.segmentation import Segmentation, means_by, segment
+from jbhc._util.arrays import HostImage, HostSinogram, HostVector, Indices
 
-_SEED = 1  # fits draw their points with 0, so these are held out
-_NOISE_BLUR = 1 / 128  # of the image's width; artifacts are wider than this, and noise is not
-_FIRST_BLUR = 1.0  # pixels; less than the fit's, so that the finest streaks count
-_REAL_SHARE = 0.12  # of the pairs; so many of the largest differences may be real flaws or changes of density
+_REAL_SHARE = 0.12  # of a material; so many of the largest departures may be real flaws or changes of density
+_RANGE = (0.05, 0.95)  # quantiles of the patches, which leave out narrow streaks
 _OPERATOR_ERROR = 3e-3  # of a change to the projections, which the operators show as inconsistent though it is not
 
 _WORTH_REMOVING = 1.5e-3  # of the grey level
 _PLAINLY_UNEVEN = 0.02  # likewise
 _SIGNIFICANT = 0.25  # of the non-uniformity that is left; fitting noise removes about a fifth as much
-# Simulated parts with under 10% of their artifact left are put at up to 16%, and those with 30% mostly at 22 to 30%.
-_LITTLE_LEFT = 0.2
 # An image that is nearly flat has little for a fit to go by. If most of that little stays, it was not hardening.
 _MOSTLY_LEFT = 0.5
 _LEAST_MATTER = 0.02  # of the part's flat area, that must vanish to be reported
@@ -43,6 +40,7 @@ class Evidence(NamedTuple):
             Hardening makes the views of an asymmetric part disagree, and real changes of density do not.
         doubt: How far off `support` may be. It is over 1 for a symmetric part.
         vanished: The share of the part's flat area that was matter and is gone.
+        levelled: The smooth change that the correction made across the main material, as a share of its grey.
     """
 
     before: float
@@ -51,6 +49,12 @@ class Evidence(NamedTuple):
     support: float
     doubt: float
     vanished: float
+    levelled: float = 0.0
+
+    @property
+    def hidden_gradient(self) -> float:
+        """The part of `levelled` that the views do not prove to be hardening, and that may have been real density."""
+        return self.levelled * min(1.0, abs(1 - self.support) + self.doubt)
 
     @property
     def share_left(self) -> float:
@@ -84,82 +88,94 @@ class Evidence(NamedTuple):
         """Than plain FBP."""
         return self.is_flatter and not self.is_contradicted and not self.has_lost_matter
 
-    @property
-    def leaves_little(self) -> bool:
-        return self.share_left < _LITTLE_LEFT or self.after**2 - self.noise**2 < (_WORTH_REMOVING / 2) ** 2
 
+def weigh(job: Job, corrected: HostSinogram, segmentation: Segmentation | None = None) -> Evidence:
+    """The evidence for the corrected projections of a small job. The segmentation is that of their image."""
+    segmentation = segmentation or segment(job.reconstruct(corrected), job.space)
+    scale = np.float32(matching_scale(corrected, job.measured))
+    corrected, image = scale * corrected, scale * segmentation.image
+    level = scale * segmentation.typical
+    plain, flattened, noise = (
+        _departures(segmentation, some) / level for some in (job.plain, image, _image_of_noise(job))
+    )
+    groups = segmentation.groups[segmentation.patches.sizes > 0]
+    old_square, new_square = mean_squares(plain, flattened, groups)
 
-def weigh(job: Job, corrected: HostSinogram, space: Space) -> Evidence:
-    """The evidence for the corrected projections of a small job."""
-    corrected = corrected * np.float32(matching_scale(corrected, job.measured))
-    image = job.reconstruct(corrected)
-    regions = find_regions(image, space.seen)
-
-    gauge = _Gauge(regions, space)
-    before, after = _non_uniformities(gauge.differences(job.plain), gauge.differences(image))
-    noise = float(np.sqrt(np.mean(gauge.differences(_image_of_noise(job)) ** 2)))
-
+    # A correction amplifies noise, which is not held against it.
+    signs = alternating_signs(job.scan).reshape(-1, *[1] * (corrected.ndim - 1))
+    old_noise, new_noise = (
+        _mean_square(_departures(segmentation, job.reconstruct(signs * rays)) / level)
+        for rays in (job.measured, corrected)
+    )
+    before, after = math.sqrt(old_square + max(new_noise - old_noise, 0)), math.sqrt(new_square)
     support, doubt = _support_and_doubt(
         before=_inconsistency(job, job.measured, job.plain),
         after=_inconsistency(job, corrected, image),
         change=float(np.std(corrected - job.measured)),
     )
-    vanished = _vanished(find_regions(job.plain, space.seen), regions, space)
-    return Evidence(before, after, noise, support, doubt, max(vanished, _erased_shadow(job, corrected)))
+    vanished = _vanished(find_regions(job.plain, job.space.seen), scale * segmentation.regions.smooth, job.space)
+    levelled = _levelled(segmentation, job.plain, image)
+    lost = max(vanished, _erased_shadow(job, corrected))
+    return Evidence(before, after, math.sqrt(_mean_square(noise)), support, doubt, lost, levelled)
 
 
 # Is the image flatter?
 
 
-class _Gauge:
-    """The differences between pairs of points, which are placed by one image and can be read in any."""
-
-    def __init__(self, regions: Regions, space: Space) -> None:
-        rng = np.random.default_rng(_SEED)
-        self._regions = regions
-        self._outside = space.outside
-        self._points = draw_points(regions, space, rng)
-        self._pairs = draw_pairs(self._points, regions.typical, likeness=0.0, rng=rng)
-        self._blur = max(1.0, _NOISE_BLUR * regions.smooth.shape[-1])
-        self._outside_weights = self._smoothed(1, space.outside) + 1e-6
-
-    def _smoothed(self, image: HostImage | float, mask: HostMask | bool = True) -> HostVector:
-        return ndimage.gaussian_filter(image * np.float32(mask), self._blur).ravel()[self._points.pixels]
-
-    def differences(self, image: HostImage) -> HostVector:
-        """Over the typical grey, and divided by the root of 2. Each region is smoothed without mixing in others."""
-        pixels = self._points.pixels
-        in_region = self._regions.greys_of(image, pixels, self._blur, _FIRST_BLUR)
-        outside = self._smoothed(image, self._outside) / self._outside_weights
-        negative_part = np.minimum(self._smoothed(image), 0)
-        where_empty = np.where(self._outside.ravel()[pixels], outside, negative_part)
-        greys = np.append(np.where(self._points.empty, where_empty, in_region), 0)
-
-        pairs = self._pairs
-        differences = np.abs(greys[pairs.first] - greys[pairs.second])[pairs.used] / (np.sqrt(2) * pairs.typical)
-        return differences if differences.size else np.zeros(1)
+def _departures(segmentation: Segmentation, image: HostImage) -> HostVector:
+    """How far this or another image is, in each patch that has pixels, from its mean over the patch's group."""
+    sizes, groups = segmentation.patches.sizes, segmentation.groups
+    values = segmentation.patch_means(image)
+    return (values - means_by(groups, values, sizes)[groups])[sizes > 0]
 
 
-def _non_uniformities(before: HostVector, after: HostVector) -> tuple[float, float]:
-    """Before and after, from the differences of the pairs.
+def mean_squares(before: HostVector, after: HostVector, materials: Indices) -> tuple[float, float]:
+    """Of departures from flatness, before and after a correction.
 
-    The largest differences that remain may be real, and if so were there before too. They are taken off both.
+    The largest that remain in a material may be real, and if so were there before too. They are taken off both.
     """
-    left = _clipped_mean_square(after)
-    if _clipped_mean_square(before) > left:
-        removed = np.mean(before**2) - np.mean(after**2)
-    else:  # only those largest differences shrank
-        removed = _clipped_mean_square(before) - left
-    return float(np.sqrt(max(left + removed, 0))), float(np.sqrt(left))
+    sums = np.zeros(2)
+    for material in np.unique(materials):
+        old, new = before[materials == material], after[materials == material]
+        left = _clipped_mean_square(new)
+        removed = _clipped_mean_square(old) - left
+        if removed > 0:  # otherwise only those largest departures shrank
+            removed = np.mean(old**2) - np.mean(new**2)
+        sums += len(old) * np.array([max(left + removed, 0), left])
+    old_square, new_square = sums / max(len(materials), 1)
+    return float(old_square), float(new_square)
 
 
-def _clipped_mean_square(differences: HostVector) -> float:
-    return float(np.mean(np.minimum(differences, np.quantile(differences, 1 - _REAL_SHARE)) ** 2))
+def _mean_square(values: HostVector) -> float:
+    return float(np.sum(values**2) / max(values.size, 1))
+
+
+def _clipped_mean_square(departures: HostVector) -> float:
+    squares = departures**2
+    return float(np.mean(np.minimum(squares, np.quantile(squares, 1 - _REAL_SHARE))))
+
+
+def _levelled(segmentation: Segmentation, before: HostImage, after: HostImage) -> float:
+    """The range of before / after over the group of regions that holds the most matter."""
+    sizes, groups = segmentation.patches.sizes, segmentation.groups
+    old, new = segmentation.patch_means(before), segmentation.patch_means(after)
+    masses = np.bincount(groups, sizes * new * (groups > 0))
+    if not masses.max() > 0:
+        return 0.0
+    in_main = (groups == masses.argmax()) & (sizes > 0)
+    old, new = old[in_main], new[in_main]
+    return float(np.ptp(np.quantile(old / old.mean() - new / new.mean(), _RANGE)))
+
+
+def alternating_signs(scan: Scan) -> HostVector:
+    """One for each view. In the FBP of the views times these, the part cancels and as much noise is left."""
+    ranks = np.argsort(np.argsort(scan.geometry.angles_deg % 360, kind="stable"))
+    return (1 - 2 * (ranks % 2)).astype(np.float32)
 
 
 def _image_of_noise(job: Job) -> HostImage:
     """The FBP of one draw of the scan's photon noise, and nothing else."""
-    white = np.random.default_rng(_SEED).standard_normal(job.measured.shape, np.float32)
+    white = np.random.default_rng(0).standard_normal(job.measured.shape, np.float32)
     return job.reconstruct(white / np.sqrt(statistical_weights(job.scan) + 1))
 
 
@@ -203,15 +219,15 @@ def _erased_shadow(job: Job, corrected: HostSinogram) -> float:
     return erased if erased > _LEAST_ERASED_SHADOW else 0.0
 
 
-def _vanished(before: Regions, after: Regions, space: Space) -> float:
-    """The share of the grey regions' area that was matter and is gone.
+def _vanished(before: Regions, after: HostImage, space: Space) -> float:
+    """The share of the grey regions' area that was matter and is gone in the smoothed image `after`.
 
     Hardening fills cavities with grey, so a region that only turns to 0 may have been air. But if it turns negative,
     or the pores in it do, it was matter.
     """
     sizes = np.bincount(before.labels.ravel())
     old_greys = before.means()
-    new_greys = before._replace(smooth=after.smooth).means()
+    new_greys = before._replace(smooth=after).means()
     noise = float(np.quantile(before.threshold[space.seen], 0.1))
 
     is_grey = old_greys > noise
@@ -223,6 +239,6 @@ def _vanished(before: Regions, after: Regions, space: Space) -> float:
         (box,) = ndimage.find_objects((before.labels == label).astype(np.int8))
         region = before.labels[box] == label
         pores = ndimage.binary_fill_holes(region) & ~region & (before.smooth[box] > -noise)
-        turned_negative = after.smooth[box] < -max(old_greys[label] / 4, 3 * noise)
+        turned_negative = after[box] < -max(old_greys[label] / 4, 3 * noise)
         is_lost[label] |= np.sum(pores & turned_negative) > _LEAST_PORES
     return float(sizes[is_lost].sum() / max(grey_area, 1))

@@ -57,13 +57,18 @@ def linearise(model: Any, measured: HostSinogram, match: HostSinogram | None = N
         The `curve` from measured to corrected log attenuation, the `model` that undoes it, and the `scale` by which to
         multiply an image that was fitted with the given model.
     """
-    air = float(np.asarray(_evaluate(model, np.zeros(1, np.float32)))[0])
-    attenuation_range = max(float(measured.max()) - air, _LEAST_RANGE)
-    knots = air + attenuation_range * np.linspace(0, 1, _KNOTS) ** _KNOT_CROWDING
-    paths = np.asarray(invert(model, knots.astype(np.float32)), float)
-    unscaled_curve = TableCurve(knots, paths)
+    unscaled_curve = inverted(model, float(measured.max()))
     scale = matching_scale(unscaled_curve(measured), measured if match is None else match)
-    return Linearised(TableCurve(knots, paths * scale), _rescaled(model, scale), scale)
+    return Linearised(
+        TableCurve(unscaled_curve.measured, unscaled_curve.corrected * scale), _rescaled(model, scale), scale
+    )
+
+
+def inverted(model: Any, deepest: float) -> TableCurve:
+    """The model's inverse, from air to this log attenuation."""
+    air = float(np.asarray(_evaluate(model, np.zeros(1, np.float32)))[0])
+    knots = air + max(deepest - air, _LEAST_RANGE) * np.linspace(0, 1, _KNOTS) ** _KNOT_CROWDING
+    return TableCurve(knots, np.asarray(invert(model, knots.astype(np.float32)), float))
 
 
 @kept_jit

@@ -1,9 +1,7 @@
 """`auto`: blind correction of a part of any materials.
 
-It repeats one round until the correction settles. A round reconstructs the present projections, cuts the image into
-flat regions and into bands of grey, and fits the physical model under which each region would be flat. Each ray is
-then solved under that model, which gives the next round's projections. Last, evidence that no fit has used says
-whether the correction is applied.
+It repeats one round until the correction settles. A round segments the present image, fits the scanner and the
+materials under which each flat region would have one grey, and solves each ray under that model.
 
 There are four resolutions of the scan:
 
@@ -12,19 +10,16 @@ There are four resolutions of the scan:
     fine     A larger one, for the last two rounds of a part of several materials.
     coarse   A tiny one, on which a round works out how its image would change with the model.
 
-A new rival model, such as one more kind of stray signal, goes in `search._best_model`, and its parameters in `model`.
+A new effect of the scanner goes in `models.Scanner`, its parameter in `model`, and its prior in `terms.UsualPhysics`.
 
-    method      Search, judge, and apply or decline. Start here.
-    search      The rounds, and the choice between rival models
-    rounds      One round: its objective and its fit
-    stage       The two reduced scans on which rounds are run
-    bands       An image as a sum of soft bands of grey
-    model       What is fitted: spectrum, bands, glare and scatter
-    terms       The terms of the objective
-    user_terms  The user's own terms, and the fit that honours them
-    rays        Solving each ray under a fitted model
-    applying    From the fit on a reduced scan to the correction of the whole one
-    starvation  Smoothing rays that have few photons
+    method      Fit, weigh the result against plain FBP, and apply it or decline. Start here.
+    rounds      The loop, and one round
+    model       What is fitted
+    terms       The objective
+    user_terms  What the user's own terms see
+    correction  Solving each ray under a model, filling starved ones, and finding the blur
+    outcome     From the fit on a reduced scan to the corrected whole one
+    parts       One fit for a scan in parts
 """
 
 from jbhc._methods.auto.method import auto as auto

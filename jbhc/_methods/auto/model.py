@@ -1,5 +1,6 @@
-"""What `auto` fits: a tube's spectrum, each band's attenuation, and stray signal, in parameters of order 1."""
+"""What a blind method fits: a scanner and the materials in it, in parameters of order 1."""
 
+import dataclasses
 from dataclasses import replace
 from typing import Any
 
@@ -7,218 +8,257 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
-from scipy import ndimage
+from jaxtyping import Array, Float
 
-from jbhc._util.arrays import Flag, HostSinogram, HostVector, Rays, RaysLike, Scalar, Sinogram
+from jbhc._core.scan import Scan
+from jbhc._segmentation.segmentation import Segmentation
+from jbhc._util.arrays import Flag, HostSinogram, HostVector, Scalar, Sinogram, SinogramLike
 from jbhc._util.programs import kept_jit
-from jbhc.models import Glare, PhotoCompton, Scatter
+from jbhc.models import Blur, Glare, PhotoCompton, Scanner, Scatter
 
 BandPaths = Float[Array, "band view *row column"]
+Halos = Float[Array, "halo view *row column"]
 
 # Photon energies over the tube's voltage. Eight lines follow simulated tubes of 70 to 200 kV to 0.5% of the
 # hardening, and five lines to 1%.
 _ENERGIES = np.geomspace(0.11, 0.88, 8)
 _CUT_OFF = 0.17  # the energy at which a usual filter passes 1 / e
-_SHAPES = np.cos(np.pi * np.outer([1, 2, 3], (np.arange(len(_ENERGIES)) + 0.5) / len(_ENERGIES)))
+_WAVES = np.cos(np.pi * np.outer([1, 2, 3], (np.arange(len(_ENERGIES)) + 0.5) / len(_ENERGIES)))
 
-# The powers of the energy that the two effects follow, from 30 to 200 keV.
+# From 20 to 300 keV the photoelectric effect follows this power of the energy. Scattering, with its coherent part,
+# follows (1 + E / knee)^power E^-0.1.
 _PHOTOELECTRIC_POWER = -2.8
-_COMPTON_POWER = -0.3
+_COMPTON_KNEE_KEV = 170.0
+_COMPTON_POWER = -0.48
+_COHERENT_POWER = -0.1
 
-# As shares of the detector's width. They are chosen about a factor of three apart, so that sums of them come near any
-# smooth halo.
-_GLARE_WIDTHS = np.array([0.015, 0.05, 0.2])
-_SCATTER_WIDTHS = np.array([0.04, 0.12, 0.3])
+# As shares of the detector's width. They are about a factor of three apart, so that sums of them come near any smooth
+# halo. Scatter has crossed the gap to the detector, and so is wider.
+_GLARE_WIDTHS = np.array([0.01, 0.027, 0.07, 0.2])
+_SCATTER_WIDTHS = np.array([0.05, 0.16])
 HALOS = len(_GLARE_WIDTHS) + len(_SCATTER_WIDTHS)
-_NEGLIGIBLE_STRAY = 1e-4  # of the signal
+_NEGLIGIBLE_STRAY = 0.002  # of the thickest ray; a stage that moves no ray by more cups the image less than noise hides
 
 # What a unit of each parameter is worth: about how far real scanners differ from the usual one.
+_USUAL_KV = 130.0
+_LOG_KV_UNITS = (0.5, 0.05)  # if the scan does not state its voltage, and if it does
 _LOG_CUT_OFF_UNIT = 0.4
 _LOG_LINE_UNIT = 0.4
-_LOG_POWER_UNIT = 0.2
 _PRECORRECTION_UNIT = 0.1
-_STRAY_UNIT = 0.03
+_STRAY_UNIT = 0.02
+_AIR_UNIT = 0.003
+_MOST_AIR = 0.03  # air that read brighter than this before preparation was a wrong flat field, and not scatter
 
-LEAST_STRAY = 0.15  # the least `Parameters.stray` that can still move; it enters squared, so has no gradient at 0
+# The prior on hardening: the logit of the photoelectric share against log grey.
+_HARDENING_SLOPE = 1.4  # for nylon, quartz, bone and aluminium beside titanium, iron and copper it is 1.3 to 1.7
+_HARDENING_LIMITS = (-4.0, 2.0)  # those of plastics and of the heaviest metals
 
 # In typical rays. Dense inserts lie in the thick ones, and so keep about the grey that FBP gives them.
-REFERENCE_DEPTH = 1.6
-_NEWTON_STEPS = 6  # for the depth of the reference beam, which need not be exact
+_REFERENCE_DEPTH = 1.6
+_REFERENCE_STEPS = 6  # towards the reference beam, which need not be exact
+LEAST_GAIN = 0.3  # of a band's grey in one round, as the next one sees it
+
+
+def usual_hardening(greys: HostVector, typical: float) -> Float[np.ndarray, " band"]:
+    """The logits that the bands' greys suggest."""
+    return np.clip(_HARDENING_SLOPE * np.log(greys / typical), *_HARDENING_LIMITS).astype(np.float32)
+
+
+def _blank(module: type[eqx.Module]) -> Any:
+    return module(**dict.fromkeys(field.name for field in dataclasses.fields(module)))
 
 
 class Parameters(eqx.Module):
-    """The unknowns. The first five are 0 for a usual tube and a clean detector.
+    """The unknowns. All but `hardening` are 0 for a usual tube, a clean detector and an image that is right.
 
     Attributes:
+        voltage: The log of the tube's.
         filtration: The log of the filter's cut-off energy.
-        spectrum_shape: The amplitudes of smooth waves in the log of the spectrum.
-        compton_power: The log of the power of the energy that Compton scattering follows.
+        waves: The amplitudes of smooth waves in the log of the spectrum.
         precorrection: How far the scanner's software has already bent the data.
-        stray: The square root of each halo's amount, which keeps that from being negative.
+        air: What every ray reads too much.
+        stray: The amount of each halo of veiling glare and of scatter. None may be negative.
         strengths: By how much each band's true grey exceeds its present one, as a share.
         hardening: The logit of each band's photoelectric share.
     """
 
+    voltage: Scalar
     filtration: Scalar
-    spectrum_shape: Float[Array, " shape"]
-    compton_power: Scalar
+    waves: Float[Array, " wave"]
     precorrection: Scalar
+    air: Scalar
     stray: Float[Array, " halo"]
     strengths: Float[Array, " band"]
     hardening: Float[Array, " band"]
 
-    @classmethod
-    def usual(cls, bands: int) -> "Parameters":
-        def zeros(*shape: int) -> Array:
-            return jax.device_put(np.zeros(shape, np.float32))
 
-        return cls(
-            filtration=zeros(),
-            spectrum_shape=zeros(len(_SHAPES)),
-            compton_power=zeros(),
-            precorrection=zeros(),
-            stray=zeros(HALOS),
-            strengths=zeros(bands),
-            hardening=zeros(bands),
-        )
+class BlindModel(eqx.Module):
+    """A `models.Scanner` and the bands of an image, as a function of a few parameters. Make one with `of`.
 
-
-class Precorrected(eqx.Module):
-    """y + k y^2 of another model: data that the scanner's software has already corrected for one material."""
-
-    model: PhotoCompton
-    coefficient: Scalar
-
-    def bent(self, primary: Rays) -> Rays:
-        return primary + self.coefficient * primary**2
-
-    def unbent(self, measured: RaysLike) -> Rays:
-        """The root of y + k y^2 = measured, in the form that also holds at k = 0."""
-        return 2 * measured / (1 + jnp.sqrt(jnp.maximum(1 + 4 * self.coefficient * measured, 0.01)))
-
-    def __call__(self, paths: Float[Array, "material *ray"]) -> Rays:
-        return self.bent(self.model(paths))
-
-
-def _reference_beam(spectrum: Array, attenuation: Array, log_attenuation: Scalar) -> Float[Array, " line"]:
-    """The spectrum behind as much of a material as gives this log attenuation."""
-
-    def transmitted(depth: Scalar) -> Float[Array, " line"]:
-        """Relative to the hardest line, so that it cannot underflow."""
-        return spectrum * jnp.exp(-depth * (attenuation - attenuation[-1]))
-
-    def reading(depth: Scalar) -> Scalar:
-        return depth * attenuation[-1] - jnp.log(transmitted(depth).sum())
-
-    def newton_step(_: int, depth: Scalar) -> Scalar:
-        value, slope = jax.jvp(reading, (depth,), (jnp.ones_like(depth),))
-        return depth + (log_attenuation - value) / slope
-
-    depth = jax.lax.fori_loop(0, _NEWTON_STEPS, newton_step, jnp.zeros((), spectrum.dtype))
-    beam = transmitted(depth)
-    return beam / beam.sum()
-
-
-class BandModel(eqx.Module):
-    """Measured log attenuation, from the line integrals of each band of an image.
-
-        y = -ln((1 - G) exp(-P) + sum_h a_h halo_h)
-
-    P is the `primary` log attenuation, a_h the amount of each halo, and G the sum of those that are veiling glare,
-    which takes from the primary what it spreads.
+    The spectrum is Kramers' law behind a filter, I ~ E (1 - E) exp(-(cut-off / E)^3), times a smooth factor that takes
+    up characteristic lines and the detector's response. Each band is a mix of Compton scattering and photoelectric
+    absorption. Its grey is its attenuation for a reference beam, which is the beam behind a thick ray.
 
     Attributes:
-        free: What is fitted.
-        masses: Each band's share of the image's sum.
-        host: The band of the main material.
-        reference: The log attenuation of the ray behind which the beam is the reference beam.
-        halos: The blurs of the measurements that glare and scatter are made of.
-        several, has_stray, precorrected: Whether bands harden differently, whether there is stray signal, and whether
-            the data were precorrected. As arrays they let every variant share one compiled fit.
+        free: What is fitted; a solver names it "model.free". "model.free.stray" must not fall below 0.
+        greys, masses: Each band's centre in 1/mm, and its share of the image's sum.
+        reference: The line integral behind which the beam is the reference beam.
+        reference_share: The photoelectric share of that ray, or NaN for the part's mean one. See `held`.
+        kv: The voltage at `free.voltage` = 0, and the log of its ratio for one unit.
+        usual_air: The level of air at `free.air` = 0. Scatter brightens air, which preparation then brings to zero.
+        several: Whether the bands harden differently. As an array, it lets both cases share one compiled fit.
     """
 
     free: Parameters
+    greys: Float[Array, " band"]
     masses: Float[Array, " band"]
-    host: Int[Array, ""]
     reference: Scalar
-    halos: Float[Array, "halo view *row column"]
+    reference_share: Scalar
+    kv: Float[Array, " 2"]
+    usual_air: Scalar
     several: Flag
-    has_stray: Flag
-    precorrected: Flag
 
-    def changed(self, **fields: Any) -> "BandModel":
-        """A copy with other fields, or other fields of `free`. Arrays must be given in NumPy's types."""
-        fields = jax.device_put(fields)
+    @classmethod
+    def of(cls, scan: Scan, segmentation: Segmentation, last: "BlindModel | None" = None) -> "BlindModel":
+        """A model for the bands of this segmentation.
+
+        Args:
+            scan: Prepared, as `job.scan` is.
+            segmentation: Of the scan's present image.
+            last: The model that was fitted to the image before. Without one, the tube is a usual one, and the bands
+                harden as their greys suggest.
+
+        Returns:
+            The model from which to start a fit.
+        """
+        return cls.of_bands(scan, segmentation.greys, segmentation.masses, segmentation.typical, last)
+
+    @classmethod
+    def of_bands(
+        cls, scan: Scan, greys: HostVector, masses: HostVector, typical: float, last: "BlindModel | None"
+    ) -> "BlindModel":
+        """As `of`, from the three attributes of a segmentation that it needs."""
+        hardening = usual_hardening(greys, typical)
+        bands = {"greys": greys, "masses": masses, "strengths": np.zeros(len(greys))}
+        if last is not None:
+            # Beyond the greys that were fitted, the hardening follows the usual trend.
+            old_greys = last.fitted_greys()
+            departures = np.asarray(last.logits()) - usual_hardening(old_greys, typical)
+            if last.several:
+                hardening += np.interp(np.log(greys), np.log(old_greys), departures)
+            else:
+                hardening += np.asarray(last.logits())[0] - masses @ hardening
+            return last.changed(hardening=hardening, **bands)
+
+        shadow = np.maximum(scan.sample, 0)
+        return replace(_blank(cls), free=_blank(Parameters)).changed(
+            **dict.fromkeys(["voltage", "filtration", "precorrection", "air"], 0.0),
+            waves=np.zeros(len(_WAVES)),
+            stray=np.zeros(HALOS),
+            hardening=hardening,
+            reference=_REFERENCE_DEPTH * np.sum(shadow**2) / shadow.sum(),
+            reference_share=np.nan,
+            kv=[scan.tube_kv or _USUAL_KV, _LOG_KV_UNITS[bool(scan.tube_kv)]],
+            usual_air=np.clip(-(scan.steps.get("air_level") or 0), 0, _MOST_AIR),
+            several=True,
+            **bands,
+        )
+
+    def held(self) -> "BlindModel":
+        """A copy whose reference beam stays as it is now, so that other parts come out on the same scale of grey."""
+        return self.changed(reference_share=self._reference_share())
+
+    def _reference_share(self) -> Scalar:
+        mean_share = self.masses @ jax.nn.sigmoid(self.logits())
+        return jnp.where(jnp.isnan(self.reference_share), mean_share, self.reference_share)
+
+    def changed(self, **fields: Any) -> "BlindModel":
+        """A copy with other fields, or other fields of `free`."""
+        typed = {name: np.asarray(value, bool if name == "several" else np.float32) for name, value in fields.items()}
+        fields = jax.device_put(typed)
         free = {name: fields.pop(name) for name in list(fields) if name in vars(self.free)}
         return replace(self, free=replace(self.free, **free), **fields)
 
-    def hardening_logits(self) -> Float[Array, " band"]:
-        return jnp.where(self.several, self.free.hardening, self.free.hardening[self.host])
+    def fitted_greys(self) -> Float[np.ndarray, " band"]:
+        """The bands' centres in the image that this model makes."""
+        gains = np.maximum(1 + np.asarray(self.free.strengths), LEAST_GAIN)
+        return np.maximum.accumulate(np.asarray(self.greys) * gains)
 
     @kept_jit
-    def primary(self) -> Precorrected:
-        """The model without stray signal.
+    def logits(self) -> Float[Array, " band"]:
+        """Of the bands' photoelectric shares. For one material all are the mean one."""
+        return jnp.where(self.several, self.free.hardening, self.masses @ self.free.hardening)
 
-        The spectrum is Kramers' law behind a filter, I ~ E (1 - E) exp(-(cut-off / E)^3), times a smooth factor that
-        takes up characteristic lines, the detector's response and K-edges.
-        """
+    @kept_jit
+    def scanner(self, columns: float | np.float32) -> Scanner:
+        """The scanner, without its blur, on a detector of so many columns. It takes the bands' line integrals."""
         free = self.free
-        energies = jnp.asarray(_ENERGIES, free.filtration.dtype)
+        glare, scatter = jnp.split(_STRAY_UNIT * self.free.stray, [len(_GLARE_WIDTHS)])
+        return Scanner(
+            self._beam(),
+            glare=Glare(glare, (_GLARE_WIDTHS * columns).astype(glare.dtype)),
+            scatter=Scatter(scatter, (_SCATTER_WIDTHS * columns).astype(glare.dtype)),
+            precorrection=self.several * _PRECORRECTION_UNIT * free.precorrection / self.reference,
+            air=self.usual_air + _AIR_UNIT * free.air,
+        )
+
+    def _beam(self) -> PhotoCompton:
+        free = self.free
+        energies = jnp.asarray(_ENERGIES.copy(), free.filtration.dtype)
         cut_off = _CUT_OFF * jnp.exp(_LOG_CUT_OFF_UNIT * free.filtration)
         log_spectrum = jnp.log(energies * (1 - energies)) - (cut_off / energies) ** 3
-        log_factor = _LOG_LINE_UNIT * free.spectrum_shape @ _SHAPES.astype(energies.dtype)
-        spectrum = jax.nn.softmax(log_spectrum + log_factor)
+        log_spectrum += _LOG_LINE_UNIT * free.waves @ _WAVES.astype(energies.dtype)
 
-        # Each of the two effects is scaled to attenuate the reference beam by 1. That beam lies behind the part's mean
-        # mixture of them, which depends on the scaling, so that is repeated. Any beam near it will do.
-        powers = jnp.array([_COMPTON_POWER * jnp.exp(_LOG_POWER_UNIT * free.compton_power), _PHOTOELECTRIC_POWER])
-        hardening = jax.nn.sigmoid(self.hardening_logits())
-        mixture = jnp.array([1 - self.masses @ hardening, self.masses @ hardening])
+        kev = self.kv[0] * jnp.exp(self.kv[1] * free.voltage) * energies
+        compton = (1 + kev / _COMPTON_KNEE_KEV) ** _COMPTON_POWER * energies**_COHERENT_POWER
+        effects = jnp.stack([compton, energies**_PHOTOELECTRIC_POWER])
+        hardening = jax.nn.sigmoid(self.logits())
+        mixture = jnp.array([1 - self._reference_share(), self._reference_share()])
 
+        # Each effect is scaled to attenuate the reference beam by 1. That beam lies behind a mixture of them,
+        # which depends on the scaling, so that is repeated.
         def scaled(_: int, effects: Float[Array, "2 line"]) -> Float[Array, "2 line"]:
-            beam = _reference_beam(spectrum, mixture @ effects, self.reference)
+            beam = jax.nn.softmax(log_spectrum - self.reference * mixture @ effects)
             return effects / (effects @ beam)[:, None]
 
-        unscaled_effects = (energies / energies[len(energies) // 2]) ** powers[:, None]
-        compton, photoelectric = jax.lax.fori_loop(0, 2, scaled, unscaled_effects)
-        model = PhotoCompton(spectrum, compton, photoelectric, 1 + free.strengths, hardening)
-        return Precorrected(model, self.precorrected * _PRECORRECTION_UNIT * free.precorrection / self.reference)
+        compton, photoelectric = jax.lax.fori_loop(0, _REFERENCE_STEPS, scaled, effects / effects[:, -3, None])
+        return PhotoCompton(jax.nn.softmax(log_spectrum), compton, photoelectric, 1 + free.strengths, hardening)
 
-    def __call__(self, paths: BandPaths) -> Sinogram:
-        amounts = self.has_stray * _STRAY_UNIT * self.free.stray**2
-        direct = 1 - amounts[: len(_GLARE_WIDTHS)].sum()
-        primary = self.primary()(paths)
-        stray_over_primary = jnp.tensordot(amounts, self.halos, 1) * jnp.exp(jnp.minimum(primary, 30))
-        return primary - jnp.log(direct + stray_over_primary)
+    @kept_jit
+    def halos(self, measured: SinogramLike) -> Halos:
+        """The blurs of these measurements, of which the stray signal is a weighted sum."""
+        scanner = self.scanner(measured.shape[-1])
+        assert scanner.glare and scanner.scatter
+        stages = scanner.glare, scanner.scatter
+        by_view = jax.lax.map(
+            lambda view: jnp.concatenate([stage.halos(view) for stage in stages]), scanner.log_signal(measured)
+        )
+        return jnp.moveaxis(by_view, 1, 0)
 
-    def stray_models(self, width: float) -> tuple[Glare | None, Scatter | None]:
-        """For a detector that is so many cells wide. One that is negligible is None."""
-        amounts = bool(self.has_stray) * _STRAY_UNIT * np.asarray(self.free.stray) ** 2
-        glare_amounts, scatter_amounts = np.split(amounts, [len(_GLARE_WIDTHS)])
-        glare = scatter = None
-        if glare_amounts.sum() > _NEGLIGIBLE_STRAY:
-            glare = Glare(glare_amounts, (_GLARE_WIDTHS * width).astype(np.float32))
-        if scatter_amounts.sum() > _NEGLIGIBLE_STRAY:
-            scatter = Scatter(scatter_amounts, (_SCATTER_WIDTHS * width).astype(np.float32))
-        return glare, scatter
+    def __call__(self, paths: BandPaths, halos: Halos | None = None) -> Sinogram:
+        """The measured log attenuation, without blur, from the bands' line integrals. `halos` save finding them."""
+        scanner = self.scanner(paths.shape[-1])
+        stray = None if halos is None else jnp.tensordot(_STRAY_UNIT * self.free.stray, halos, 1)
+        return scanner.recorded(scanner.beam(paths), stray)
 
 
-def stray_details(glare: Glare | None, scatter: Scatter | None) -> dict[str, float]:
+def reported_scanner(model: BlindModel, measured: HostSinogram, columns: int, blur: Blur | None, beam: Any) -> Scanner:
+    """For a result: on the host, with this beam, and without a stage that is negligible in the scan that was fitted."""
+    fitted = model.scanner(np.float32(measured.shape[-1]))
+    by_halo = _STRAY_UNIT * np.asarray(model.free.stray) * np.moveaxis(np.asarray(model.halos(measured)), 0, -1)
+    signal = np.exp(-np.asarray(fitted.log_signal(measured)))
+    effects = [np.max(halos.sum(-1) / signal) for halos in np.split(by_halo, [len(_GLARE_WIDTHS)], -1)]
+    has_glare, has_scatter = np.array(effects) > _NEGLIGIBLE_STRAY * measured.max()
+
+    scanner = jax.device_get(model.scanner(np.float32(columns)))
+    glare, scatter = scanner.glare if has_glare else None, scanner.scatter if has_scatter else None
+    return replace(scanner, beam=beam, blur=blur, glare=glare, scatter=scatter)
+
+
+def scanner_details(scanner: Scanner) -> dict[str, float]:
     """The keys are stored in `result.json`."""
     return {
-        "glare_percent": 100 * glare.share if glare else 0.0,
-        "scatter_percent": 100 * float(np.sum(np.asarray(scatter.amounts))) if scatter else 0.0,
+        "blur_cells": float(scanner.blur.width) if scanner.blur else 0.0,
+        "glare_percent": 100 * scanner.glare.share if scanner.glare else 0.0,
+        "scatter_percent": 100 * float(np.sum(np.asarray(scanner.scatter.amounts))) if scanner.scatter else 0.0,
     }
-
-
-def halos_of(measured: HostSinogram, width: float) -> Float[np.ndarray, "halo view *row column"]:
-    """`BandModel.halos`, for a detector that is so many of these cells wide. `Glare` and `Scatter` give the sources."""
-
-    def blurs(source: HostSinogram, shares_of_width: HostVector) -> list[HostSinogram]:
-        detector_axes = range(1, source.ndim)
-        return [ndimage.gaussian_filter(source, share * width, axes=detector_axes) for share in shares_of_width]
-
-    glare = blurs(np.exp(-measured), _GLARE_WIDTHS)
-    scatter = blurs(measured * np.exp(1 - measured), _SCATTER_WIDTHS)
-    return np.maximum(glare + scatter, 0)

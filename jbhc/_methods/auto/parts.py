@@ -1,47 +1,41 @@
 """`auto` on a scan in parts: one fit, on the part that tells most of the beam, and the same model for all.
 
-The fit gives a spectrum, stray signal, and the photoelectric share of matter of each grey. With those fixed, another
-part needs only to show where its matter lies. If it is mostly of a new material, that one's share is found there, and
-then holds for every part too. So a material has the same grey in every part, and one scale is chosen for them all.
+The fit gives a scanner, and the photoelectric share of matter of each grey. With those held, another part needs only to
+show where its matter lies. If it is mostly of a new material, that one's share is fitted there, and then holds for
+every part too. So a material has the same grey in every part, and one scale is chosen for them all.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
+from jaxtyping import Bool
 from scipy import ndimage
 
-from jbhc._core.frames import Mapped
-from jbhc._core.parts import pooled, with_matter
-from jbhc._core.scan import Scan
+from jbhc._core.parts import with_matter
 from jbhc._methods._evidence import verdict
-from jbhc._methods._evidence.flat_regions import Space
-from jbhc._methods._evidence.resolution import coarse_job, fine_job, working_job
-from jbhc._methods._evidence.weighing import Evidence, weigh
-from jbhc._methods._shared.linearisation import linearise, matching_scale
-from jbhc._methods.auto.applying import solved_rays
+from jbhc._methods._evidence.resolution import working_job
+from jbhc._methods._evidence.weighing import weigh
+from jbhc._methods.auto.correction import Correction
 from jbhc._methods.auto.method import outcome_and_estimate, starvation_warnings
-from jbhc._methods.auto.rays import Correction
-from jbhc._methods.auto.rounds import Round
-from jbhc._methods.auto.search import damped
-from jbhc._methods.auto.shared_model import OTHER_MATERIAL, SharedModel, are_alike
-from jbhc._methods.auto.stage import Stage
+from jbhc._methods.auto.model import BlindModel
+from jbhc._methods.auto.outcome import corrected_outcomes
+from jbhc._methods.auto.rounds import Estimate, alternate, fitted_round, settled
 from jbhc._methods.base import Job, Outcome
-from jbhc._util.arrays import HostSinogram
-from jbhc._util.limits import release_freed_memory
+from jbhc._segmentation.segmentation import Segmentation, segment
+from jbhc._util.arrays import HostVector
 from jbhc.objective.term import TermLike
+from jbhc.solvers import LevenbergMarquardt
 
 # All of these are chosen values.
+_OTHER_MATERIAL = 1.5  # a ratio of greys, which is more than cupping spreads one material over
 _OTHER_MATTER = 0.04  # of an image's sum; streaks and edges alone put less into the bands of other greys
 _LEAST_TO_FIT = 0.1  # of the fullest part's sum of squares; a part with less shows too little of the beam
 _BRIGHTEST = 0.9995  # the quantile that stands for the densest matter, and ignores a few wild voxels
-_SHARE_RANGE = (0.01, 0.99)  # in which a new material's photoelectric share is sought, so that its logit is finite
-_SHARE_TOLERANCE = 0.02  # of that search; it leaves a few per cent of the cupping
-_ONE_MATERIAL_LEAVES = 0.4  # of the non-uniformity; a part in which one share leaves more is not of one material
-_ROUNDS = 4  # as many as a fit runs after its first, at the least
-_FINE_ROUNDS = 2  # as in a fit
+
+_MATERIALS_ALONE = LevenbergMarquardt(("model.free.strengths", "model.free.hardening"), damping=1e-6)
 
 
 def auto_on_parts(
@@ -54,34 +48,25 @@ def auto_on_parts(
         outcomes = [replace(outcome, corrected=job.scan.frames, warnings=[]) for job in jobs]
         outcomes[lead] = outcome
         return lead, outcomes
-
-    shared = SharedModel.of(estimate)
-    lead_correction = estimate.correction
     outcome = replace(outcome, corrected=None)
-    del estimate  # with its round, before the next is made
-    release_freed_memory()
 
+    others = [index for index in range(len(jobs)) if index != lead]
     has_matter = with_matter([job.scan for job in jobs])
-    as_fitted = shared
-    is_one_curve = outcome.curve is not None
-    for index, job in enumerate(jobs):
-        if index != lead and has_matter[index] and materials != 1:
-            shared, holds_other_matter = _after_a_look(job, shared, outcome)
-            is_one_curve = is_one_curve and not holds_other_matter
+    shared = as_fitted = _Shared.of(estimate)
+    for index in others:
+        if has_matter[index] and materials != 1:
+            shared = shared.after_a_look(jobs[index])
 
-    if is_one_curve:
-        outcomes = _by_one_curve(jobs, outcome)
-    else:
-        is_lead_done = outcome.curve is None and shared is as_fitted
-        corrections = [
-            lead_correction if index == lead and is_lead_done else _followed(job, shared, outcome, has_matter[index])
-            for index, job in enumerate(jobs)
-        ]
-        outcomes = _by_bands(jobs, corrections, outcome, lead)
-    return lead, [
-        own if index == lead else _judged(job, own, lead, has_matter[index])
-        for index, (job, own) in enumerate(zip(jobs, outcomes, strict=True))
+    estimates = [estimate if shared is as_fitted else shared.followed(jobs[lead], has_matter=True)]
+    estimates += [shared.followed(jobs[index], has_matter[index]) for index in others]
+    first, *rest = corrected_outcomes(estimates, segment(estimates[0].image, estimates[0].job.space))
+    outcomes = [
+        _checked(own, estimate, lead, has_matter[index])
+        for index, estimate, own in zip(others, estimates[1:], rest, strict=True)
     ]
+    findings = {name: getattr(outcome, name) for name in ("status", "verdict", "warnings", "history")}
+    outcomes.insert(lead, replace(first, details=outcome.details | first.details, **findings))
+    return lead, outcomes
 
 
 def _part_to_fit(jobs: Sequence[Job]) -> int:
@@ -91,7 +76,7 @@ def _part_to_fit(jobs: Sequence[Job]) -> int:
     candidates = [index for index in candidates if not jobs[index].scan.steps.get("truncated")] or candidates
     densest = {index: _densest_grey(jobs[index]) for index in candidates}
     top = max(densest.values())
-    dense = [index for index in candidates if densest[index] >= min(top, top / OTHER_MATERIAL)]
+    dense = [index for index in candidates if densest[index] >= min(top, top / _OTHER_MATERIAL)]
     return max(dense, key=lambda index: fullness[index])
 
 
@@ -99,137 +84,99 @@ def _densest_grey(job: Job) -> float:
     return float(np.quantile(ndimage.gaussian_filter(working_job(job).plain, 1), _BRIGHTEST))
 
 
-def _stage(small: Job, job: Job) -> Stage:
-    geometry = job.scan.geometry
-    return Stage(small, coarse_job(working_job(job)), geometry.columns * float(geometry.detector_pitch))
+def _are_alike(greys: HostVector, grey: float) -> Bool[np.ndarray, " band"]:
+    return np.abs(np.log(greys / grey)) < np.log(_OTHER_MATERIAL)
 
 
-def _direct(small: Job, job: Job, fitted: Outcome) -> Scan:
-    """A reduced scan of the job's, less the fitted stray signal."""
-    binning = small.scan.geometry.detector_pitch / job.scan.geometry.detector_pitch
-    glare = fitted.glare.binned(binning) if fitted.glare else None
-    scatter = fitted.scatter.binned(binning) if fitted.scatter else None
-    return small.without_stray(glare, scatter)
+def _main_band(model: BlindModel) -> tuple[float, float]:
+    """Its grey, and the logit of its photoelectric share."""
+    band = int(np.argmax(model.masses))
+    return float(model.fitted_greys()[band]), float(model.logits()[band])
 
 
-def _round(stage: Stage, present: HostSinogram) -> Round:
-    """Nothing is fitted to it, so it has no prior and ties no regions."""
-    return Round(stage, present, likeness=0.0, prior_weight=0.0)
+class _Shared(NamedTuple):
+    """What is carried from the fitted part to the others.
+
+    Attributes:
+        model: The scanner, and the hardening at some greys. At any other it follows the usual trend.
+        host: The grey and the logit of the fitted part's main material.
+        material_greys: Those that have been seen as materials.
+    """
+
+    model: BlindModel
+    blur_mm: float
+    host: tuple[float, float]
+    material_greys: HostVector
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> "_Shared":
+        model = estimate.applied.model.held()
+        host = _main_band(model)
+        greys = segment(estimate.image, estimate.job.space).materials.levels if model.several else np.zeros(0)
+        return cls(model, estimate.blur_mm, host, np.append(greys, host[0]))
+
+    def after_a_look(self, job: Job) -> "_Shared":
+        """With room for several materials if this part holds any but the host, and with its main one if that is new."""
+        first = self._as_the_host(job)
+        seen = segment(first.image, first.job.space)
+        if seen.masses[~_are_alike(seen.greys, self.host[0])].sum() < _OTHER_MATTER:
+            return self
+        shared = self if self.model.several else self._with_bands(np.array(self.host[:1]), np.array(self.host[1:]))
+        is_known = _are_alike(self.material_greys, seen.greys[seen.masses.argmax()]).any()
+        if is_known or job.scan.steps.get("truncated"):
+            return shared
+
+        start = replace(first, model=shared.model, history=())
+        fitted, _ = settled(start, partial(fitted_round, step=_MATERIALS_ALONE))
+        if not weigh(fitted.job, fitted.sinogram).is_better:
+            return shared
+        return shared._with_material(*_main_band(fitted.applied.model))
+
+    def followed(self, job: Job, has_matter: bool) -> Estimate:
+        """The rounds of `auto`, with nothing fitted."""
+        first = self._as_the_host(job)
+        return settled(first, self._round)[0] if has_matter and self.model.several else first
+
+    def _as_the_host(self, job: Job) -> Estimate:
+        """Every ray, as if it met only the fitted part's main material."""
+        logits = np.full(len(self.model.greys), self.host[1])
+        one_material = self._replace(model=self.model.changed(several=False, hardening=logits))
+        return next(alternate(replace(Estimate.uncorrected(job), blur_mm=self.blur_mm), one_material._round))
+
+    def _round(self, last: Estimate, segmentation: Segmentation, _: BlindModel) -> Estimate:
+        model = BlindModel.of(last.job.scan, segmentation, self.model)
+        return last.corrected_by(Correction.of(last.job, segmentation, model, self.blur_mm))
+
+    def _with_material(self, grey: float, logit: float) -> "_Shared":
+        """It replaces what the prior gave for greys like its own."""
+        greys = self.model.fitted_greys()
+        is_seen = np.array([_are_alike(self.material_greys, known).any() for known in greys])
+        is_kept = is_seen | ~_are_alike(greys, grey)
+        bands = np.append(greys[is_kept], grey), np.append(np.asarray(self.model.logits())[is_kept], logit)
+        return self._with_bands(*bands)._replace(material_greys=np.append(self.material_greys, grey))
+
+    def _with_bands(self, greys: HostVector, logits: HostVector) -> "_Shared":
+        order = np.argsort(greys)
+        even = np.full(len(greys), 1 / len(greys))
+        bands = {"greys": greys[order], "hardening": logits[order], "masses": even, "strengths": 0 * even}
+        return self._replace(model=self.model.changed(several=True, **bands))
 
 
-def _after_a_look(job: Job, shared: SharedModel, fitted: Outcome) -> tuple[SharedModel, bool]:
-    """The model, which learns this part's main material if that is new; and whether it holds any but the host."""
-    from scipy import optimize  # slow to import, and only scans in parts need it
-
-    working = working_job(job)
-    stage = _stage(working, job)
-    direct = _direct(working, job, fitted)
-    shown = _round(stage, shared.as_one_material(direct, shared.host_share).sinogram)
-    is_other = ~are_alike(shown.levels.greys, shared.host_grey)
-    holds_other_matter = bool(shown.sums[is_other].sum() > _OTHER_MATTER * shown.sums.sum())
-    is_known = are_alike(shared.material_greys, _main_grey(shown)).any()
-    if is_known or job.scan.steps.get("truncated"):
-        return shared, holds_other_matter
-
-    def evidence_for(share: float) -> Evidence:
-        return weigh(working, shared.as_one_material(direct, share).sinogram, stage.space)
-
-    search = optimize.minimize_scalar(
-        lambda share: evidence_for(share).after, bounds=_SHARE_RANGE, options={"xatol": _SHARE_TOLERANCE}
+def _checked(outcome: Outcome, estimate: Estimate, lead: int, has_matter: bool) -> Outcome:
+    """The outcome of a part that was not fitted, with its own warnings."""
+    job = estimate.whole
+    doubts = []
+    if has_matter and job.scan.steps.get("truncated"):
+        doubts = ["This part is wider than the field of view, so its correction could not be checked."]
+    elif has_matter:
+        evidence = weigh(estimate.job, estimate.sinogram)
+        if evidence.has_lost_matter or not (evidence.is_flatter or evidence.was_flat):
+            doubts = [f"The correction of part {lead + 1} does not suit this part. {verdict.reason_against(evidence)}"]
+    return replace(
+        outcome,
+        status="converged",
+        verdict=verdict.PARTLY_CORRECTED if doubts else verdict.CORRECTED,
+        warnings=[*doubts, *starvation_warnings(outcome, job)],
+        details={"model": outcome.details["model"], "reason": f"The correction is that of part {lead + 1}."},
+        history={},
     )
-    evidence = evidence_for(search.x)
-    if not evidence.is_better or evidence.share_left > _ONE_MATERIAL_LEAVES:
-        return shared, holds_other_matter
-    grey = _main_grey(_round(stage, shared.as_one_material(direct, search.x).sinogram))
-    return shared.with_material(grey, search.x), holds_other_matter
-
-
-def _main_grey(shown: Round) -> float:
-    return float(shown.levels.greys[shown.sums.argmax()])
-
-
-def _followed(job: Job, shared: SharedModel, fitted: Outcome, has_matter: bool) -> Correction:
-    """The rounds of `search`, with the model held fixed."""
-    working = working_job(job)
-    correction = shared.as_one_material(_direct(working, job, fitted), shared.host_share)
-    if not has_matter:
-        return correction
-    correction = _after_rounds(
-        _ROUNDS, _stage(working, job), _direct(working, job, fitted), correction.sinogram, shared
-    )
-
-    fine = fine_job(job)
-    geometry = fine.scan.geometry
-    if geometry.columns <= working.scan.geometry.columns:
-        return correction
-    direct = _direct(fine, job, fitted)
-    present = correction.applied_to(direct.frames, geometry).gather()
-    return _after_rounds(_FINE_ROUNDS, _stage(fine, job), direct, present, shared)
-
-
-def _after_rounds(count: int, stage: Stage, direct: Scan, present: HostSinogram, shared: SharedModel) -> Correction:
-    for _ in range(count):
-        shown = _round(stage, present)
-        shares = shared.shares(shown.levels.greys)
-        model = replace(shared.primary.model, strengths=np.ones_like(shares), hardening=shares)
-        solved = shared.solved(direct, *shown.hardening_and_excess(model, host=int(shown.sums.argmax())))
-        correction = damped(solved, present)
-        present = correction.sinogram
-        del shown
-        release_freed_memory()
-    return correction._replace(primary=eqx.tree_at(lambda primary: primary.model, shared.primary, model))
-
-
-def _rescaled_details(fitted: Outcome, ratio: float) -> dict[str, Any]:
-    return fitted.details | {"attenuation_per_mm": [ratio * grey for grey in fitted.details["attenuation_per_mm"]]}
-
-
-def _by_one_curve(jobs: Sequence[Job], fitted: Outcome) -> list[Outcome]:
-    """The fitted model, inverted again over the range of all the parts and at the scale that matches them all."""
-    directs = [job.without_stray(fitted.glare, fitted.scatter) for job in jobs]
-    curve, model, ratio = linearise(fitted.model, pooled(directs).sample, pooled([job.scan for job in jobs]).sample)
-    assert fitted.samples is not None
-    line_integrals, measured = fitted.samples
-    details = _rescaled_details(fitted, ratio)
-    shared = replace(fitted, curve=curve, model=model, samples=(ratio * line_integrals, measured), details=details)
-    return [replace(shared, corrected=Mapped(direct.frames, curve)) for direct in directs]
-
-
-def _by_bands(jobs: Sequence[Job], corrections: list[Correction], fitted: Outcome, lead: int) -> list[Outcome]:
-    directs = [job.without_stray(fitted.glare, fitted.scatter) for job in jobs]
-    unscaled = [
-        direct.changed(sinogram=correction.applied_to(direct.frames, direct.geometry))
-        for direct, correction in zip(directs, corrections, strict=True)
-    ]
-    scale = matching_scale(pooled(unscaled).sample, pooled([job.scan for job in jobs]).sample)
-    details = _rescaled_details(fitted, scale / matching_scale(unscaled[lead].sample, jobs[lead].scan.sample))
-    if fitted.curve:  # the other materials are in other parts
-        details["model"] = details["model"].replace("one material", "several materials")
-        fitted = replace(fitted, model=corrections[lead].primary.model, curve=None, samples=None)
-
-    outcomes = []
-    for direct, correction, corrected in zip(directs, corrections, unscaled, strict=True):
-        frames, is_smoothed = solved_rays(correction, direct, corrected.sample, scale)
-        outcomes.append(replace(fitted, corrected=frames, details=details | {"starved_rays_smoothed": is_smoothed}))
-    return outcomes
-
-
-def _judged(job: Job, outcome: Outcome, lead: int, has_matter: bool) -> Outcome:
-    """The outcome of a part that was not fitted, with its own verdict and warnings."""
-    details = {"model": outcome.details["model"], "reason": f"The correction is that of part {lead + 1}."}
-    outcome = replace(
-        outcome, verdict=verdict.CORRECTED, warnings=starvation_warnings(job), details=details, history={}
-    )
-    if not has_matter or job.scan.steps.get("truncated"):  # a bright rim would be taken for an artifact that is left
-        return outcome
-
-    before = working_job(job)
-    after = working_job(Job(job.scan.changed(sinogram=outcome.corrected), job.grid))
-    evidence = weigh(before, after.measured, Space.of(before))
-    if evidence.has_lost_matter or not (evidence.is_flatter or evidence.was_flat):
-        doubt = f"The correction of part {lead + 1} does not suit this part. {verdict.reason_for(evidence)}"
-    elif not (evidence.leaves_little or evidence.was_flat):
-        doubt = verdict.what_remains(evidence)
-    else:
-        return outcome
-    return replace(outcome, verdict=verdict.PARTLY_CORRECTED, warnings=[doubt, *outcome.warnings])

@@ -1,264 +1,260 @@
-"""One round of `auto`: cut the present image into regions and bands, and fit models that would flatten it.
+"""The loop of every blind fit, and the rounds that `auto` runs in it.
 
 The numbers here are chosen values, tried on simulated parts of many kinds. Each says what it guards against.
 """
 
-from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 from scipy import ndimage
 
-from jbhc._methods._evidence.flat_regions import find_regions
-from jbhc._methods._evidence.pairs import ALIKE, draw_pairs, draw_points
-from jbhc._methods.auto.bands import BANDS, Bands
-from jbhc._methods.auto.model import BandModel, BandPaths
-from jbhc._methods.auto.rays import Correction, RaySolver
-from jbhc._methods.auto.stage import Stage
-from jbhc._methods.auto.terms import BandBalance, Flatness, UsualPhysics, usual_hardening
-from jbhc._radon.points import PointInverse
-from jbhc._util.arrays import HostMask, HostSinogram, Sinogram
-from jbhc._util.programs import kept_jit
-from jbhc.models import Linear, PhotoCompton
+from jbhc._core.grid import grid_for
+from jbhc._methods._evidence.resolution import fine_job, working_job
+from jbhc._methods._shared.linearisation import matching_scale
+from jbhc._methods.auto.correction import Correction, blur_of_edges
+from jbhc._methods.auto.model import BlindModel
+from jbhc._methods.auto.terms import BandBalance, Flatness, Response, UsualPhysics
+from jbhc._methods.auto.user_terms import on_the_image
+from jbhc._methods.base import Job
+from jbhc._radon.reconstruction import reconstruct
+from jbhc._segmentation.segmentation import Segmentation, segment
+from jbhc._util.arrays import HostImage, HostSinogram
+from jbhc._util.limits import release_freed_memory
+from jbhc.models import Linear
 from jbhc.objective import Objective, Unknowns
-from jbhc.solvers import Iteration, LevenbergMarquardt, solve
+from jbhc.objective.term import TermLike
+from jbhc.prepare.reduction import richest_row, row_scan, spread_views, with_views
+from jbhc.solvers import LevenbergMarquardt, solve
 
-_MOST_GAIN = 20.0  # beyond it a ray is noise
-_EMPTY_RAY = 0.003  # of the thickest ray; much thinner ones hold too little to tell what they are made of
-_LIGHT_REACH = 7  # cells; FBP's ringing at the edge of a dense material reaches about three to each side
-_REGION_BLUR = 2.0  # pixels; it brings the noise down until a flaw of 5% stands out as an outlier
+# The first image is the worst, so the first rounds lean on the prior, and tie regions whose greys differ more.
+_FIRST_LIKENESS = 0.1
+_LIKENESS_FALL = 0.3  # a factor each round
+_FIRST_PRIOR = 10.0
+_LAST_PRIOR = 2.0
+_PRIOR_FALL = 0.5  # a factor each round
+
+_EARLY_ROUNDS = 2  # in which the image changes wholly, so that it is neither trusted nor damped
+
+# Rays that graze a dense insert overshoot, and would swing to and fro. So fine detail takes a shorter step.
+_DAMPING = 0.5  # the share of its step that is not taken
+_DETAIL_WIDTH = 6.0  # cells
+
+# When to stop.
+_LEAST_ROUNDS = 5  # the prior reaches its last weight in the fourth
+_MOST_ROUNDS = 9  # it bounds the time
+_FINE_ROUNDS = 2  # on the finer scan, which only has thin inserts left to correct
+_SETTLED = 0.02  # of the correction; a round that changes it by less is the last
+_RUNAWAY = 3.0  # times the least change so far; rounds that change by more are leading away
+_NO_CHANGE = 1e-3  # of the measurements, and likewise
+
+# A round's fit can be rough, as the next starts anew from a better image.
+_STEP = LevenbergMarquardt("model.free", damping=1e-6, lower={"model.free.stray": 0.0, "model.free.precorrection": 0.0})
+_STEPS = 6
+_TOLERANCE = 4e-3
+
+_BLUR_ROUNDS = (1, 2, 3, 4)  # after which it is measured; hardening and the blur's own error both sharpen edges
+_BLUR_VIEWS = 720  # enough to show edges at any size
+_ONE_MATERIAL_ROUND = 3  # veiling glare looks like light matter until it has been found
+# One material is taken if its cost is within such a factor of that with several, whose extra freedom always gains.
+_ONE_MATERIAL_COST = 1.05
+_ONE_GREY_COST = 1.3  # if nearly all matter has one grey; such parts gave up to 1.2, and parts with inserts 1.5 or more
+_NEARLY_ALL = 0.97  # of the image's sum; the rest is the blur of its edges
 _LIGHT_MATTER = 0.04  # of the image's sum; streaks and edges alone put less into the light bands
 
-# The objective.
-_OUTLIER = 3.0  # spreads; a pair that differs by more counts less and less
-_LEVELLING_LOSS = 0.5  # `Flatness.powers` in matter, where a large difference may be a real flaw
-_GROWING_LOSS = 0.25  # and in empty space, where none can be
-_BALANCE_WEIGHT = 100.0  # an imbalance of 1% costs as much as an outlier
-_EMPTY_BAND = 0.02  # of all bands' energy; a band with less is held more loosely
 
-# The fit. It can be rough, as the next round starts anew from a better image.
-_STEPS = 8
-_TOLERANCE = 2e-3
-_FIRST_DAMPING = 1e-5  # `BandBalance` is far stiffer than the rest
+class Progress(Protocol):
+    """What a blind fit has reached after so many rounds: an image on a job's grid, and the model that made it."""
 
-
-class Fit(NamedTuple):
-    """`cost` is the objective that the model leaves."""
-
-    model: BandModel
-    cost: float
+    @property
+    def job(self) -> Job: ...
+    @property
+    def image(self) -> HostImage: ...
+    @property
+    def model(self) -> BlindModel | None: ...
+    @property
+    def rounds(self) -> int: ...
 
 
-class Round:
-    """What the image of the projections `present` shows, and fits to it.
+State = TypeVar("State", bound=Progress)
 
-    Args:
-        stage: The scans on which it is run.
-        present: The finer scan's projections, as the last round corrected them.
-        likeness: See `draw_pairs`.
-        prior_weight: That of `UsualPhysics`.
+
+def alternate(state: State, improve: Callable[[State, Segmentation, BlindModel], State]) -> Iterator[State]:
+    """Segment the image, carry the model over to its bands, and improve both; for as long as the caller reads on."""
+    while True:
+        segmentation = segment(state.image, state.job.space, _FIRST_LIKENESS * _LIKENESS_FALL**state.rounds)
+        state = improve(state, segmentation, BlindModel.of(state.job.scan, segmentation, state.model))
+        del segmentation
+        release_freed_memory()
+        yield state
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The state of `auto`.
 
     Attributes:
-        levels: The bands' greys.
-        sums: Each band's sum over the image, with the background.
-        coarse_bands: The bands without the background, on the coarse grid.
-        paths: Their line integrals.
+        whole, job: What is to be corrected, and the reduced form of it on which rounds are run.
+        sinogram: The job's corrected projections.
+        image: What the next round segments: their FBP, with the last change of fine detail damped.
+        correction: What made them; None at the start.
+        terms: The user's own.
+        materials: The user's hint of how many there are.
+        blur_mm: The width of the scanner's blur, at the detector.
+        history: By round: each term's value, and the "change" of the correction as a share of it.
     """
 
-    def __init__(self, stage: Stage, present: HostSinogram, likeness: float, prior_weight: float) -> None:
-        self.stage = stage
-        self._present = present
-        self._prior_weight = prior_weight
+    whole: Job
+    job: Job
+    sinogram: HostSinogram
+    image: HostImage
+    model: BlindModel | None = None
+    correction: Correction | None = None
+    terms: Sequence[TermLike] = ()
+    materials: int | None = None
+    blur_mm: float = 0.0
+    history: tuple[dict[str, float], ...] = ()
 
-        image = stage.job.reconstruct(present)
-        rng = np.random.default_rng(0)
-        self._regions = find_regions(image, stage.space.seen)
-        self._points = draw_points(self._regions, stage.space, rng)
-        self._pairs = draw_pairs(self._points, self._regions.typical, likeness, rng)
-
-        spreads = self._pairs.spread(self._points.greys, at=self._points.greys)
-        self._bands = Bands.of(image, stage.space.field, self._regions, self._points, spreads)
-        self._background = self._possible_air()
-        self.levels = self._bands.levels
-
-        sums, coarse_bands = [], []
-        for weights in np.eye(BANDS):  # one at a time, as a volume's bands are large
-            band = self._bands.mixed(weights)
-            sums.append(band.sum())
-            coarse_bands.append(stage.coarse_image(band * ~self._background))
-        self.sums = np.array(sums)
-        self.coarse_bands = np.array(coarse_bands)
-        self.paths = stage.coarse.radon(self.coarse_bands)
-
-        places = stage.places(self._points.pixels)
-        self._inverse = PointInverse.at(stage.coarse_filter, *places)
-        self._band_values = stage.coarse_values(self.coarse_bands, places)
-
-    def _possible_air(self) -> HostMask:
-        """What may be air is corrected with the rest, but is hidden from the fit.
-
-        Otherwise the fit would gain by dimming it, and with it any matter that is too faint to have been cut from it.
-        """
-        spread_in_air = self._pairs.spread(self._points.greys, at=np.zeros(1))
-        is_dark = self._regions.means() < ALIKE * spread_in_air
-        is_dark[0] = False  # the label of the edges
-        return is_dark[self._regions.labels] | self.stage.space.outside | (self._regions.smooth < 0)
+    @classmethod
+    def uncorrected(cls, whole: Job, terms: Sequence[TermLike] = (), materials: int | None = None) -> "Estimate":
+        job = working_job(whole)
+        return cls(whole, job, job.measured, job.plain, terms=terms, materials=materials)
 
     @property
-    def has_light_matter(self) -> bool:
-        """Matter under half as bright as the main material. One curve would dim it, whatever the cost says."""
-        greys = self.levels.greys
-        is_light = greys < greys[self.sums.argmax()] / 2
-        return bool(self.sums[is_light].sum() > _LIGHT_MATTER * self.sums.sum())
+    def rounds(self) -> int:
+        return len(self.history)
 
     @property
-    def usual_hardening(self) -> Float[np.ndarray, " band"]:
-        """The logits that the bands' greys suggest."""
-        return usual_hardening(self.levels.greys, self._pairs.typical)
+    def applied(self) -> Correction:
+        """The `correction`, once there is one."""
+        if self.correction is None:
+            raise FloatingPointError("No round of the fit gave finite projections.")
+        return self.correction
 
-    # What a model makes of the finer scan's rays.
+    @property
+    def change(self) -> float:
+        return self.history[-1]["change"]
 
-    def correction(self, model: BandModel) -> Correction:
-        job = self.stage.job
-        primary = jax.device_get(model.primary())
-        host = int(model.host)
-        if model.several:
-            hardening, excess = self.hardening_and_excess(primary.model, host)
-        else:
-            hardening = np.full_like(job.measured, primary.model.hardening[host])
-            excess = np.zeros_like(job.measured)
-        sinogram = RaySolver(primary)(self.stage.without_stray(model).sinogram, hardening, excess)
-        return Correction(job.scan.geometry, primary, hardening, excess, sinogram)
+    @property
+    def is_settled(self) -> bool:
+        return self.change < _SETTLED
 
-    def hardening_and_excess(self, model: PhotoCompton, host: int) -> tuple[HostSinogram, HostSinogram]:
-        """See `Correction`. Whatever the bands miss on a ray is taken to be of the host.
-
-        A ray that meets only lighter matter takes that matter's share. With the host's, the rounds would amplify
-        any error in it, and leave streaks in the air.
-
-        With band b's line integrals L_b, strength a_b and photoelectric share h_b,
-
-            total = sum_b a_b L_b,    excess = sum_b (h_b - h_host) a_b L_b.
-
-        Where excess / total is negative, it is moved out of the excess and into the ray's own share.
-        """
-        shares = np.asarray(model.hardening)
-        strengths = np.asarray(model.strengths)
-        above_host = shares - shares[host]
-        excess = self._projected(above_host * strengths, above_host)
-        total = self._projected(strengths, np.ones(BANDS))
-
-        mean_above_host = excess * total / (total**2 + (_EMPTY_RAY * total.max()) ** 2)  # excess / total, but 0 in air
-        share_offset = np.clip(mean_above_host, above_host.min(), 0)
-        share_offset = ndimage.maximum_filter(share_offset, _LIGHT_REACH, axes=range(1, share_offset.ndim))
-        return shares[host] + share_offset, excess - share_offset * total
-
-    def _projected(self, matter: Float[np.ndarray, " band"], background: Float[np.ndarray, " band"]) -> HostSinogram:
-        """The line integrals of the bands, with one set of weights in matter and another in the background."""
-        image = np.where(self._background, self._bands.mixed(background), self._bands.mixed(matter))
-        return np.asarray(self.stage.job.radon(image))
-
-    # The objective, on the coarse scan.
-
-    def objective(self, model: BandModel) -> Objective:
-        """Exact at this model, and right to first order near it.
-
-        The terms' y is not the coarse scan's measurement but a surrogate, which asks for just the change that this
-        model brings on the finer scan:
-
-            y = model(paths) + (corrected - present - sum_b (a_b - 1) L_b) / gain.
-        """
-        corrected = self.correction(model).sinogram
-
-        predicted, gain = jax.device_get(_prediction_and_gain(model, self.paths))
-        change_by_strengths = np.tensordot(np.asarray(model.free.strengths), self.paths, 1)
-        change = self.stage.coarse_rays(corrected - self._present) - change_by_strengths
-        surrogate = predicted + change / gain
-
-        terms = [
-            self._flatness(model, corrected, surrogate, gain),
-            BandBalance(surrogate, _BALANCE_WEIGHT * self._band_mean_weights * gain),
-            UsualPhysics.of(self.levels.greys, self._pairs.typical, self._prior_weight),
-        ]
-        return jax.device_put(Objective(Linear(), terms))
-
-    def _flatness(self, model: BandModel, corrected: HostSinogram, measured: Sinogram, gain: Sinogram) -> Flatness:
-        pairs = self._pairs
-        exact_greys = self._regions.greys_of(self.stage.job.reconstruct(corrected), self._points.pixels, _REGION_BLUR)
-        greys = np.append(exact_greys, np.float32(0))  # the 0 to which some points are tied
-        spreads = pairs.spread(greys, at=np.maximum(greys[pairs.first], greys[pairs.second]))
-        flatness = Flatness(
-            measured=measured,
-            gain=gain,
-            inverse=self._inverse,
-            band_values=self._band_values,
-            offsets=np.zeros_like(exact_greys),
-            first=pairs.first,
-            second=pairs.second,
-            weights=(pairs.used / (_OUTLIER * spreads)).astype(np.float32),
-            powers=np.where(self._points.empty[pairs.first], _GROWING_LOSS, _LEVELLING_LOSS).astype(np.float32),
+    def corrected_by(self, correction: Correction, **values: float) -> "Estimate":
+        """After one more round. One that gives rays that are not finite leaves all as it was."""
+        sinogram = correction.sinogram
+        if not np.isfinite(sinogram).all():
+            return replace(self, history=(*self.history, {"change": np.inf, **values}))
+        change = _relative_change(self.sinogram, sinogram, self.job.measured)
+        if self.rounds >= _EARLY_ROUNDS:
+            back = np.float32(matching_scale(self.sinogram, sinogram)) * self.sinogram - sinogram
+            fine_detail = back - ndimage.gaussian_filter(back, _DETAIL_WIDTH, axes=range(1, back.ndim))
+            sinogram = sinogram + np.float32(_DAMPING) * fine_detail
+        return replace(
+            self,
+            sinogram=correction.sinogram,
+            image=self.job.reconstruct(sinogram),
+            model=correction.model,
+            correction=correction,
+            history=(*self.history, {"change": change, **values}),
         )
-        coarse_greys = np.asarray(_greys(flatness, Unknowns(self.paths, model)))
-        return replace(flatness, offsets=exact_greys - coarse_greys)
 
-    @cached_property
-    def _band_mean_weights(self) -> Float[np.ndarray, "band view *row column"]:
-        """The weights on a sinogram s that give the mean of its FBP over each band f_b, in units of the band's grey.
-
-        With F the ramp filter, that mean is <f_b, FBP(s)> / <f_b, f_b> = <F L_b, s> / <F L_b, L_b>.
-        """
-        paths = np.asarray(self.paths)
-        margin = self.stage.coarse_filter.margin
-        filtered = paths @ np.asarray(self._inverse.ramp)[:, margin:-margin]
-        energies = np.sum(filtered * paths, tuple(range(1, paths.ndim)), keepdims=True)
-        return filtered / (energies + _EMPTY_BAND * energies.sum() + 1e-30)
-
-    def fit(self, model: BandModel, objective: Objective | None = None, cost_to_beat: float = np.inf) -> Fit:
-        """It gives up once the steps that are left, at the last two's best pace, would not reach `cost_to_beat`."""
-        costs = []
-
-        def is_hopeless(iteration: Iteration) -> bool:
-            costs.append(iteration.values["total"])
-            falls = -np.diff(costs[-3:])
-            steps_left = _STEPS - len(costs)
-            return len(falls) == 2 and costs[-1] - steps_left * falls.max() > cost_to_beat
-
-        solution = solve(
-            objective or self.objective(model),
-            Unknowns(self.paths, model),
-            LevenbergMarquardt("model.free", damping=_FIRST_DAMPING),
-            max_iterations=_STEPS,
-            tolerance=_TOLERANCE,
-            patience=1,
-            stop="plateau",
-            callback=is_hopeless,
-        )
-        return Fit(solution.unknowns.model, float(solution.history["total"][-1]))
+    def moved_to(self, job: Job) -> "Estimate":
+        """The same correction, on a finer scan."""
+        sinogram = self.applied.applied_to(job).gather().reshape(job.measured.shape)
+        return replace(self, job=job, sinogram=sinogram, image=job.reconstruct(sinogram))
 
 
-@kept_jit
-def _prediction_and_gain(model: BandModel, paths: BandPaths) -> tuple[Sinogram, Sinogram]:
-    """The gain is how much line integral it takes to raise the measurement by 1.
+def settled(
+    start: Estimate, improve: Callable[[Estimate, Segmentation, BlindModel], Estimate]
+) -> tuple[Estimate, bool]:
+    """Rounds on a small scan until they change little, and then two on a finer one; and whether they did settle.
 
-    That is of the host, or of the ray's own mixture where this hardens less, just as in `Round.correction`.
+    The rounds seek a fixed point. If they reach none, the best round is that which changed the correction the least.
     """
-    strengths = 1 + model.free.strengths
-    shares = jax.nn.sigmoid(model.hardening_logits())
+    best = None
+    for estimate in alternate(start, improve):
+        if estimate.rounds < min(_LEAST_ROUNDS, _MOST_ROUNDS):
+            continue
+        if best is None or estimate.change < best.change:
+            best = estimate
+        if best.is_settled or estimate.rounds >= _MOST_ROUNDS or estimate.change > _RUNAWAY * best.change:
+            break
+    assert best is not None
+    estimate, is_settled = best, best.is_settled
+    if not estimate.applied.model.several:  # one curve is the same at any resolution
+        return estimate, is_settled
 
-    # Changes of the paths that raise each ray's line integral by 1. A trace of the host gives empty rays a mixture.
-    more_host = jnp.zeros_like(paths).at[model.host].set(1 / strengths[model.host])
-    more_mixture = jnp.maximum(paths, 0) + 1e-3 * paths.max() * more_host
-    more_mixture /= jnp.tensordot(jnp.maximum(strengths, 0.1), more_mixture, 1)
-
-    is_lighter = jnp.tensordot(shares - shares[model.host], more_mixture, 1) < 0
-    predicted, slope = jax.jvp(model, (paths,), (jnp.where(is_lighter, more_mixture, more_host),))
-    return predicted, 1 / jnp.maximum(slope, 1 / _MOST_GAIN)
+    fine = fine_job(start.whole)
+    if fine.scan.geometry.columns > start.job.scan.geometry.columns:
+        fine_rounds = alternate(estimate.moved_to(fine), improve)
+        for _ in range(_FINE_ROUNDS):
+            estimate = next(fine_rounds)
+    return estimate, is_settled or estimate.is_settled
 
 
-@kept_jit
-def _greys(flatness: Flatness, unknowns: Unknowns) -> Float[jax.Array, " point"]:
-    return flatness.greys(Objective(Linear(), [flatness]).predict(unknowns))
+def fitted_round(
+    last: Estimate, segmentation: Segmentation, model: BlindModel, step: LevenbergMarquardt = _STEP
+) -> Estimate:
+    """Fit the model under which this segmentation's regions would be flat, and correct the scan with it."""
+    job = last.job
+    if last.materials == 1:
+        model = model.changed(several=False)
+    if last.rounds in _BLUR_ROUNDS and step is _STEP:  # any other step holds the scanner
+        last = replace(last, blur_mm=_blur_mm(last))
+    correction = Correction.of(job, segmentation, model, last.blur_mm)
+    response = Response.of(job, segmentation, correction)
+    prior_weight = max(_LAST_PRIOR, _FIRST_PRIOR * _PRIOR_FALL**last.rounds)
+    terms = [
+        Flatness.of(job, segmentation, response, job.reconstruct(correction.sinogram), last.rounds < _EARLY_ROUNDS),
+        BandBalance.of(response),
+        UsualPhysics.of(segmentation.greys, segmentation.typical, prior_weight),
+        *on_the_image(last.terms, last.whole, job, response, correction.sinogram),
+    ]
+    objective = jax.device_put(Objective(Linear(), terms, make_sinogram=response.make_sinogram))
+    del correction
+
+    model, values = _fitted(objective, response, model, step)
+    if last.rounds == _ONE_MATERIAL_ROUND and last.materials is None and not has_light_matter(segmentation):
+        one_material, its_values = _fitted(objective, response, model.changed(several=False), step)
+        allowed = _ONE_GREY_COST if segmentation.masses.max() > _NEARLY_ALL else _ONE_MATERIAL_COST
+        if its_values["flatness"] < allowed * values["flatness"]:
+            model, values = one_material, its_values
+    return last.corrected_by(Correction.of(job, segmentation, model, last.blur_mm), **values)
+
+
+def _fitted(
+    objective: Objective, response: Response, model: BlindModel, step: LevenbergMarquardt
+) -> tuple[BlindModel, dict[str, float]]:
+    """With each term's value."""
+    start = Unknowns(response.paths, model)
+    solution = solve(objective, start, step, max_iterations=_STEPS, tolerance=_TOLERANCE, patience=1, stop="plateau")
+    return solution.unknowns.model, {name: float(values[-1]) for name, values in solution.history.items()}
+
+
+def has_light_matter(segmentation: Segmentation) -> bool:
+    """Matter under half as bright as the main material. One curve would dim it, whatever the cost says."""
+    greys, masses = segmentation.greys, segmentation.masses
+    return bool(masses[greys < greys[masses.argmax()] / 2].sum() > _LIGHT_MATTER)
+
+
+def _blur_mm(estimate: Estimate) -> float:
+    """From the richest row, as corrected so far and at the detector's own resolution."""
+    scan = estimate.whole.scan
+    geometry = scan.geometry
+    if geometry.rows == 1 and estimate.job.scan.geometry.columns == geometry.columns:
+        image = estimate.job.reconstruct(estimate.sinogram)
+    else:
+        corrected = scan.changed(sinogram=estimate.applied.applied_to(estimate.whole))
+        row = row_scan(with_views(corrected, spread_views(geometry, _BLUR_VIEWS)), richest_row(scan))
+        image = reconstruct(row, grid_for(row.geometry))
+    return blur_of_edges(image) * float(geometry.detector_pitch)
+
+
+def _relative_change(before: HostSinogram, after: HostSinogram, measured: HostSinogram) -> float:
+    """From one correction of the measurements to the next, as a share of the later one. A change of scale is none."""
+    old_correction = matching_scale(before, measured) * before - measured
+    new_correction = matching_scale(after, measured) * after - measured
+    negligible = _NO_CHANGE / _SETTLED * np.std(measured)
+    return float(np.std(new_correction - old_correction) / (np.std(new_correction) + negligible))

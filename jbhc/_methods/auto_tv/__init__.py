@@ -6,7 +6,7 @@ and flat regions, which say what each ray passes through and what should be unif
     method   The order of the rounds. Start here.
     rounds   The objective of a round, from the toolkit's terms
     state    What passes from round to round, and from a coarse grid to a finer one
-    reading  What an image shows: its bands, and its regions
+    terms    The terms that follow from the segmentation of the present image
     beam     The forward model of a round, and the prior on it
     scales   The weights of the data and of the priors, from the noise
     wedge    Filling in a missing wedge, where the part is of one material

@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from jbhc._methods._shared.linearisation import matching_scale
-from jbhc._methods.auto.model import stray_details
+from jbhc._methods.auto.model import reported_scanner, scanner_details
 from jbhc._methods.auto_tv.state import State, has_very_few_views
 from jbhc._methods.base import Job, Outcome
 from jbhc._radon.coverage import has_wedge, missing_wedge
@@ -16,17 +17,19 @@ _UNEXPLAINED = 1.3
 
 def outcome_of(job: Job, state: State) -> Outcome:
     """On the job's own grid, and at the scale that keeps FBP's grey values. The model takes mm of each band."""
-    assert state.model is not None and state.greys is not None and state.solution is not None
+    assert state.model is not None and state.solution is not None
     scale = np.float32(matching_scale(state.paths, job.measured))
-    glare, scatter = state.model.stray_models(job.scan.geometry.columns)
     bands = slice(None) if state.level is None else slice(1)
-    fitted = state.model.primary().model
-    model = replace(fitted, strengths=state.greys[bands].astype(np.float32), hardening=fitted.hardening[bands])
+    columns = job.scan.geometry.columns
+    fitted = jax.device_get(state.model.scanner(np.float32(columns)).beam)
+    model = replace(fitted, strengths=state.model.fitted_greys()[bands], hardening=fitted.hardening[bands])
+    scanner = reported_scanner(state.model, state.job.measured, columns, None, model)
+    glare, scatter = scanner.glare, scanner.scatter
 
     ingredients = {"any materials" if state.level is None else "one material": True, "glare": glare, "scatter": scatter}
     details = {
         "model": " and ".join(name for name, is_fitted in ingredients.items() if is_fitted),
-        **stray_details(glare, scatter),
+        **scanner_details(scanner),
         "residual_over_noise": state.misfit,
     }
     return Outcome(
@@ -35,6 +38,7 @@ def outcome_of(job: Job, state: State) -> Outcome:
         model=model,
         glare=glare,
         scatter=scatter,
+        scanner=scanner,
         extra=state.solution.unknowns.extra,
         status=state.solution.status,
         warnings=_warnings(state),

@@ -5,19 +5,22 @@ The numbers here are chosen values, tried on simulated parts of many kinds and o
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jbhc._methods._evidence.flat_regions import Space
 from jbhc._methods._shared.customisation import Customisation
 from jbhc._methods._shared.mac_fidelity import blurred_fbp
-from jbhc._methods.auto.bands import BANDS
+from jbhc._methods.auto.model import LEAST_GAIN, BlindModel
+from jbhc._methods.auto.rounds import alternate
 from jbhc._methods.auto_tv.beam import Beam, Linearised, PriorWeights
-from jbhc._methods.auto_tv.reading import BandAnchor, Reading
 from jbhc._methods.auto_tv.scales import Scales
 from jbhc._methods.auto_tv.state import State
+from jbhc._methods.auto_tv.terms import BandAnchor, pixel_flatness
 from jbhc._methods.base import Job
+from jbhc._segmentation.bands import BANDS
+from jbhc._segmentation.segmentation import Segmentation
 from jbhc._util.arrays import Sinogram
 from jbhc._util.limits import release_freed_memory
 from jbhc.objective import Discreteness, Objective, Unknowns
@@ -36,10 +39,8 @@ _SEEN_POWER = 3  # of the share of directions seen; where a wedge smears the reg
 _PHYSICS = 60.0
 _CHANGE = 10.0
 _FIRST_CAUTION = 100.0  # a factor on that, as the first expansions are made far from the fit
-_FIRST_LIKENESS = 0.1  # see `Reading.flatness`
-_FALL = 0.3  # of both, each round
+_FALL = 0.3  # of that factor, each round
 _CONVEX_ROUNDS = 2  # before total variation saturates
-_LEAST_GAIN = 0.3  # of a band's grey in one round, as the next one sees it
 
 # For one material. A narrow range says little of the curve, and the bound does much of total variation's work.
 _ONE_MATERIAL_STRENGTH = 0.35
@@ -62,31 +63,31 @@ def first_image(job: Job, strength: float, iterations: int = _FIRST_ITERATIONS) 
 
 def round_of_any_materials(state: State, custom: Customisation) -> State:
     """Fit the image and the model, with the bands and the flat regions that the present image shows."""
+    return next(alternate(state, partial(_improved, custom)))
+
+
+def _improved(custom: Customisation, state: State, segmentation: Segmentation, model: BlindModel) -> State:
     job = state.job
     project: Callable[[Any], Sinogram] = custom.operator or job.radon
-    reading = Reading.of(state.image, Space.of(job))
-    band_paths = np.array([project(band) for band in reading.bands])
-    beam = Beam.of(state, np.asarray(project(state.image)), band_paths, reading.greys, reading.regions.typical)
+    band_paths = np.array([project(segmentation.band(index)) for index in range(BANDS)])
+    beam = Beam.of(state, model, np.asarray(project(state.image)), band_paths, segmentation.typical)
     scales = Scales.of(job, state.image, beam.slopes, state.strength)
 
-    fall = _FALL**state.rounds
-    change_weight = _CHANGE * max(1, _FIRST_CAUTION * fall)
+    change_weight = _CHANGE * max(1, _FIRST_CAUTION * _FALL**state.rounds)
     linearised = beam.linearised(scales, PriorWeights(_PHYSICS * scales.unit, change_weight * scales.unit))
     terms: list[TermLike] = [
         *scales.data_and_sparsity(saturated=state.rounds >= _CONVEX_ROUNDS),
-        reading.flatness(_FLATNESS * scales.seen**_SEEN_POWER * scales.stiffness, _FIRST_LIKENESS * fall),
+        pixel_flatness(segmentation, _FLATNESS * scales.seen**_SEEN_POWER * scales.stiffness),
     ]
     if not linearised.is_fitted:  # a large scan, whose solve needs the memory
-        state = replace(state, greys=reading.greys)
-        del reading, band_paths, beam
+        del band_paths, beam
         return _solved(state, custom, terms, linearised, scales)
-    terms.append(BandAnchor.of(state.image, reading.bands, band_paths, scales.weights * beam.slopes**2))
+    bands = np.array([segmentation.band(index) for index in range(BANDS)])
+    terms.append(BandAnchor.of(state.image, bands, band_paths, scales.weights * beam.slopes**2))
     fitted = _solved(state, custom, terms, linearised, scales)
 
-    gains = fitted.gains
-    greys = np.maximum.accumulate(reading.greys * np.maximum(1 + gains, _LEAST_GAIN))
-    image = fitted.image + np.tensordot(gains, reading.bands, 1)
-    return replace(fitted, image=image, greys=greys, paths=fitted.paths + np.tensordot(gains, band_paths, 1))
+    image = fitted.image + np.tensordot(fitted.gains, bands, 1)
+    return replace(fitted, image=image, paths=fitted.paths + np.tensordot(fitted.gains, band_paths, 1))
 
 
 def round_of_one_material(state: State, custom: Customisation) -> State:
@@ -98,9 +99,10 @@ def round_of_one_material(state: State, custom: Customisation) -> State:
     job = state.job
     project: Callable[[Any], Sinogram] = custom.operator or job.radon
     paths = np.asarray(project(state.image))
-    in_first_band = np.multiply.outer(np.eye(BANDS, dtype=np.float32)[0], paths)
+    masses = np.eye(BANDS, dtype=np.float32)[0]
     greys = state.level * np.geomspace(1, 2, BANDS)  # the other bands are empty, and only have to differ
-    beam = Beam.of(state, paths, in_first_band, greys, state.level)
+    model = BlindModel.of_bands(job.scan, greys, masses, state.level, state.model)
+    beam = Beam.of(state, model, paths, np.multiply.outer(masses, paths), state.level)
     scales = Scales.of(job, np.array([state.level]), beam.slopes, _ONE_MATERIAL_STRENGTH * state.strength)
 
     toll = _TOLL * scales.total_variation(state.image)
@@ -110,9 +112,9 @@ def round_of_one_material(state: State, custom: Customisation) -> State:
     terms: list[TermLike] = [*scales.data_and_sparsity(saturated=False), discreteness]
     fitted = _solved(state, custom, terms, beam.linearised(scales, weights), scales)
 
-    gain = max(1 + fitted.gains[0], np.float32(_LEAST_GAIN))
+    gain = max(1 + fitted.gains[0], np.float32(LEAST_GAIN))
     level = float(gain * state.level)
-    return replace(fitted, image=gain * fitted.image, paths=gain * fitted.paths, greys=gain * greys, level=level)
+    return replace(fitted, image=gain * fitted.image, paths=gain * fitted.paths, level=level)
 
 
 def _solved(

@@ -10,7 +10,7 @@ from jbhc._core.grid import Grid
 from jbhc._core.offset import field_columns
 from jbhc._core.scan import SHADOW, Scan
 from jbhc._core.vectors import VectorGeometry
-from jbhc._methods.auto.model import BandModel
+from jbhc._methods.auto.model import BlindModel
 from jbhc._methods.base import Job, with_crossed_slices
 from jbhc._util.arrays import HostImage, HostSinogram, HostVector
 from jbhc.prepare.reduction import reduced
@@ -35,7 +35,6 @@ class State:
         level: The grey of the one material, if the part is taken to have no other; else None.
         has_stray: Whether veiling glare and scatter are fitted.
         rounds: How many have been run. The attributes below are from the last of them.
-        greys: Those of the model's bands.
         paths: The corrected projections: those of the image, and what it leaves unexplained.
         misfit: The root mean square of the measured log attenuation less the model's, in standard deviations.
     """
@@ -46,8 +45,7 @@ class State:
     level: float | None = None
     has_stray: bool = False
     rounds: int = 0
-    model: BandModel | None = None
-    greys: HostVector | None = None
+    model: BlindModel | None = None
     solution: Solution | None = None
     paths: HostSinogram = field(default_factory=_no_rays)
     misfit: float = np.nan

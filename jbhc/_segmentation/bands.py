@@ -12,8 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import ndimage
 
-from jbhc._methods._evidence.flat_regions import Regions
-from jbhc._methods._evidence.pairs import Points
+from jbhc._segmentation.regions import Regions
 from jbhc._util.arrays import HostImage, HostMask, HostVector
 
 # These are chosen values, tried on simulated parts of many kinds.
@@ -25,36 +24,41 @@ _GREY_RANGE = (200, 1.3)  # factors below and above the brightest grey, between 
 _GREY_CELLS = 600  # so that a cell is narrower than the narrowest kernel
 _KERNEL_WIDTHS = (0.012, 0.3)  # the least and the most; the first tells greys 3% apart
 _LEAST_PEAK = 0.01  # of the flat regions' sum of greys
-_DIP = 0.7  # two peaks need a dip to this share between them,
-_APART = 0.4  # or else this distance
+_APART = 0.4  # of log grey. A peak that is closer to a heavier one must be a second phase, and no flaw:
+_LEAST_PHASE = 0.1  # it needs this share of that sum,
+_DIP = 0.7  # and a dip to this share of its height between them
 
 # The other bands.
 _DARKEST_BAND = 6  # a factor below the darkest peak
 _BRIGHTEST_SPECK = 0.9998  # the quantile of the image that stands for it
+_LEAST_GAP = 0.35  # of log grey; with a closer band of its own, the fit could erase a flaw
 _DENSE_PREFERENCE = 1.5  # dense specks harden more than light ones, so gaps above the main peak count for more
 
 _EDGE_BLUR = 0.6  # pixels; it keeps noise from ending a climb
 _EDGE_REACH = 3  # pixels; within it, a pixel on an edge finds both of its materials
 _EDGE_ONSET = 3  # edge thresholds; a step counts in part from this height, and wholly from twice it
+_RIM_WIDTH = 4  # pixels; so much of a material's edge is not flat
+_RIM_GREYS = (0.87, 1.6)  # over its region's mean; noise lowers a rim's grey so far, and cupping raises it
 _SHARPENING = 0.17  # pixels^2; half the variance by which FBP and projection, each interpolating, blur an edge
 _TABLE_CELLS = 2048  # of log grey, in which a pixel's bands are looked up
 
 
-class Levels(NamedTuple):
-    """`greys` are the bands' centres, rising. `peaks` are those at which flat regions gather."""
+class Samples(NamedTuple):
+    """Pieces of flat matter: their greys, their areas, and how far such a grey is uncertain."""
 
     greys: HostVector
-    peaks: HostVector
+    areas: HostVector
+    spreads: HostVector
 
 
-def _peaks(points: Points, spreads: HostVector, brightest: float) -> list[float]:
+def _peaks(samples: Samples, brightest: float) -> list[float]:
     """The log greys at which flat matter gathers, the heaviest first."""
     below, above = _GREY_RANGE
     log_greys = np.linspace(np.log(brightest / below), np.log(above * brightest), _GREY_CELLS)
-    is_matter = (points.greys > np.maximum(3 * spreads, np.exp(log_greys[0]))) & ~points.empty
+    is_matter = samples.greys > np.maximum(3 * samples.spreads, np.exp(log_greys[0]))
     if not is_matter.any():
         return []
-    density = _density(log_greys, points.greys[is_matter], points.areas[is_matter], spreads[is_matter])
+    density = _density(log_greys, *(values[is_matter] for values in samples))
 
     padded = np.pad(density, 1)
     tops = np.flatnonzero((density > padded[:-2]) & (density >= padded[2:]))
@@ -67,7 +71,7 @@ def _peaks(points: Points, spreads: HostVector, brightest: float) -> list[float]
         top = tops[index]
         stands_out = max(dips[index], dips[index + 1]) < _DIP * density[top]
         stands_apart = all(abs(log_greys[top] - other) > _APART for other in peaks)
-        if not peaks or (shares[index] > _LEAST_PEAK and (stands_out or stands_apart)):
+        if not peaks or (shares[index] > _LEAST_PEAK and stands_apart) or (shares[index] > _LEAST_PHASE and stands_out):
             peaks.append(log_greys[top])
     return peaks[:_MOST_PEAKS]
 
@@ -82,9 +86,9 @@ def _density(axis: HostVector, greys: HostVector, areas: HostVector, spreads: Ho
     return kernels @ (masses / widths)
 
 
-def _find_levels(smooth: HostImage, regions: Regions, points: Points, spreads: HostVector) -> Levels:
+def _find_levels(smooth: HostImage, regions: Regions, samples: Samples) -> HostVector:
     """A band at each peak, and the rest in the widest gaps, from well below the peaks up to the brightest speck."""
-    peaks = _peaks(points, spreads, regions.brightest) or [np.log(regions.typical)]
+    peaks = _peaks(samples, regions.brightest) or [np.log(regions.typical)]
     darkest = min(np.log(regions.typical), *peaks) - np.log(_DARKEST_BAND)
     brightest = np.log(max(np.quantile(smooth, _BRIGHTEST_SPECK), regions.brightest))
     candidates = np.linspace(darkest, brightest, 100)
@@ -92,8 +96,11 @@ def _find_levels(smooth: HostImage, regions: Regions, points: Points, spreads: H
     centres = list(peaks)
     while len(centres) < BANDS:
         gaps = np.abs(candidates[:, None] - centres).min(1)
-        centres.append(candidates[(gaps * preference).argmax()])
-    return Levels(greys=np.exp(np.sort(centres)), peaks=np.exp(np.sort(peaks)))
+        if gaps.max() < _LEAST_GAP:  # the rest are spare
+            centres.append(min(centres) - _LEAST_GAP)
+        else:
+            centres.append(candidates[(gaps * preference * (gaps >= _LEAST_GAP)).argmax()])
+    return np.exp(np.sort(centres))
 
 
 def _climbed(image: HostImage) -> HostImage:
@@ -135,18 +142,18 @@ class Bands:
     whose grey passes through that of aluminium, gets no aluminium.
     """
 
-    levels: Levels
+    greys: HostVector  # the bands' centres, rising
     _components: tuple[_Component, ...]
     _memberships: Float[np.ndarray, "band cell"]
 
     @classmethod
-    def of(cls, image: HostImage, field: HostMask, regions: Regions, points: Points, spreads: HostVector) -> "Bands":
+    def of(cls, image: HostImage, field: HostMask, regions: Regions, samples: Samples) -> "Bands":
         smooth = ndimage.gaussian_filter(image, _EDGE_BLUR)
-        levels = _find_levels(smooth, regions, points, spreads)
-        axis, cell_width = np.linspace(np.log(levels.greys[0]), np.log(levels.greys[-1]), _TABLE_CELLS, retstep=True)
+        levels = _find_levels(smooth, regions, samples)
+        axis, cell_width = np.linspace(np.log(levels[0]), np.log(levels[-1]), _TABLE_CELLS, retstep=True)
 
         def component(amounts: HostImage, greys: HostImage) -> _Component:
-            log_greys = np.log(np.clip(greys, *levels.greys[[0, -1]].astype(np.float32)))
+            log_greys = np.log(np.clip(greys, *levels[[0, -1]].astype(np.float32)))
             cells = (log_greys - np.float32(axis[0])) / np.float32(cell_width)
             return _Component(amounts * field, cells.round().astype(np.int16))
 
@@ -157,15 +164,22 @@ class Bands:
         # Only edges are sharpened. Noise that was would grow from one round to the next.
         sharp = image - _SHARPENING * ndimage.laplace(image)
         bright_share = (sharp - darkest) / np.maximum(brightest - darkest, 1e-20)
+        # A region is of one material, however cupped or streaked it is, and so is its bright rim.
+        plateaus = np.where(regions.widened > 0, regions.means().astype(np.float32)[regions.widened], 0)
+        beside = ndimage.maximum_filter(plateaus, 2 * _RIM_WIDTH + 1)
+
+        def as_rim(greys: HostImage) -> HostImage:
+            return np.where((greys > _RIM_GREYS[0] * beside) & (greys < _RIM_GREYS[1] * beside), beside, greys)
+
         components = (
             component(on_edge * (1 - bright_share) * darkest, darkest),
-            component(on_edge * bright_share * brightest, brightest),
-            component((1 - on_edge) * smooth, regions.smooth),
+            component(on_edge * bright_share * brightest, as_rim(brightest)),
+            component((1 - on_edge) * smooth, np.where(regions.widened > 0, plateaus, as_rim(regions.smooth))),
         )
 
         # A band is 1 up to a quarter of the way to the next, so that a change of density keeps its material. It falls
         # to 0 at three quarters.
-        position = np.interp(axis, np.log(levels.greys), np.arange(BANDS))
+        position = np.interp(axis, np.log(levels), np.arange(BANDS))
         memberships = np.clip(1.5 - 2 * np.abs(position - np.arange(BANDS)[:, None]), 0, 1)
         return cls(levels, components, memberships)
 
@@ -173,3 +187,8 @@ class Bands:
         """The sum of the bands, each times its weight."""
         table = (weights @ self._memberships).astype(np.float32)
         return np.asarray(sum(amounts * table.take(cells) for amounts, cells in self._components))
+
+    def sums(self, where: HostMask) -> Float[np.ndarray, " band"]:
+        """Each band's, over some pixels."""
+        by_cell = (np.bincount(cells[where], amounts[where], _TABLE_CELLS) for amounts, cells in self._components)
+        return self._memberships @ sum(by_cell)

@@ -1,0 +1,74 @@
+"""How much of plain FBP's artifact a finished image still has: on the whole, in each material, and at its worst.
+
+It is measured on the image that the user gets, which is segmented afresh, with every flat pixel and no fit's weights.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from jbhc._methods._evidence.weighing import mean_squares
+from jbhc._segmentation.segmentation import Segmentation, means_by
+from jbhc._util.arrays import HostImage, HostMask, HostVector, Indices
+
+_BLURS_ACROSS = 128  # an image is smoothed by one part in so many of its width, which is finer than any artifact
+_LEAST_BLUR = 1.5  # pixels, which quietens the aliasing of views
+_WORST_AREA = 0.02  # of the flat pixels: those where the correction changed the most
+_FAINT = 0.03  # of a material's grey; what is left is compared with at least this, so that a trace does not count
+_LEAST_AREA = 30  # pixels; fewer flat ones say nothing of a material
+
+
+class ArtifactLeft(NamedTuple):
+    """Each is the root mean square departure from flatness after a correction, over that before it.
+
+    Noise is taken off both, and so is what may be a real flaw. They are NaN if nothing in the image is flat.
+
+    Attributes:
+        whole: Over all matter and air.
+        worst_material: Within one material.
+        worst_place: Where the artifact was strongest.
+    """
+
+    whole: float
+    worst_material: float
+    worst_place: float
+
+
+def artifact_left(before: HostImage, after: Segmentation, noise: HostImage) -> ArtifactLeft:
+    """`before` is plain FBP, and `noise` is a draw of the corrected image's noise. All are of one plane."""
+    groups = after.pixel_groups(after.regions.widened)
+    is_flat = groups >= 0
+    if not is_flat.any():
+        return ArtifactLeft(np.nan, np.nan, np.nan)
+    groups = groups[is_flat]
+    old, new, by_noise = (_departures(image, is_flat, groups) for image in (before, after.image, noise))
+
+    levels = after.materials.levels
+    greys = means_by(groups, after.image[is_flat], np.ones(len(groups)))[groups]
+    materials = np.digitize(greys, np.sqrt(np.r_[levels[:1] / 4, levels[:-1]] * levels))  # 0 is air
+
+    def share(where: HostMask, old_square: float, new_square: float, least: float = 0.0) -> float:
+        noise_square = np.mean(by_noise[where] ** 2)
+        return float(np.sqrt(max(new_square - noise_square, 0) / max(old_square - noise_square, least**2, 1e-30)))
+
+    def less_flaws(where: HostMask, least: float = 0.0) -> float:
+        return share(where, *mean_squares(old[where], new[where], materials[where]), least)
+
+    by_material = [
+        less_flaws(materials == number, _FAINT * level)
+        for number, level in enumerate(levels, 1)
+        if np.sum(materials == number) >= _LEAST_AREA
+    ]
+    removed = np.abs(old - new)
+    was_worst = removed >= np.quantile(removed, 1 - _WORST_AREA)
+    worst_place = share(was_worst, np.mean(old[was_worst] ** 2), np.mean(new[was_worst] ** 2))
+    return ArtifactLeft(less_flaws(np.ones(len(groups), bool)), max(by_material, default=0.0), worst_place)
+
+
+def _departures(image: HostImage, is_flat: HostMask, groups: Indices) -> HostVector:
+    """Of each flat pixel from its group's mean, smoothed."""
+    values = image[is_flat]
+    departures = np.zeros(image.shape, np.float32)
+    departures[is_flat] = values - means_by(groups, values, np.ones(len(groups)))[groups]
+    return ndimage.gaussian_filter(departures, max(_LEAST_BLUR, image.shape[-1] / _BLURS_ACROSS))[is_flat]
