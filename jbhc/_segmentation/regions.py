@@ -24,6 +24,8 @@ _NOISE_FACTOR = 3.0  # noise passes three times that quantile in 2% of the pixel
 _STEEPEST_CUPPING = 0.05  # of its grey; up to this, the change that is usual at that grey is taken for cupping
 _GENTLE_CHANGE = 0.06  # of its grey; a step of 15% reaches it
 _EDGE_TAIL = 2  # pixels beside a steep edge, which are gentle but belong to neither side
+_OUTLINE_DEPTHS = (8, 11)  # pixels from what is surely air; the first is past its margin and the body's own edge
+_DARK_QUANTILE = 0.1  # of the outline, which a light material has if it matters
 _OCTAVES = 8  # of grey below the brightest, in which that is judged
 
 
@@ -104,6 +106,43 @@ def find_regions(image: HostImage, seen: HostMask) -> Regions:
     # A streak has edges too, but gentler ones than a material's.
     is_gentle = eroded((change < np.maximum(threshold, _GENTLE_CHANGE * grey)) & seen, _EDGE_TAIL)
     return Regions(smooth, labels, _widened(labels, is_gentle), threshold, brightest, float(typical))
+
+
+class Outline(NamedTuple):
+    """What the rays' outline of the part shows of its outermost matter. Streaks cancel along it.
+
+    Attributes:
+        body: The label of a region that runs along most of it with no wall between, and so is matter; or else 0.
+        darkest: A low quantile of the grey just inside it.
+    """
+
+    body: int
+    darkest: float
+
+
+def cut_at_outline(regions: Regions, space: Space) -> tuple[Regions, Outline]:
+    """The regions, with the part's body cut off from the air, where streaks may have hidden a light body's edge."""
+    inside = space.seen & ~space.outside
+
+    def deeper_than(depth: int) -> HostMask:
+        planes = ~space.outside.reshape(-1, *inside.shape[-2:])
+        return inside & np.reshape([eroded(plane, depth, outside=True) for plane in planes], inside.shape)
+
+    past_edge, core = map(deeper_than, _OUTLINE_DEPTHS)
+    on_edge, ring = inside & ~past_edge, past_edge & ~core
+    if not ring.any():
+        return regions, Outline(0, 0.0)
+    darkest = float(np.quantile(regions.smooth[ring], _DARK_QUANTILE))
+
+    areas = np.bincount(regions.labels[ring])
+    label = int(areas.argmax())
+    is_most = label > 0 and 2 * areas[label] > areas.sum()
+    wall_or_noise = max(regions.smooth[on_edge].mean(), np.median(regions.threshold[ring]))
+    if not is_most or regions.smooth[ring].mean() < wall_or_noise:
+        return regions, Outline(0, darkest)
+    body = int(regions.labels.max()) + 1
+    labels, widened = (np.where(inside & (some == label), body, some) for some in (regions.labels, regions.widened))
+    return regions._replace(labels=labels, widened=widened), Outline(body, darkest)
 
 
 def _widened(labels: Int[np.ndarray, "*slice y x"], is_gentle: HostMask) -> Int[np.ndarray, "*slice y x"]:

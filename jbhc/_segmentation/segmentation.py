@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from jbhc._segmentation.bands import BANDS, Bands, Samples
 from jbhc._segmentation.levels import Materials, distinct_materials
-from jbhc._segmentation.regions import BLUR, Regions, Space, find_regions
+from jbhc._segmentation.regions import BLUR, Outline, Regions, Space, cut_at_outline, find_regions
 from jbhc._util.arrays import HostImage, HostMask, HostVector, ImageLike, Indices
 from jbhc._util.errors import InputError
 
@@ -34,6 +34,7 @@ _MODEL_ERROR = 0.0015  # of a grey; no patches are expected to agree better, wha
 _LEAST_PATCHES = 10  # in an octave of grey, for their median to mean something
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 _ALIKE = 5.0  # spreads; separate regions whose greys are closer are taken for one material
+_HAZE = 15.0  # spreads; hardening fills a cavity with a grey that is far smoother than it is high
 _MOST_UNLIKE = 0.15  # of the grey; however uneven regions are, those that differ by more are not one material
 
 
@@ -109,6 +110,7 @@ class Segmentation:
         regions: Its `labels` give each pixel's flat region, or 0 on an edge.
         patches: Small pieces of those regions. A fit judges an image by its means over them.
         likeness: As in `segment`.
+        outline: What the rays show of the part's outermost matter.
     """
 
     image: HostImage
@@ -116,6 +118,7 @@ class Segmentation:
     regions: Regions
     patches: Patches
     likeness: float
+    outline: Outline
 
     @property
     def typical(self) -> float:
@@ -153,13 +156,23 @@ class Segmentation:
         measured = np.exp(np.interp(np.log(at / darkest), centres, log_spreads))
         return np.hypot(measured, _MODEL_ERROR * at)
 
-    def _groups_of(self, greys: HostVector, areas: HostVector) -> Indices:
+    @cached_property
+    def _most_haze(self) -> float:
+        """The grey up to which a region may be air. It is higher if the part's surface shows no matter so light."""
+        spread = float(self.spread(self.values, at=np.zeros(1))[0])
+        return float(np.clip(self.outline.darkest / 2, _ALIKE * spread, _HAZE * spread))
+
+    def _groups_of(self, greys: HostVector, areas: HostVector, body: int) -> Indices:
         """For each region, the group of a larger one of like grey, or else a new one. Air is group 0."""
         reaches = _ALIKE * self.spread(self.values, at=greys)
         groups = np.zeros(len(greys), np.int32)
         group_greys = [0.0]
         for region in np.argsort(-areas, kind="stable")[: np.count_nonzero(areas)]:
             distances = np.abs(np.array(group_greys) - greys[region])
+            if region == body != 0:
+                distances[0] = np.inf
+            elif abs(greys[region]) < self._most_haze:
+                continue
             nearest = distances.argmin()
             grey = abs(greys[region])
             reach = np.clip(reaches[region], self.likeness * grey, _MOST_UNLIKE * grey if nearest else np.inf)
@@ -174,14 +187,17 @@ class Segmentation:
     def groups(self) -> Int[np.ndarray, " patch"]:
         """Each patch's group of regions."""
         regions, sizes = self.patches.regions, self.patches.sizes
-        return self._groups_of(means_by(regions, self.values, sizes), np.bincount(regions, sizes, REGIONS))[regions]
+        in_body = (self.regions.labels.ravel()[self.patches.pixels] == self.outline.body) & (self.outline.body > 0)
+        body = int(regions[self.patches.of_pixel[in_body]].max(initial=0))
+        greys, areas = means_by(regions, self.values, sizes), np.bincount(regions, sizes, REGIONS)
+        return self._groups_of(greys, areas, body)[regions]
 
     def pixel_groups(self, labels: Int[np.ndarray, "*slice y x"]) -> Int[np.ndarray, "*slice y x"]:
         """Each pixel's group, or -1 if it is on an edge. The labels are the `regions`' own, or their widened ones."""
         areas = np.bincount(self.regions.labels.ravel())
         areas[0] = 0  # the label of the edges
         areas[areas < _SMALLEST_REGION] = 0
-        return np.where(areas > 0, self._groups_of(self.regions.means(), areas), -1)[labels]
+        return np.where(areas > 0, self._groups_of(self.regions.means(), areas, self.outline.body), -1)[labels]
 
     @cached_property
     def _spreads(self) -> Float[np.ndarray, " patch"]:
@@ -199,8 +215,8 @@ class Segmentation:
 
     @cached_property
     def _may_be_air(self) -> HostMask:
-        is_dark = self.regions.means() < _ALIKE * self.spread(self.values, at=np.zeros(1))
-        is_dark[0] = False  # the label of the edges
+        is_dark = self.regions.means() < self._most_haze
+        is_dark[[0, self.outline.body]] = False  # 0 is the label of the edges
         return is_dark[self.regions.labels] | self.space.outside | (self.regions.smooth < 0)
 
     @property
@@ -270,7 +286,8 @@ def segment(image: ImageLike, space: Space | None = None, likeness: float = 0.0)
         raise InputError(f"An image to segment is a plane or a volume of its space's shape; this is {image.shape}.")
     if not np.isfinite(image).all():
         raise InputError("An image to segment must be finite.")
-    regions = find_regions(image, space.seen)
+    regions, outline = cut_at_outline(find_regions(image, space.seen), space)
     # A streak with edges of its own is a region like any other. So it is judged wherever the grey must be 0.
     is_empty = space.outside | (space.seen & (regions.smooth < _PLAINLY_NEGATIVE * regions.threshold))
-    return Segmentation(image, space, regions, _patches(regions.widened, is_empty, int(space.seen.sum())), likeness)
+    patches = _patches(regions.widened, is_empty, int(space.seen.sum()))
+    return Segmentation(image, space, regions, patches, likeness, outline)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from scipy import ndimage
@@ -212,7 +213,8 @@ def fitted_round(
         UsualPhysics.of(segmentation.greys, segmentation.typical, prior_weight),
         *on_the_image(last.terms, last.whole, job, response, correction.sinogram),
     ]
-    objective = jax.device_put(Objective(Linear(), terms, make_sinogram=response.make_sinogram))
+    arrays, rest = eqx.partition(Objective(Linear(), terms, make_sinogram=response.make_sinogram), eqx.is_array)
+    objective = eqx.combine(jax.device_put(arrays), rest)
     del correction
 
     model, values = _fitted(objective, response, model, step)
