@@ -136,9 +136,12 @@ def cut_at_outline(regions: Regions, space: Space) -> tuple[Regions, Outline]:
 
     areas = np.bincount(regions.labels[ring])
     label = int(areas.argmax())
-    is_most = label > 0 and 2 * areas[label] > areas.sum()
-    wall_or_noise = max(regions.smooth[on_edge].mean(), np.median(regions.threshold[ring]))
-    if not is_most or regions.smooth[ring].mean() < wall_or_noise:
+    if label == 0 or 2 * areas[label] < areas.sum():
+        return regions, Outline(0, darkest)
+
+    # Haze has a brighter wall outside it, and a halo of veiling glare has faded away at the outline.
+    has_wall = regions.smooth[on_edge].mean() > regions.smooth[ring].mean()
+    if has_wall or darkest < np.median(regions.threshold[ring]):
         return regions, Outline(0, darkest)
     body = int(regions.labels.max()) + 1
     labels, widened = (np.where(inside & (some == label), body, some) for some in (regions.labels, regions.widened))

@@ -63,7 +63,8 @@ def artifact_left(before: HostImage, after: Segmentation, noise: HostImage) -> A
     removed = np.abs(old - new)
     was_worst = removed >= np.quantile(removed, 1 - _WORST_AREA)
     worst_place = share(was_worst, np.mean(old[was_worst] ** 2), np.mean(new[was_worst] ** 2))
-    return ArtifactLeft(less_flaws(np.ones(len(groups), bool)), max(by_material, default=0.0), worst_place)
+    whole = less_flaws(np.ones(len(groups), bool), _FAINT / 2 * after.typical)  # about half of it is air
+    return ArtifactLeft(whole, max(by_material, default=0.0), worst_place)
 
 
 def _departures(image: HostImage, is_flat: HostMask, groups: Indices) -> HostVector:

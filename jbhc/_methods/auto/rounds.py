@@ -58,6 +58,7 @@ _TOLERANCE = 4e-3
 
 _BLUR_ROUNDS = (1, 2, 3, 4)  # after which it is measured; hardening and the blur's own error both sharpen edges
 _BLUR_VIEWS = 720  # enough to show edges at any size
+_PLAIN_GLARE = 0.03  # of the signal; under the early rounds' prior, false glare does not grow so far
 _ONE_MATERIAL_ROUND = 3  # veiling glare looks like light matter until it has been found
 # One material is taken if its cost is within such a factor of that with several, whose extra freedom always gains.
 _ONE_MATERIAL_COST = 1.05
@@ -210,7 +211,7 @@ def fitted_round(
     terms = [
         Flatness.of(job, segmentation, response, job.reconstruct(correction.sinogram), last.rounds < _EARLY_ROUNDS),
         BandBalance.of(response),
-        UsualPhysics.of(segmentation.greys, segmentation.typical, prior_weight),
+        UsualPhysics.of(segmentation.greys, segmentation.typical, prior_weight, _doubts_glare(last, correction)),
         *on_the_image(last.terms, last.whole, job, response, correction.sinogram),
     ]
     arrays, rest = eqx.partition(Objective(Linear(), terms, make_sinogram=response.make_sinogram), eqx.is_array)
@@ -224,6 +225,14 @@ def fitted_round(
         if its_values["flatness"] < allowed * values["flatness"]:
             model, values = one_material, its_values
     return last.corrected_by(Correction.of(job, segmentation, model, last.blur_mm), **values)
+
+
+def _doubts_glare(last: Estimate, correction: Correction) -> bool:
+    """Blur and veiling glare are both light that spreads in the detector. So a sharp one must show plain glare."""
+    glare = correction.model.scanner(np.float32(last.job.scan.geometry.columns)).glare
+    assert glare is not None
+    is_sharp = correction.blur(last.whole.scan.geometry) is None
+    return last.rounds >= _EARLY_ROUNDS and is_sharp and glare.share < _PLAIN_GLARE
 
 
 def _fitted(

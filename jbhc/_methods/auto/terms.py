@@ -18,7 +18,7 @@ from jbhc._core.grid import Grid
 from jbhc._methods._evidence.resolution import coarse_job
 from jbhc._methods._shared.resampling import resampled
 from jbhc._methods.auto.correction import Correction
-from jbhc._methods.auto.model import BandPaths, BlindModel, Halos, usual_hardening
+from jbhc._methods.auto.model import IS_GLARE, BandPaths, BlindModel, Halos, usual_hardening
 from jbhc._methods.base import Job
 from jbhc._radon.filtering import ViewFilter
 from jbhc._radon.points import PointInverse
@@ -49,9 +49,10 @@ _EMPTY_BAND = 0.02  # of all bands' energy; a band with less is held more loosel
 _STRENGTH_DEVIATION = 0.3  # beside `BandBalance`, this holds only the strengths of nearly empty bands
 _MEAN_LOGIT_DEVIATION = 1.5  # a part's photoelectric share is between 5 and 95%
 _STRAY_OFFSET = 1.0  # the prior on each halo peaks this far below 0, so that one which explains little vanishes
+_DOUBTED_GLARE_WEIGHT = 3.5  # with less, glare of a per cent or two takes up the errors around dense inserts
 _PRECORRECTION_WEIGHT = 30.0
 _SMALL_PRECORRECTION = 0.2  # beyond it the cost rises only linearly: most scans have none, and some have much
-_WALK_WEIGHT = 4.0  # for one unit of log grey
+_WALK_WEIGHT = 2.0  # for one unit of log grey
 _WALK_KNEE = 0.5  # of log grey; over a smaller gap the walk is smooth, so that neighbouring bands harden alike
 _LEAST_STEP = 0.002  # of log grey, so that materials of one grey may still differ
 _DENSITY_GAP = 0.2  # of log grey; closer greys are more likely one material at two densities
@@ -289,22 +290,26 @@ class UsualPhysics(Squares):
     Attributes:
         weight: Of the prior on all but the walk.
         expected_steps, step_weights: The mean of each step of the walk, and the weight on a departure from it.
-        stray_weight: A further factor on the prior on stray signal.
+        stray_weights: A further factor on the prior on each halo.
     """
 
     weight: Scalar | np.float32
     expected_steps: Float[Array | np.ndarray, " step"]
     step_weights: Float[Array | np.ndarray, " step"]
-    stray_weight: float = 1.0
+    stray_weights: Float[Array | np.ndarray, " halo"]
 
     @classmethod
-    def of(cls, greys: HostVector, typical: float, weight: float = 2.0) -> "UsualPhysics":
-        """From a segmentation's. The walk's variance grows with the gap in log grey, and a small gap has no drift."""
+    def of(cls, greys: HostVector, typical: float, weight: float = 2.0, doubts_glare: bool = False) -> "UsualPhysics":
+        """From a segmentation's. The walk's variance grows with the gap in log grey, and a small gap has no drift.
+
+        If it `doubts_glare`, veiling glare needs about ten times the evidence.
+        """
         gaps = np.diff(np.log(greys)).astype(np.float32)
         distinctness = gaps**2 / (gaps**2 + _DENSITY_GAP**2)
         expected_steps = np.diff(usual_hardening(greys, typical)) * distinctness
         variances = gaps**2 / (gaps + _WALK_KNEE) + _LEAST_STEP
-        return cls(np.float32(weight), expected_steps, _WALK_WEIGHT / np.sqrt(variances))
+        stray_weights = np.where(IS_GLARE & doubts_glare, _DOUBTED_GLARE_WEIGHT, 1).astype(np.float32)
+        return cls(np.float32(weight), expected_steps, _WALK_WEIGHT / np.sqrt(variances), stray_weights)
 
     def residual(self, prediction: Prediction) -> Float[Array, " parameter"]:
         return self.of_model(prediction.model)
@@ -312,7 +317,7 @@ class UsualPhysics(Squares):
     def of_model(self, model: BlindModel) -> Float[Array, " parameter"]:
         """The residual, which depends on nothing but the model."""
         free = model.free
-        stray = self.stray_weight * (free.stray + _STRAY_OFFSET)
+        stray = self.stray_weights * (free.stray + _STRAY_OFFSET)
         scanner = jnp.r_[free.voltage, free.filtration, free.waves, free.air, stray]
         part = jnp.r_[free.strengths / _STRENGTH_DEVIATION, model.masses @ free.hardening / _MEAN_LOGIT_DEVIATION]
         bend = free.precorrection / (1 + (free.precorrection / _SMALL_PRECORRECTION) ** 2) ** 0.25

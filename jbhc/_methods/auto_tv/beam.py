@@ -114,7 +114,8 @@ class Beam:
         amounts = np.maximum(band_paths, 0) + _TRACE * paths.max() * masses
         amounts /= amounts.sum(0)
         model = model.changed(several=state.level is None, usual_air=0)
-        physics = replace(UsualPhysics.of(np.asarray(model.greys), typical, 1.0), stray_weight=_STRAY_WEIGHT)
+        physics = UsualPhysics.of(np.asarray(model.greys), typical, 1.0)
+        physics = replace(physics, stray_weights=_STRAY_WEIGHT * physics.stray_weights)
         return cls(model, physics, amounts, paths, model.halos(state.job.measured), state.has_stray)
 
     @cached_property
