@@ -24,8 +24,16 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+LONGEST = "terms.md", "splitting.md", "python.md", "own-methods.md"
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page) and page != RECIPES], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in LONGEST))
+        for page in PAGES
+        if examples(page) and page != RECIPES
+    ],
 )
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

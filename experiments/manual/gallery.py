@@ -78,5 +78,5 @@ PICTURES = {
     "before-after": before_after,
     **{f"part-{kind}": partial(simulated, kind) for kind in KINDS},
     **MEASURED,
-    "failure-pins": pins,
+    "many-pins": pins,
 }

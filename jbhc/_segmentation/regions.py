@@ -141,7 +141,7 @@ def cut_at_outline(regions: Regions, space: Space) -> tuple[Regions, Outline]:
 
     # Haze has a brighter wall outside it, and a halo of veiling glare has faded away at the outline.
     has_wall = regions.smooth[on_edge].mean() > regions.smooth[ring].mean()
-    if has_wall or darkest < np.median(regions.threshold[ring]):
+    if has_wall or darkest < np.median(regions.threshold[ring]) / _NOISE_FACTOR:
         return regions, Outline(0, darkest)
     body = int(regions.labels.max()) + 1
     labels, widened = (np.where(inside & (some == label), body, some) for some in (regions.labels, regions.widened))

@@ -75,6 +75,7 @@ def test_a_term_joins_the_last_round_and_a_frozen_model_stays(pinned):
     assert result.status == "max_iterations" and "limit of iterations" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_one_material_is_filled_in_across_a_missing_wedge_with_a_warning():
     phantom = Phantom().add(BODY, "Al").add(BORE, "Al", -1).add(Ellipsoid(3, -3, 3, 1.5), "Al", -1)
     result = jbhc.correct(scanned(phantom, NARROW), "auto-tv")

@@ -58,7 +58,7 @@ def test_the_simulated_blur_is_that_of_scipy_on_a_much_finer_detector():
     assert scan.tube_kv == 140
 
 
-@pytest.mark.parametrize("rows", [1, 5])
+@pytest.mark.parametrize("rows", [1, pytest.param(5, marks=pytest.mark.slow)])
 def test_every_stage_is_undone(rows):
     scanner = models.Scanner(TUBE, None, GLARE, SCATTER, precorrection=0.05, air=0.02).through(["Ti"])
     geometry = GEOMETRY.replace(rows=rows, mid_row=(rows - 1) / 2)
@@ -89,6 +89,7 @@ def test_a_blur_of_no_width_changes_nothing():
     np.testing.assert_allclose(models.Blur(0).undone(measured), measured, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_by_every_setting_of_the_tube(quick_compile):
     lengths = np.random.default_rng(0).uniform(0, 5, (2, 2, 3, 4))
     tube = Tube(141.0, {"Cu": 0.1, "Al": 1}, scintillator=("CsI:4.51", 0.3), heel_mm=(0.1, 0.2))

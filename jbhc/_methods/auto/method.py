@@ -24,7 +24,6 @@ from jbhc.prepare.air import Sides
 
 # All of these are chosen values.
 _MOST_TRUNCATED = 0.1  # of the rows that cross the part; with fewer, the rest still carry the fit
-_STILL_MOVING = 0.05  # of the correction in a round; two more such rounds would change a tenth of it
 _STARVED_SHARE = 1e-3  # of the rays; fewer make no visible streak
 _DIRECTIONS_PER_PIXEL = 0.19  # of the part's width, below which FBP's own streaks dominate
 
@@ -99,14 +98,12 @@ def _corrected(job: Job, attempt: _Attempt, warnings: list[str]) -> Outcome:
     estimate, is_settled, segmentation, evidence = attempt
     (outcome,) = corrected_outcomes([estimate], segmentation)
     shortcomings = []
-    if estimate.change > _STILL_MOVING:
-        shortcomings.append(f"The last round still changed the correction by {estimate.change:.0%}. Look at the image.")
     if not estimate.applied.model.several and has_light_matter(segmentation):
         shortcomings.append("The part also holds a much lighter material, which one curve dims and leaves streaks in.")
     return replace(
         outcome,
         status="converged" if is_settled else "max_iterations",
-        verdict=verdict.PARTLY_CORRECTED if shortcomings else verdict.CORRECTED,
+        verdict=verdict.CORRECTED if is_settled and not shortcomings else verdict.PARTLY_CORRECTED,
         warnings=[*shortcomings, *starvation_warnings(outcome, job), *warnings, *verdict.doubts_about(evidence)],
         details=outcome.details
         | _views_details(evidence)
