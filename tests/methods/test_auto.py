@@ -203,7 +203,7 @@ def test_a_graded_core_survives_real_hardening():
     ids=["symmetric", "starved", "few views"],
 )
 def test_it_says_when_it_cannot_be_trusted(phantom, counts, views, words, monkeypatch):
-    monkeypatch.setattr("jbhc._methods.auto.rounds._MOST_ROUNDS", 4)
+    monkeypatch.setattr("jbhc._methods.auto.rounds._MOST_ROUNDS", 5)
     geometry = GEOMETRY.replace(angles_deg=np.arange(views) * 360 / views)
     result = jbhc.correct(physics.simulate(phantom, geometry, TUBE, open_beam_counts=counts, sub_rays=1))
     assert words in " ".join(result.warnings)
@@ -345,9 +345,7 @@ def test_a_stored_correction_undoes_the_blur_again(blurred, tmp_path):
     np.testing.assert_allclose(tifffile.imread(tmp_path / "out/image.tif"), blurred.image, atol=1e-3)
 
 
-@pytest.mark.parametrize(
-    "kind", [sleeved, separate, pinned], ids=lambda kind: kind.__name__
-)
+@pytest.mark.parametrize("kind", [sleeved, separate, pinned], ids=lambda kind: kind.__name__)
 def test_little_is_left_against_the_truth(kind):
     result = jbhc.correct(scanned(kind(), counts=1e7))
     assert result.verdict == "corrected" and share_left(result, kind()) < 0.2

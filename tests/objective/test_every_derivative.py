@@ -126,7 +126,7 @@ def auto_example(kind):
     elif kind is auto_terms.BandBalance:
         term = kind(measured, rng.normal(size=(3, *geometry.shape)))
     else:
-        term = kind(np.array(2.0), rng.random(2), rng.random(2))
+        term = kind(np.array(2.0), rng.random(2), rng.random(2), rng.random(6))
     return term, jax.device_put(Unknowns(rng.uniform(0.05, 1, (3, *geometry.shape)), model))
 
 

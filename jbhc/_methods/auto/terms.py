@@ -288,7 +288,7 @@ class UsualPhysics(Squares):
     since denser materials tend to be of heavier elements.
 
     Attributes:
-        weight: Of the prior on all but the walk.
+        weight: Of the prior on all but the walk, which has weights of its own.
         expected_steps, step_weights: The mean of each step of the walk, and the weight on a departure from it.
         stray_weights: A further factor on the prior on each halo.
     """
@@ -309,7 +309,9 @@ class UsualPhysics(Squares):
         expected_steps = np.diff(usual_hardening(greys, typical)) * distinctness
         variances = gaps**2 / (gaps + _WALK_KNEE) + _LEAST_STEP
         stray_weights = np.where(IS_GLARE & doubts_glare, _DOUBTED_GLARE_WEIGHT, 1).astype(np.float32)
-        return cls(np.float32(weight), expected_steps, _WALK_WEIGHT / np.sqrt(variances), stray_weights)
+        # It is stiffer in the early rounds, where a cupped rim would pass for a material and stay as one.
+        walk_weight = _WALK_WEIGHT * max(1, weight / 2) ** 0.5
+        return cls(np.float32(weight), expected_steps, walk_weight / np.sqrt(variances), stray_weights)
 
     def residual(self, prediction: Prediction) -> Float[Array, " parameter"]:
         return self.of_model(prediction.model)
