@@ -25,7 +25,7 @@ BandPaths = Float[np.ndarray, "band view *row column"]
 
 _TRACE = 1e-3  # of the thickest ray; so much of the part's mean mixture gives a ray in air a mixture too
 _MOST_STRAY = 4.5  # 9% of the signal in each halo, so that most of it stays primary
-_STRAY_WEIGHT = 0.75  # less than in `auto`, since a fit with stray signal must also beat one without
+_STRAY_WEIGHT = 0.6  # less than in `auto`, since a fit with stray signal must also beat one without
 _MOST_CHANGE = 1.5  # of a parameter in one round; the expansion is linear only in the strengths, and fails beyond
 _LEAST_SLOPE = 0.05  # below it a ray is noise
 _TOLL_STEP = 0.1  # s, the share by which the toll alone would lower the attenuation in one round

@@ -24,7 +24,7 @@ _WORKING_PIXELS = 640**2
 _WORKING_VOXELS = 64**3
 _ROUNDS = 5  # before the last; later ones change little, and drift along what the data leave open
 _STRAY_ROUND = 3  # by then the hardening is mostly gone, so what stray signal explains is not that
-_STRAY_COST = 0.98  # over the cost without, which the extra freedom lowers a little even on clean data
+_STRAY_COST = 0.99  # over the cost without, which the extra freedom lowers a little even on clean data
 _SHORT = Customisation(max_iterations=30, tolerance=0)  # a round can be rough, as the next starts anew
 _AFTER_ENLARGING = Customisation(max_iterations=60, tolerance=0)
 
