@@ -36,7 +36,7 @@ _FIRST_STRENGTH = 3.0  # times the usual; it keeps the hardening's streaks out o
 # For any materials. The weights on the model are in `Scales.unit`.
 _FLATNESS = 1.2  # of the data term's stiffness
 _SEEN_POWER = 3  # of the share of directions seen; where a wedge smears the regions, flattening them would invent walls
-_PHYSICS = 26.0
+_PHYSICS = 30.0
 _CHANGE = 10.0
 _FIRST_CAUTION = 100.0  # a factor on that, as the first expansions are made far from the fit
 _FALL = 0.3  # of that factor, each round
