@@ -83,8 +83,6 @@ def test_streaks_between_inserts_go_and_a_faint_patch_stays(inserts):
         assert np.linalg.norm(predicted - result.scan.sinogram) < 0.04 * np.linalg.norm(predicted)
     else:
         assert len(set(inserts)) > 1  # a small insert need not be listed
-    if "Cu" in inserts and share_left(result, phantom) >= 0.15:
-        pytest.xfail("a known fault: the small copper insert is domed by about 3% of its grey")
     assert share_left(result, phantom) < 0.15
 
 

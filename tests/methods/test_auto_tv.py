@@ -98,8 +98,6 @@ def test_plastic_around_metal_is_not_mottled_from_very_few_views_and_there_is_a_
     result = jbhc.correct(scanned(cable, Geometry(np.arange(15) * 12.0, 160, 0.15)), "auto-tv")
     plastic = result.image[ndimage.binary_erosion(cable.fractions(result.grid)[0] > 0.99, iterations=3)]
     assert "15 views are very few" in result.warnings[-1]
-    if 0.2 <= plastic.std() / plastic.mean() < 0.22:
-        pytest.xfail("a known fault: the plastic's mottle is just over its bound")
     assert plastic.std() < 0.2 * plastic.mean()  # from an uncorrected start it is over 1
 
 

@@ -56,7 +56,9 @@ def test_the_verdict_follows_the_share_of_the_artifact_that_was_removed(job, sha
 
 @pytest.mark.parametrize(("share", "is_better"), [(1, True), (0.5, True), (0, False), (-1, False)])
 def test_a_correction_is_applied_only_if_it_removes_some_of_the_artifact(job, share, is_better):
-    assert weigh(job, job.measured + share * (linear(job) - job.measured)).is_better == is_better
+    evidence = weigh(job, job.measured + share * (linear(job) - job.measured))
+    assert evidence.is_better == is_better
+    assert evidence.share_left == pytest.approx(1 - share, abs=0.2) or share < 0
 
 
 def test_a_small_dense_insert_that_is_overcorrected_lowers_the_verdict():

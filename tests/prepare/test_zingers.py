@@ -77,7 +77,8 @@ def test_zingers_in_air_and_behind_the_part_are_repaired_and_counted(name, width
     assert not np.any(is_changed & ~is_hit)
     assert scan.steps["zingers"] == is_changed.sum() >= (0.7 if name == "few views" else 0.9) * is_hit.sum()
     assert f"{is_changed.sum()} rays were zingers" in scan.notes[-1]
-    # Over all rays, the error is that of the zingers that may be left, which the count above already bounds.
+    most_left = 0.3 if name == "few views" else 0.1  # it includes the few zingers that the count above allows to stay
+    assert np.sum((repaired + np.log(clean)) ** 2) < most_left * np.sum(np.log(spoilt / clean) ** 2)
     error, spoilage = (np.sum((rays + np.log(clean))[is_changed] ** 2) for rays in (repaired, -np.log(spoilt)))
     assert error < 0.05 * spoilage
 
