@@ -41,6 +41,7 @@ _CHANGE = 10.0
 _FIRST_CAUTION = 100.0  # a factor on that, as the first expansions are made far from the fit
 _FALL = 0.3  # of that factor, each round
 _CONVEX_ROUNDS = 2  # before total variation saturates
+_EARLY_REFITS = 2  # of the model alone, in those rounds; one step from afar overshoots, and mottles the image
 
 # For one material. A narrow range says little of the curve, and the bound does much of total variation's work.
 _ONE_MATERIAL_STRENGTH = 0.35
@@ -71,10 +72,16 @@ def _improved(custom: Customisation, state: State, segmentation: Segmentation, m
     project: Callable[[Any], Sinogram] = custom.operator or job.radon
     band_paths = np.array([project(segmentation.band(index)) for index in range(BANDS)])
     beam = Beam.of(state, model, np.asarray(project(state.image)), band_paths, segmentation.typical)
-    scales = Scales.of(job, state.image, beam.slopes, state.strength)
-
     change_weight = _CHANGE * max(1, _FIRST_CAUTION * _FALL**state.rounds)
-    linearised = beam.linearised(scales, PriorWeights(_PHYSICS * scales.unit, change_weight * scales.unit))
+
+    def expanded(beam: Beam) -> tuple[Scales, Linearised]:
+        scales = Scales.of(job, state.image, beam.slopes, state.strength)
+        return scales, beam.linearised(scales, PriorWeights(_PHYSICS * scales.unit, change_weight * scales.unit))
+
+    scales, linearised = expanded(beam)
+    for _ in range(_EARLY_REFITS if state.rounds < _CONVEX_ROUNDS and linearised.is_fitted else 0):
+        beam = replace(beam, model=linearised.model_at(linearised.expansion.offsets))
+        scales, linearised = expanded(beam)
     terms: list[TermLike] = [
         *scales.data_and_sparsity(saturated=state.rounds >= _CONVEX_ROUNDS),
         pixel_flatness(segmentation, _FLATNESS * scales.seen**_SEEN_POWER * scales.stiffness),
