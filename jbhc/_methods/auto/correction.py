@@ -47,7 +47,8 @@ _EDGE_SCALE = 1.0  # pixels; the least at which FBP's ringing is gone
 _STRONGEST_EDGES = 0.998  # the quantile of the gradient that stands for them
 _CREST = 0.85  # of the gradient's greatest value beside a pixel, for that pixel to lie on the edge's middle
 _OWN_VARIANCE = 0.2  # pixels^2, from a cell's width and FBP's interpolation; measured on scans of known blur
-_LEAST_BLUR = 0.33  # cells; sharp scans read up to this much, and so little moves no surface measurably
+_BARE_CELL = 0.29  # cells. Even a sharp detector averages the signal over a cell, and this is the deviation of that
+_LEAST_BLUR = 0.25  # cells; the kernel of a narrower one is hardly more than a single cell
 _MOST_BLUR = 2.0  # wider edges are more likely real, or come from a wrong geometry
 
 
@@ -242,14 +243,15 @@ def blur_of_edges(image: HostImage) -> float:
         image: (y, x), in any unit.
 
     Returns:
-        The Gaussian's standard deviation. Times the detector's pitch it is a `Correction`'s `blur_mm`.
+        The Gaussian's standard deviation, which is at least that of a cell's own width. Times the detector's pitch it
+        is a `Correction`'s `blur_mm`.
     """
     orders = (0, 1), (1, 0)
     gradient = np.hypot(*(ndimage.gaussian_filter(image, _EDGE_SCALE, order, truncate=5) for order in orders))
     is_strong = gradient > np.quantile(gradient, _STRONGEST_EDGES) / 2
     on_edge = is_strong & (gradient > _CREST * ndimage.maximum_filter(gradient, 3))
     if not on_edge.any():
-        return 0.0
+        return _BARE_CELL
     curvature = -np.median(ndimage.laplace(np.log(gradient + 1e-30))[on_edge])
     variance = 1 / max(curvature, 1e-3) - _EDGE_SCALE**2 - _OWN_VARIANCE
-    return float(np.sqrt(np.clip(variance, 0, _MOST_BLUR**2)))
+    return float(np.sqrt(np.clip(variance, _BARE_CELL**2, _MOST_BLUR**2)))

@@ -44,7 +44,8 @@ def corrected_outcomes(estimates: Sequence[Estimate], segmentation: Segmentation
     assert first.model is not None
     geometry = first.whole.scan.geometry
     beam = jax.device_get(first.model.scanner(np.float32(geometry.columns)).beam)
-    scanner = reported_scanner(first.model, first.job.measured, geometry.columns, first.applied.blur(geometry), beam)
+    blur = None if first.is_sharp else first.applied.blur(geometry)
+    scanner = reported_scanner(first.model, first.job.measured, geometry.columns, blur, beam)
     levels = (
         segmentation.materials.levels if first.model.several else segmentation.greys[[segmentation.masses.argmax()]]
     )

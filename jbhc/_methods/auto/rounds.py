@@ -58,6 +58,7 @@ _TOLERANCE = 4e-3
 
 _BLUR_ROUNDS = (1, 2, 3, 4)  # after which it is measured; hardening and the blur's own error both sharpen edges
 _BLUR_VIEWS = 720  # enough to show edges at any size
+_SHARP = 0.33  # cells; scans with no blur read up to this much
 _PLAIN_GLARE = 0.03  # of the signal; under the early rounds' prior, false glare does not grow so far
 _ONE_MATERIAL_ROUND = 3  # veiling glare looks like light matter until it has been found
 # One material is taken if its cost is within such a factor of that with several, whose extra freedom always gains.
@@ -142,6 +143,11 @@ class Estimate:
     @property
     def is_settled(self) -> bool:
         return self.change < _SETTLED
+
+    @property
+    def is_sharp(self) -> bool:
+        """The detector shows no blur but that of its cells' own width."""
+        return self.blur_mm <= _SHARP * self.whole.scan.geometry.detector_pitch
 
     def corrected_by(self, correction: Correction, **values: float) -> "Estimate":
         """After one more round. One that gives rays that are not finite leaves all as it was."""
@@ -231,8 +237,7 @@ def _doubts_glare(last: Estimate, correction: Correction) -> bool:
     """Blur and veiling glare are both light that spreads in the detector. So a sharp one must show plain glare."""
     glare = correction.model.scanner(np.float32(last.job.scan.geometry.columns)).glare
     assert glare is not None
-    is_sharp = correction.blur(last.whole.scan.geometry) is None
-    return last.rounds >= _EARLY_ROUNDS and is_sharp and glare.share < _PLAIN_GLARE
+    return last.rounds >= _EARLY_ROUNDS and last.is_sharp and glare.share < _PLAIN_GLARE
 
 
 def _fitted(

@@ -44,9 +44,10 @@ _TIE_WEIGHT = 0.5
 # Balance. A softer one leaves rings around dense inserts.
 _BALANCE_WEIGHT = 1000.0
 _EMPTY_BAND = 0.02  # of all bands' energy; a band with less is held more loosely
+_RIDGE = 2e-3  # likewise; a band with less is mostly streaks, and keeps near its present strength
 
 # The prior, in standard deviations.
-_STRENGTH_DEVIATION = 0.3  # beside `BandBalance`, this holds only the strengths of nearly empty bands
+_STRENGTH_DEVIATION = 0.3  # it bounds a round's step; with a longer first one, plastic among pins is dimmed
 _MEAN_LOGIT_DEVIATION = 1.5  # a part's photoelectric share is between 5 and 95%
 _STRAY_OFFSET = 1.0  # the prior on each halo peaks this far below 0, so that one which explains little vanishes
 _DOUBTED_GLARE_WEIGHT = 3.5  # with less, glare of a per cent or two takes up the errors around dense inserts
@@ -247,18 +248,22 @@ def _region_flatness(segmentation: Segmentation, values: HostVector, is_early: b
 class BandBalance(Squares):
     """Each band must account for its own share of the corrected projections, which fixes the bands' strengths.
 
-        residual_b = <F L_b, p - sum_c L_c + g (y_0 - y)> / <F L_b, L_b>
+        residual_b = (<F L_b, p - sum_c L_c + g (y_0 - y)> - r (a_b - 1)) / <F L_b, L_b>
 
     p are the corrected projections and F is the ramp filter, so this is the mean over band b of the image of what the
     bands leave unexplained, in units of the band's grey. `Response` has the other symbols.
 
+    These are the normal equations of a ridge regression for the strengths a, which can always meet them. Without the
+    ridge r, a nearly empty band could not, and the fit would bend the scanner to balance it.
+
     Attributes:
         target: The y at which nothing is unexplained.
-        probes: The weights on target - y.
+        probes, ridges: The weights on target - y, and on a - 1.
     """
 
     target: SinogramLike
     probes: Float[Array | np.ndarray, "band view *row column"]
+    ridges: Float[Array | np.ndarray, " band"]
 
     @classmethod
     def of(cls, response: Response) -> "BandBalance":
@@ -266,7 +271,8 @@ class BandBalance(Squares):
         return _band_balance(response.paths, response.corrected, response.first, response.gain, response.filter)
 
     def residual(self, prediction: Prediction) -> Float[Array, " band"]:
-        return jnp.tensordot(self.probes, self.target - prediction.sinogram, self.target.ndim)
+        unexplained = jnp.tensordot(self.probes, self.target - prediction.sinogram, self.target.ndim)
+        return unexplained - self.ridges * prediction.model.free.strengths
 
 
 @kept_jit
@@ -276,8 +282,9 @@ def _band_balance(
     lines = filter.ramp_filtered(paths.reshape(-1, paths.shape[-1]))
     filtered = lines[:, filter.margin : -filter.margin].reshape(paths.shape)
     energies = jnp.sum(filtered * paths, tuple(range(1, paths.ndim)), keepdims=True)
-    probes = _BALANCE_WEIGHT * gain * filtered / (energies + _EMPTY_BAND * energies.sum() + 1e-30)
-    return BandBalance(first + (corrected - paths.sum(0)) / gain, probes)
+    weights = _BALANCE_WEIGHT / (energies + _EMPTY_BAND * energies.sum() + 1e-30)
+    ridges = _RIDGE * energies.sum() * weights.ravel()
+    return BandBalance(first + (corrected - paths.sum(0)) / gain, weights * gain * filtered, ridges)
 
 
 class UsualPhysics(Squares):
