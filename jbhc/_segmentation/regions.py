@@ -22,11 +22,12 @@ _LEAST_CHANGE = 0.01  # a step of 2.5% reaches it
 _NOISE_QUANTILE = 0.35  # of the changes; low enough to hold no edges, even in a fine lattice
 _NOISE_FACTOR = 3.0  # noise passes three times that quantile in 2% of the pixels
 _STEEPEST_CUPPING = 0.05  # of its grey; up to this, the change that is usual at that grey is taken for cupping
+_OCTAVES = 8  # of grey below the brightest, in which that is judged
+_NOISY = 0.1  # of the typical grey; under such a threshold, a step of a quarter goes unseen
 _GENTLE_CHANGE = 0.06  # of its grey; a step of 15% reaches it
 _EDGE_TAIL = 2  # pixels beside a steep edge, which are gentle but belong to neither side
 _OUTLINE_DEPTHS = (8, 11)  # pixels from what is surely air; the first is past its margin and the body's own edge
 _DARK_QUANTILE = 0.1  # of the outline, which a light material has if it matters
-_OCTAVES = 8  # of grey below the brightest, in which that is judged
 
 
 class Regions(NamedTuple):
@@ -46,6 +47,11 @@ class Regions(NamedTuple):
     threshold: HostImage
     brightest: float
     typical: float
+
+    @property
+    def leak(self) -> bool:
+        """Noise hides plain edges, so that regions of different materials run into each other."""
+        return bool(self.threshold.min() > _NOISY * self.typical)
 
     def means(self) -> HostVector:
         """The mean grey of each region, by label."""

@@ -54,7 +54,7 @@ class Evidence(NamedTuple):
     @property
     def hidden_gradient(self) -> float:
         """The part of `levelled` that the views do not prove to be hardening, and that may have been real density."""
-        return self.levelled * min(1.0, abs(1 - self.support) + self.doubt)
+        return self.levelled * min(1.0, abs(1 - self.support) + 2 * self.doubt)
 
     @property
     def share_left(self) -> float:

@@ -5,6 +5,7 @@ The numbers here are chosen values, tried on simulated parts of many kinds. Each
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Protocol, TypeVar
 
 import equinox as eqx
@@ -21,6 +22,7 @@ from jbhc._methods.auto.terms import BandBalance, Flatness, Response, UsualPhysi
 from jbhc._methods.auto.user_terms import on_the_image
 from jbhc._methods.base import Job
 from jbhc._radon.reconstruction import reconstruct
+from jbhc._segmentation.regions import find_regions
 from jbhc._segmentation.segmentation import Segmentation, segment
 from jbhc._util.arrays import HostImage, HostSinogram
 from jbhc._util.limits import release_freed_memory
@@ -59,7 +61,6 @@ _TOLERANCE = 4e-3
 _BLUR_ROUNDS = (1, 2, 3, 4)  # after which it is measured; hardening and the blur's own error both sharpen edges
 _BLUR_VIEWS = 720  # enough to show edges at any size
 _SHARP = 0.33  # cells; scans with no blur read up to this much
-_PLAIN_GLARE = 0.03  # of the signal; under the early rounds' prior, false glare does not grow so far
 _ONE_MATERIAL_ROUND = 3  # veiling glare looks like light matter until it has been found
 # One material is taken if its cost is within such a factor of that with several, whose extra freedom always gains.
 _ONE_MATERIAL_COST = 1.05
@@ -195,11 +196,13 @@ def settled(
         return estimate, is_settled
 
     fine = fine_job(start.whole)
-    if fine.scan.geometry.columns > start.job.scan.geometry.columns:
-        fine_rounds = alternate(estimate.moved_to(fine), improve)
-        for _ in range(_FINE_ROUNDS):
-            estimate = next(fine_rounds)
-    return estimate, is_settled or estimate.is_settled
+    if fine.scan.geometry.columns <= start.job.scan.geometry.columns:
+        return estimate, is_settled
+    finer = estimate.moved_to(fine)
+    if find_regions(finer.image, fine.space.seen).leak:
+        return estimate, is_settled
+    *_, finer = islice(alternate(finer, improve), _FINE_ROUNDS)
+    return finer, is_settled or finer.is_settled
 
 
 def fitted_round(
@@ -217,7 +220,7 @@ def fitted_round(
     terms = [
         Flatness.of(job, segmentation, response, job.reconstruct(correction.sinogram), last.rounds < _EARLY_ROUNDS),
         BandBalance.of(response),
-        UsualPhysics.of(segmentation.greys, segmentation.typical, prior_weight, _doubts_glare(last, correction)),
+        UsualPhysics.of(segmentation.greys, segmentation.typical, prior_weight, last.is_sharp),
         *on_the_image(last.terms, last.whole, job, response, correction.sinogram),
     ]
     arrays, rest = eqx.partition(Objective(Linear(), terms, make_sinogram=response.make_sinogram), eqx.is_array)
@@ -231,13 +234,6 @@ def fitted_round(
         if its_values["flatness"] < allowed * values["flatness"]:
             model, values = one_material, its_values
     return last.corrected_by(Correction.of(job, segmentation, model, last.blur_mm), **values)
-
-
-def _doubts_glare(last: Estimate, correction: Correction) -> bool:
-    """Blur and veiling glare are both light that spreads in the detector. So a sharp one must show plain glare."""
-    glare = correction.model.scanner(np.float32(last.job.scan.geometry.columns)).glare
-    assert glare is not None
-    return last.rounds >= _EARLY_ROUNDS and last.is_sharp and glare.share < _PLAIN_GLARE
 
 
 def _fitted(

@@ -18,7 +18,7 @@ from jbhc._core.grid import Grid
 from jbhc._methods._evidence.resolution import coarse_job
 from jbhc._methods._shared.resampling import resampled
 from jbhc._methods.auto.correction import Correction
-from jbhc._methods.auto.model import IS_GLARE, BandPaths, BlindModel, Halos, usual_hardening
+from jbhc._methods.auto.model import BandPaths, BlindModel, Halos, usual_hardening
 from jbhc._methods.base import Job
 from jbhc._radon.filtering import ViewFilter
 from jbhc._radon.points import PointInverse
@@ -49,8 +49,8 @@ _RIDGE = 2e-3  # likewise; a band with less is mostly streaks, and keeps near it
 # The prior, in standard deviations.
 _STRENGTH_DEVIATION = 0.3  # it bounds a round's step; with a longer first one, plastic among pins is dimmed
 _MEAN_LOGIT_DEVIATION = 1.5  # a part's photoelectric share is between 5 and 95%
-_STRAY_OFFSET = 1.0  # the prior on each halo peaks this far below 0, so that one which explains little vanishes
-_DOUBTED_GLARE_WEIGHT = 3.5  # with less, glare of a per cent or two takes up the errors around dense inserts
+_ODD_SCANNER = 1.0  # beyond it the cost rises as the fourth power, or real texture would draw the spectrum on and on
+_STRAY_OFFSET = 1.0  # enough to hold a halo at 0 on a clean scan
 _PRECORRECTION_WEIGHT = 30.0
 _SMALL_PRECORRECTION = 0.2  # beyond it the cost rises only linearly: most scans have none, and some have much
 _WALK_WEIGHT = 2.0  # for one unit of log grey
@@ -297,28 +297,29 @@ class UsualPhysics(Squares):
     Attributes:
         weight: Of the prior on all but the walk, which has weights of its own.
         expected_steps, step_weights: The mean of each step of the walk, and the weight on a departure from it.
-        stray_weights: A further factor on the prior on each halo.
+        stray_weight, stray_offset: A further factor on the prior on each halo, and how far below 0 that peaks.
     """
 
     weight: Scalar | np.float32
     expected_steps: Float[Array | np.ndarray, " step"]
     step_weights: Float[Array | np.ndarray, " step"]
-    stray_weights: Float[Array | np.ndarray, " halo"]
+    stray_weight: Scalar | np.float32
+    stray_offset: Scalar | np.float32
 
     @classmethod
-    def of(cls, greys: HostVector, typical: float, weight: float = 2.0, doubts_glare: bool = False) -> "UsualPhysics":
+    def of(cls, greys: HostVector, typical: float, weight: float = 2.0, is_sharp: bool = True) -> "UsualPhysics":
         """From a segmentation's. The walk's variance grows with the gap in log grey, and a small gap has no drift.
 
-        If it `doubts_glare`, veiling glare needs about ten times the evidence.
+        A detector that blurs spreads light, so only if it `is_sharp` does a halo that explains little vanish.
         """
         gaps = np.diff(np.log(greys)).astype(np.float32)
         distinctness = gaps**2 / (gaps**2 + _DENSITY_GAP**2)
         expected_steps = np.diff(usual_hardening(greys, typical)) * distinctness
         variances = gaps**2 / (gaps + _WALK_KNEE) + _LEAST_STEP
-        stray_weights = np.where(IS_GLARE & doubts_glare, _DOUBTED_GLARE_WEIGHT, 1).astype(np.float32)
         # It is stiffer in the early rounds, where a cupped rim would pass for a material and stay as one.
         walk_weight = _WALK_WEIGHT * max(1, weight / 2) ** 0.5
-        return cls(np.float32(weight), expected_steps, walk_weight / np.sqrt(variances), stray_weights)
+        stray_offset = np.float32(_STRAY_OFFSET * is_sharp)
+        return cls(np.float32(weight), expected_steps, walk_weight / np.sqrt(variances), np.float32(1), stray_offset)
 
     def residual(self, prediction: Prediction) -> Float[Array, " parameter"]:
         return self.of_model(prediction.model)
@@ -326,8 +327,9 @@ class UsualPhysics(Squares):
     def of_model(self, model: BlindModel) -> Float[Array, " parameter"]:
         """The residual, which depends on nothing but the model."""
         free = model.free
-        stray = self.stray_weights * (free.stray + _STRAY_OFFSET)
-        scanner = jnp.r_[free.voltage, free.filtration, free.waves, free.air, stray]
+        stray = self.stray_weight * (free.stray + self.stray_offset)
+        tube = jnp.r_[free.voltage, free.filtration, free.waves, free.air]
+        scanner = jnp.r_[tube * jnp.hypot(1, tube / _ODD_SCANNER), stray]
         part = jnp.r_[free.strengths / _STRENGTH_DEVIATION, model.masses @ free.hardening / _MEAN_LOGIT_DEVIATION]
         bend = free.precorrection / (1 + (free.precorrection / _SMALL_PRECORRECTION) ** 2) ** 0.25
         walk = self.step_weights * (jnp.diff(free.hardening) - self.expected_steps)
