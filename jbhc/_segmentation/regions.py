@@ -15,6 +15,7 @@ from jbhc._segmentation.shares import steepness
 from jbhc._util.arrays import HostImage, HostMask, HostVector
 
 BLUR = 1.3  # pixels; the least that quietens FBP's ringing and the aliasing of its views
+_WIDER_BLURS = (1.9, 2.6)  # each about halves the noise
 _BRIGHTEST = 0.9995  # the quantile that stands for the brightest matter, and ignores a few wild pixels
 
 # A pixel is on an edge if the grey changes across the blur by more than noise, cupping and this share of its grey.
@@ -23,7 +24,7 @@ _NOISE_QUANTILE = 0.35  # of the changes; low enough to hold no edges, even in a
 _NOISE_FACTOR = 3.0  # noise passes three times that quantile in 2% of the pixels
 _STEEPEST_CUPPING = 0.05  # of its grey; up to this, the change that is usual at that grey is taken for cupping
 _OCTAVES = 8  # of grey below the brightest, in which that is judged
-_NOISY = 0.1  # of the typical grey; under such a threshold, a step of a quarter goes unseen
+_NOISY = 0.13  # of the typical grey; under such a threshold, a step of a third goes unseen
 _GENTLE_CHANGE = 0.06  # of its grey; a step of 15% reaches it
 _EDGE_TAIL = 2  # pixels beside a steep edge, which are gentle but belong to neither side
 _OUTLINE_DEPTHS = (8, 11)  # pixels from what is surely air; the first is past its margin and the body's own edge
@@ -47,11 +48,6 @@ class Regions(NamedTuple):
     threshold: HostImage
     brightest: float
     typical: float
-
-    @property
-    def leak(self) -> bool:
-        """Noise hides plain edges, so that regions of different materials run into each other."""
-        return bool(self.threshold.min() > _NOISY * self.typical)
 
     def means(self) -> HostVector:
         """The mean grey of each region, by label."""
@@ -80,10 +76,21 @@ class Space(NamedTuple):
 
 
 def find_regions(image: HostImage, seen: HostMask) -> Regions:
-    """The connected pieces of the `seen` pixels in which the grey changes too little for an edge."""
-    smooth = ndimage.gaussian_filter(image, BLUR)
+    """The connected pieces of the `seen` pixels in which the grey changes too little for an edge.
+
+    Where noise or aliasing would hide plain edges, and let materials run into each other, a smoother copy is cut.
+    """
+    regions = cut = _regions_at(image, seen, BLUR)
+    for blur in _WIDER_BLURS:
+        if cut.threshold.min() > _NOISY * cut.typical:
+            cut = _regions_at(image, seen, blur)
+    return regions._replace(labels=cut.labels, widened=cut.widened)
+
+
+def _regions_at(image: HostImage, seen: HostMask, blur: float) -> Regions:
+    smooth = ndimage.gaussian_filter(image, blur)
     grey = np.maximum(smooth, 0)
-    change = BLUR * np.hypot(steepness(smooth), BLUR * ndimage.laplace(smooth))  # the second finds thin walls
+    change = blur * np.hypot(steepness(smooth), blur * ndimage.laplace(smooth))  # the second finds thin walls
 
     # After the blur, every third pixel is as good a sample as all of them.
     sampled_greys = grey[seen][::3]

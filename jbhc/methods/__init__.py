@@ -8,8 +8,8 @@ as the built-in methods are. docs/own-methods.md shows how.
     Scale          `matching_scale`, `scale_anchor`
     Materials      `segment`, `Segmentation`, `find_two_materials`
     Corrections    `TableCurve`, `PolynomialCurve`, `linearise`, `add_correction`
-    Blind fits     `BlindModel`, `Correction`, `blur_of_edges`, `Response`; the terms `Flatness`, `BandBalance` and
-                   `UsualPhysics`. `auto` is made of these.
+    Blind fits     `BlindModel`, `Correction`, `blur_of_edges`, `Response`; the terms `Flatness`, `BandBalance`,
+                   `ViewConsistency` and `UsualPhysics`. `auto` is made of these.
 """
 
 from jbhc._core.curves import PolynomialCurve, TableCurve
@@ -20,7 +20,7 @@ from jbhc._methods._shared.statistics import image_noise, open_beam_counts, stat
 from jbhc._methods._shared.two_materials import find_two_materials
 from jbhc._methods.auto.correction import Correction, blur_of_edges
 from jbhc._methods.auto.model import BlindModel
-from jbhc._methods.auto.terms import BandBalance, Flatness, Response, UsualPhysics
+from jbhc._methods.auto.terms import BandBalance, Flatness, Response, UsualPhysics, ViewConsistency
 from jbhc._methods.base import Job, Outcome
 from jbhc._pipeline.registry import register
 from jbhc._segmentation.segmentation import Segmentation, segment
@@ -38,6 +38,7 @@ __all__ = [
     "Segmentation",
     "TableCurve",
     "UsualPhysics",
+    "ViewConsistency",
     "add_correction",
     "blur_of_edges",
     "find_two_materials",

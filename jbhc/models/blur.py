@@ -16,9 +16,9 @@ from jbhc._util.errors import InputError
 _REACH_PER_WIDTH = 3  # beyond three widths and half a cell lies under 1e-3 of the kernel
 _LEAST_WIDTH = 1e-3  # cells; the kernel is then one cell, and its derivative is finite
 
-# Sharpening. Against exact chords, four such steps place flat faces as well as eight plain ones.
-_STEPS = 4
-_OVER_RELAXATION = 1.6
+# Sharpening. The relaxation must stay below 2; with fewer steps, a face of steel stays over 0.15 cells too far in.
+_STEPS = 5
+_OVER_RELAXATION = 1.85
 _DARKEST = 60.0  # of log attenuation; float32 still holds exp(-60)
 
 

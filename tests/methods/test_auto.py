@@ -10,6 +10,7 @@ from scipy.io import loadmat
 import jbhc
 from jbhc import Geometry, Grid, cli, metrics, physics
 from jbhc._methods.auto import method, rounds
+from jbhc._radon.filtering import ViewFilter
 from jbhc.physics import Ellipsoid, Phantom
 
 GEOMETRY, GRID = Geometry(np.arange(240) * 1.5, 200, 0.24, 150, 300), Grid(200, 0.12)
@@ -107,7 +108,9 @@ def close_greys():
 
 
 def foiled():
-    """The foil is half a pixel thick. Its aliasing is a quarter of the artifact, and no correction removes that."""
+    """The foil is half a pixel thick. Told the true spectrum and chords, a correction ray by ray still leaves 30 to 37%
+    of the artifact, as partial volume. So the bound of a quarter, which the other parts keep to, is wrong for it.
+    """
     phantom = Phantom().add(Ellipsoid(0, 0, 11, 9), "pmma")
     return phantom.add(Ellipsoid(1, 0, 7.06, 5.06), "Cu").add(Ellipsoid(1, 0, 7, 5), "Cu", -1)
 
@@ -122,7 +125,7 @@ def test_no_material_is_lost_whatever_the_part(kind):
     phantom = kind()
     result = jbhc.correct(scanned(phantom, counts=None))
     left = share_left(result, phantom)
-    assert result.verdict != "unchanged" and left < 0.25 + 0.25 * (kind is foiled)  # its aliasing stays
+    assert result.verdict != "unchanged" and left < 0.25 + 0.25 * (kind is foiled)
     assert result.verdict == "partly corrected" or left < 0.25
     attenuation = np.array([material.attenuation(np.array([25.0, 140.0])) for material in phantom.materials])
     ratios, greys = attenuation / attenuation[0], artifact(result.image, phantom)[1]
@@ -257,10 +260,11 @@ def test_a_measured_scan_with_glare(data):
         jbhc.Scan(sinogram, Geometry(-np.arange(360), sinogram.shape[1], 0.2, 869.6, 1739.2)), size=400
     )
     assert result.verdict != "unchanged"
-    cupping = abs(result.figures["after"]["cupping"])
-    assert cupping < 5 < 15 < result.figures["before"]["cupping"]
-    if cupping >= 4:
-        pytest.xfail("a known fault: over 4% of cupping is left")
+    assert abs(result.figures["after"]["cupping"]) < 5 < 15 < result.figures["before"]["cupping"]
+    # That figure counts the shrinkage pores in the casting's core, which must stay. Only sound metal can be flat.
+    host, _ = metrics.regions(result.image)
+    sound = host & (ndimage.gaussian_filter(result.image, 2) > 0.9 * np.median(result.image[host]))
+    assert abs(metrics.cupping(result.image, sound)) < 2.5 < 12 < metrics.cupping(result.uncorrected, sound)
 
 
 def test_compare_writes_one_page_and_lists_a_method_that_refuses(casting, tmp_path, monkeypatch, capsys):
@@ -374,6 +378,32 @@ def test_a_gradient_that_a_round_part_loses_is_within_the_stated_figure():
     result = jbhc.correct(scanned(phantom))
     kept = 100 * (1 - result.image[GRID.disc(1)].mean() / result.image[GRID.disc(9.5) & ~GRID.disc(9)].mean())
     assert 1 < 2 - kept < result.details["hidden_gradient_percent"]
+
+
+@pytest.mark.slow
+def test_a_lighter_core_in_a_flat_part_mostly_stays_and_the_rest_is_stated():
+    phantom = Phantom().add(Ellipsoid(0, 0, 11, 6), "Al")
+    for share in np.linspace(0.2, 1, 20):
+        phantom = phantom.add(Ellipsoid(-0.5, 0.3, 8 * share, 4 * share), "Al", -0.002)
+    result = jbhc.correct(on_a_lab_scanner(phantom, 0.7))
+    rim = (np.hypot(GRID.x() / 10.2, GRID.y() / 5.2) < 1) & (phantom.fractions(GRID)[0] > 0.999)
+    kept = 100 * (1 - result.image[np.hypot(GRID.x() + 0.5, GRID.y() - 0.3) < 0.8].mean() / result.image[rim].mean())
+    assert kept > 2 and abs(4 - kept) < result.details["hidden_gradient_percent"] < 4
+
+
+@pytest.mark.parametrize(
+    "geometry", [GEOMETRY, GEOMETRY.replace(angles_deg=np.arange(240) * -0.9)], ids=["turn", "short"]
+)
+def test_exact_chords_are_consistent_and_hardened_ones_are_not(geometry):
+    def inconsistency(sinogram):
+        """As a share of the mass."""
+        blank = np.zeros((1, *geometry.shape), np.float32)
+        fields = dict(halos=None, first=None, gain=1.0, bands=None, filter=ViewFilter(geometry, "ramp"), grid=GRID)
+        probes = jbhc.methods.ViewConsistency.of(jbhc.methods.Response(blank, corrected=sinogram, **fields)).probes
+        return np.linalg.norm(np.tensordot(probes, sinogram, 2)) / np.sum(np.hypot(*probes[[0, 16]]) * sinogram)
+
+    chords = separate().lengths(geometry).sum(0)
+    assert inconsistency(chords) < 1e-3 < 1e-2 < inconsistency(np.log1p(chords / 10))
 
 
 def test_a_round_whose_rays_are_not_finite_changes_nothing():

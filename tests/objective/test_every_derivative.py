@@ -124,9 +124,11 @@ def auto_example(kind):
         regions = objective.RegionFlatness(np.array([0, 1, 1, 2, 2, 0, 3, 3, 3, 3]), rng.uniform(0.5, 2, 10), 4)
         term = kind(rng.random(5), rng.random((3, 5)), measured, 1 + measured, inverse, regions)
     elif kind is auto_terms.BandBalance:
-        term = kind(measured, rng.normal(size=(3, *geometry.shape)))
+        term = kind(measured, rng.normal(size=(3, *geometry.shape)), rng.random(3))
+    elif kind is auto_terms.ViewConsistency:
+        term = kind(measured / 10, measured, 1 + measured, rng.normal(size=(4, *geometry.shape)))
     else:
-        term = kind(np.array(2.0), rng.random(2), rng.random(2), rng.random(6))
+        term = kind(np.array(2.0), rng.random(2), rng.random(2), np.array(0.6), np.array(1.0))
     return term, jax.device_put(Unknowns(rng.uniform(0.05, 1, (3, *geometry.shape)), model))
 
 

@@ -16,6 +16,7 @@ _BLURS_ACROSS = 128  # an image is smoothed by one part in so many of its width,
 _LEAST_BLUR = 1.5  # pixels, which quietens the aliasing of views
 _WORST_AREA = 0.02  # of the flat pixels: those where the correction changed the most
 _FAINT = 0.03  # of a material's grey; what is left is compared with at least this, so that a trace does not count
+_NOISE_DOUBT = 0.2  # of the noise's variance. Its draw also holds the views' aliasing, and so much may hide behind it
 _LEAST_AREA = 30  # pixels; fewer flat ones say nothing of a material
 
 
@@ -50,7 +51,8 @@ def artifact_left(before: HostImage, after: Segmentation, noise: HostImage) -> A
 
     def share(where: HostMask, old_square: float, new_square: float, least: float = 0.0) -> float:
         noise_square = np.mean(by_noise[where] ** 2)
-        return float(np.sqrt(max(new_square - noise_square, 0) / max(old_square - noise_square, least**2, 1e-30)))
+        left = min(new_square, max(new_square - noise_square, 0) + _NOISE_DOUBT * noise_square)
+        return float(np.sqrt(left / max(old_square - noise_square, least**2, 1e-30)))
 
     def less_flaws(where: HostMask, least: float = 0.0) -> float:
         return share(where, *mean_squares(old[where], new[where], materials[where]), least)

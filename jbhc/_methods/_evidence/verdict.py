@@ -50,9 +50,10 @@ def what_remains(left: ArtifactLeft) -> list[str]:
     places = "", " in one of the materials", " where it was strongest"
     for share, most, place in zip(left, _LITTLE_LEFT, places, strict=True):
         if share > most:
+            amount = f"About {share:.0%} of the artifact" if share < 1 else "As much non-uniformity as before, or more,"
             return [
-                f"About {share:.0%} of the artifact remains{place}. It may be real texture or porosity, or an artifact "
-                "that the model lacks, such as a K-edge, strong scatter or the cone beam's. Look at the image."
+                f"{amount} remains{place}. It may be real texture or porosity, or an artifact that the model lacks, "
+                "such as a K-edge, strong scatter or the cone beam's. Look at the image."
             ]
     return []
 

@@ -17,6 +17,8 @@ from jbhc._util.arrays import HostImage, HostSinogram, HostVector, Indices
 _REAL_SHARE = 0.12  # of a material; so many of the largest departures may be real flaws or changes of density
 _RANGE = (0.05, 0.95)  # quantiles of the patches, which leave out narrow streaks
 _OPERATOR_ERROR = 3e-3  # of a change to the projections, which the operators show as inconsistent though it is not
+# Of the grey. Stray signal can mimic so much and leave the views consistent; on twelve blocks it was at most 0.8%.
+_STRAY_GRADIENT = 0.01
 
 _WORTH_REMOVING = 1.5e-3  # of the grey level
 _PLAINLY_UNEVEN = 0.02  # likewise
@@ -54,7 +56,8 @@ class Evidence(NamedTuple):
     @property
     def hidden_gradient(self) -> float:
         """The part of `levelled` that the views do not prove to be hardening, and that may have been real density."""
-        return self.levelled * min(1.0, abs(1 - self.support) + 2 * self.doubt)
+        unproven = self.levelled * (abs(1 - self.support) + 2 * self.doubt)
+        return min(self.levelled, unproven + _STRAY_GRADIENT)
 
     @property
     def share_left(self) -> float:
@@ -139,7 +142,7 @@ def mean_squares(before: HostVector, after: HostVector, materials: Indices) -> t
         old, new = before[materials == material], after[materials == material]
         left = _clipped_mean_square(new)
         removed = _clipped_mean_square(old) - left
-        if removed > 0:  # otherwise only those largest departures shrank
+        if removed > 0 or material == 0:  # otherwise only those largest departures shrank, and air has no flaws
             removed = np.mean(old**2) - np.mean(new**2)
         sums += len(old) * np.array([max(left + removed, 0), left])
     old_square, new_square = sums / max(len(materials), 1)

@@ -18,11 +18,10 @@ from jbhc._methods._evidence.resolution import fine_job, working_job
 from jbhc._methods._shared.linearisation import matching_scale
 from jbhc._methods.auto.correction import Correction, blur_of_edges
 from jbhc._methods.auto.model import BlindModel
-from jbhc._methods.auto.terms import BandBalance, Flatness, Response, UsualPhysics
+from jbhc._methods.auto.terms import BandBalance, Flatness, Response, UsualPhysics, ViewConsistency
 from jbhc._methods.auto.user_terms import on_the_image
 from jbhc._methods.base import Job
 from jbhc._radon.reconstruction import reconstruct
-from jbhc._segmentation.regions import find_regions
 from jbhc._segmentation.segmentation import Segmentation, segment
 from jbhc._util.arrays import HostImage, HostSinogram
 from jbhc._util.limits import release_freed_memory
@@ -180,28 +179,26 @@ def settled(
 ) -> tuple[Estimate, bool]:
     """Rounds on a small scan until they change little, and then two on a finer one; and whether they did settle.
 
-    The rounds seek a fixed point. If they reach none, the best round is that which changed the correction the least.
+    The rounds seek a fixed point. If they reach none, the last is kept, unless it has begun to lead away.
     """
-    best = None
+    kept, least_change = None, np.inf
     for estimate in alternate(start, improve):
         if estimate.rounds < min(_LEAST_ROUNDS, _MOST_ROUNDS):
             continue
-        if best is None or estimate.change < best.change:
-            best = estimate
-        if best.is_settled or estimate.rounds >= _MOST_ROUNDS or estimate.change > _RUNAWAY * best.change:
+        if estimate.change > _RUNAWAY * least_change:
             break
-    assert best is not None
-    estimate, is_settled = best, best.is_settled
+        kept, least_change = estimate, min(least_change, estimate.change)
+        if kept.is_settled or kept.rounds >= _MOST_ROUNDS:
+            break
+    assert kept is not None
+    estimate, is_settled = kept, kept.is_settled
     if not estimate.applied.model.several:  # one curve is the same at any resolution
         return estimate, is_settled
 
     fine = fine_job(start.whole)
     if fine.scan.geometry.columns <= start.job.scan.geometry.columns:
         return estimate, is_settled
-    finer = estimate.moved_to(fine)
-    if find_regions(finer.image, fine.space.seen).leak:
-        return estimate, is_settled
-    *_, finer = islice(alternate(finer, improve), _FINE_ROUNDS)
+    *_, finer = islice(alternate(estimate.moved_to(fine), improve), _FINE_ROUNDS)
     return finer, is_settled or finer.is_settled
 
 
@@ -220,6 +217,7 @@ def fitted_round(
     terms = [
         Flatness.of(job, segmentation, response, job.reconstruct(correction.sinogram), last.rounds < _EARLY_ROUNDS),
         BandBalance.of(response),
+        ViewConsistency.of(response),
         UsualPhysics.of(segmentation.greys, segmentation.typical, prior_weight, last.is_sharp),
         *on_the_image(last.terms, last.whole, job, response, correction.sinogram),
     ]

@@ -1,4 +1,4 @@
-"""The objective of `auto`, as a function of a `BlindModel`: flatness + balance + prior.
+"""The objective of `auto`, as a function of a `BlindModel`: flatness + balance + consistency + prior.
 
 The image is never an unknown. It is the FBP of the corrected projections, and a `Response` says how those move with
 the model. The numbers here are chosen values, tried on simulated parts of many kinds and on measured scans.
@@ -20,6 +20,7 @@ from jbhc._methods._shared.resampling import resampled
 from jbhc._methods.auto.correction import Correction
 from jbhc._methods.auto.model import BandPaths, BlindModel, Halos, usual_hardening
 from jbhc._methods.base import Job
+from jbhc._radon.coverage import has_wedge
 from jbhc._radon.filtering import ViewFilter
 from jbhc._radon.points import PointInverse
 from jbhc._segmentation.bands import BANDS
@@ -46,6 +47,12 @@ _BALANCE_WEIGHT = 1000.0
 _EMPTY_BAND = 0.02  # of all bands' energy; a band with less is held more loosely
 _RIDGE = 2e-3  # likewise; a band with less is mostly streaks, and keeps near its present strength
 
+# Consistency.
+_HARMONICS = np.arange(2, 34, 2)  # odd ones vanish whatever the hardening, and a volume's coarse views show no more
+_CONSISTENCY_WEIGHT = 15.0  # its cost is then about a fifth of flatness's; with more, thin foils unsettle the rounds
+_LEAST_INCONSISTENCY = 3e-4  # of the mass; good corrections of simulated scans leave about so much
+_MIDDLE_ROWS = 0.25  # of all; only near the mid-plane is FDK exact enough
+
 # The prior, in standard deviations.
 _STRENGTH_DEVIATION = 0.3  # it bounds a round's step; with a longer first one, plastic among pins is dimmed
 _MEAN_LOGIT_DEVIATION = 1.5  # a part's photoelectric share is between 5 and 95%
@@ -53,7 +60,7 @@ _ODD_SCANNER = 1.0  # beyond it the cost rises as the fourth power, or real text
 _STRAY_OFFSET = 1.0  # enough to hold a halo at 0 on a clean scan
 _PRECORRECTION_WEIGHT = 30.0
 _SMALL_PRECORRECTION = 0.2  # beyond it the cost rises only linearly: most scans have none, and some have much
-_WALK_WEIGHT = 2.0  # for one unit of log grey
+_WALK_WEIGHT = 3.0  # for one unit of log grey
 _WALK_KNEE = 0.5  # of log grey; over a smaller gap the walk is smooth, so that neighbouring bands harden alike
 _LEAST_STEP = 0.002  # of log grey, so that materials of one grey may still differ
 _DENSITY_GAP = 0.2  # of log grey; closer greys are more likely one material at two densities
@@ -285,6 +292,57 @@ def _band_balance(
     weights = _BALANCE_WEIGHT / (energies + _EMPTY_BAND * energies.sum() + 1e-30)
     ridges = _RIDGE * energies.sum() * weights.ravel()
     return BandBalance(first + (corrected - paths.sum(0)) / gain, weights * gain * filtered, ridges)
+
+
+class ViewConsistency(Squares):
+    """The corrected projections should hold the same mass from every direction, as those of any image do.
+
+        residual_m = sum over rays of w exp(i m phi) (p - sum_b L_b + g (y_0 - y)),    m = 2, 4, ...
+
+    phi is a ray's direction, w is its share of all lines, and `Response` has the other symbols. These are Helgason and
+    Ludwig's conditions of order 0. They need no segmentation, so they also see a streak that was taken for a region.
+    The bands' own projections L meet them, and are taken off since that cancels the error of the sum.
+
+    Attributes:
+        unexplained, first, gain: p - sum_b L_b, y_0 and g. In a cone, all but the middle rows have a weight of 0.
+        probes: w times each cosine and sine, over the error that is expected.
+    """
+
+    unexplained: SinogramLike
+    first: Sinogram
+    gain: SinogramLike
+    probes: Float[Array | np.ndarray, "harmonic view column"]
+
+    @classmethod
+    def of(cls, response: Response) -> "ViewConsistency":
+        """The error is the present residual, so views that no model reconciles, as after motion, pull little.
+
+        If the views leave out a wedge of directions, the conditions do not hold and the term is 0.
+        """
+        geometry = response.filter.geometry
+        fan_angles = np.arctan(geometry.column_positions() * geometry.convergence)
+        directions = np.radians(geometry.angles_deg)[:, None] - fan_angles
+        phases = np.multiply.outer(_HARMONICS, directions).astype(np.float32)
+        shares = np.asarray(response.filter.weights * np.cos(fan_angles) ** 3, np.float32)
+        probes = shares * np.concatenate([np.cos(phases), np.sin(phases)])
+
+        heights = np.abs(geometry.row_positions())
+        rows = (heights <= np.quantile(heights, _MIDDLE_ROWS))[:, None] if geometry.rows > 1 else True
+        corrected = rows * np.asarray(response.corrected)
+        unexplained = corrected - rows * np.asarray(response.paths).sum(0)
+        mass = np.sum(shares * _over_rows(np.abs(corrected)))
+        present = np.tensordot(probes, _over_rows(unexplained), 2)
+        error = np.hypot(np.linalg.norm(present), _LEAST_INCONSISTENCY * mass) + 1e-30
+        weight = 0.0 if has_wedge(geometry) else _CONSISTENCY_WEIGHT / error
+        return cls(unexplained, response.first, rows * np.asarray(response.gain), np.float32(weight) * probes)
+
+    def residual(self, prediction: Prediction) -> Float[Array, " harmonic"]:
+        unexplained = self.unexplained + self.gain * (self.first - prediction.sinogram)
+        return jnp.tensordot(self.probes, _over_rows(unexplained), 2)
+
+
+def _over_rows(sinogram: SinogramLike) -> SinogramLike:
+    return sinogram.sum(1) if sinogram.ndim == 3 else sinogram
 
 
 class UsualPhysics(Squares):
