@@ -15,7 +15,8 @@ from jbhc._segmentation.shares import steepness
 from jbhc._util.arrays import HostImage, HostMask, HostVector
 
 BLUR = 1.3  # pixels; the least that quietens FBP's ringing and the aliasing of its views
-_WIDER_BLURS = (1.9, 2.6)  # each about halves the noise
+_WIDER_BLURS = (1.9, 2.6)
+_NOISE_FALL = 0.85  # with each, noise lowers the threshold by a quarter; edges that fill an image do not
 _BRIGHTEST = 0.9995  # the quantile that stands for the brightest matter, and ignores a few wild pixels
 
 # A pixel is on an edge if the grey changes across the blur by more than noise, cupping and this share of its grey.
@@ -82,8 +83,12 @@ def find_regions(image: HostImage, seen: HostMask) -> Regions:
     """
     regions = cut = _regions_at(image, seen, BLUR)
     for blur in _WIDER_BLURS:
-        if cut.threshold.min() > _NOISY * cut.typical:
-            cut = _regions_at(image, seen, blur)
+        if cut.threshold.min() < _NOISY * cut.typical:
+            break
+        smoother = _regions_at(image, seen, blur)
+        if smoother.threshold.min() > _NOISE_FALL * cut.threshold.min():
+            break
+        cut = smoother
     return regions._replace(labels=cut.labels, widened=cut.widened)
 
 

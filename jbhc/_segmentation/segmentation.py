@@ -35,6 +35,7 @@ _LEAST_PATCHES = 10  # in an octave of grey, for their median to mean something
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 _ALIKE = 5.0  # spreads; separate regions whose greys are closer are taken for one material
 _HAZE = 15.0  # spreads; hardening fills a cavity with a grey that is far smoother than it is high
+_BRIGHTEST_HAZE = 0.3  # of the typical grey; in a tiny image, part and air are one region, whose spread is vast
 _MOST_UNLIKE = 0.15  # of the grey; however uneven regions are, those that differ by more are not one material
 
 
@@ -160,7 +161,8 @@ class Segmentation:
     def _most_haze(self) -> float:
         """The grey up to which a region may be air. It is higher if the part's surface shows no matter so light."""
         spread = float(self.spread(self.values, at=np.zeros(1))[0])
-        return float(np.clip(self.outline.darkest / 2, _ALIKE * spread, _HAZE * spread))
+        haze = np.clip(self.outline.darkest / 2, _ALIKE * spread, _HAZE * spread)
+        return float(min(haze, _BRIGHTEST_HAZE * self.typical))
 
     def _groups_of(self, greys: HostVector, areas: HostVector, body: int) -> Indices:
         """For each region, the group of a larger one of like grey, or else a new one. Air is group 0."""

@@ -381,14 +381,14 @@ def test_a_gradient_that_a_round_part_loses_is_within_the_stated_figure():
 
 
 @pytest.mark.slow
-def test_a_lighter_core_in_a_flat_part_mostly_stays_and_the_rest_is_stated():
+def test_what_is_lost_of_a_lighter_core_by_fitting_it_as_glare_is_stated():
     phantom = Phantom().add(Ellipsoid(0, 0, 11, 6), "Al")
     for share in np.linspace(0.2, 1, 20):
         phantom = phantom.add(Ellipsoid(-0.5, 0.3, 8 * share, 4 * share), "Al", -0.002)
     result = jbhc.correct(on_a_lab_scanner(phantom, 0.7))
     rim = (np.hypot(GRID.x() / 10.2, GRID.y() / 5.2) < 1) & (phantom.fractions(GRID)[0] > 0.999)
     kept = 100 * (1 - result.image[np.hypot(GRID.x() + 0.5, GRID.y() - 0.3) < 0.8].mean() / result.image[rim].mean())
-    assert kept > 2 and abs(4 - kept) < result.details["hidden_gradient_percent"] < 4
+    assert abs(4 - kept) < result.details["hidden_gradient_percent"] < 5
 
 
 @pytest.mark.parametrize(
@@ -404,6 +404,12 @@ def test_exact_chords_are_consistent_and_hardened_ones_are_not(geometry):
 
     chords = separate().lengths(geometry).sum(0)
     assert inconsistency(chords) < 1e-3 < 1e-2 < inconsistency(np.log1p(chords / 10))
+
+
+def test_a_tiny_image_whose_part_and_air_are_one_region_keeps_its_matter():
+    image = ndimage.gaussian_filter(np.hypot(*np.mgrid[-1:1:20j, -1.2:1.2:20j]) < 0.8, 1.0, output=np.float32)
+    image *= np.hypot(*(np.mgrid[:20, :20] - 8)) > 2
+    assert jbhc.methods.segment(image).mixed(np.ones(8)).sum() == pytest.approx(image.sum(), rel=0.1)
 
 
 def test_a_round_whose_rays_are_not_finite_changes_nothing():

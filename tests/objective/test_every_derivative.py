@@ -128,7 +128,7 @@ def auto_example(kind):
     elif kind is auto_terms.ViewConsistency:
         term = kind(measured / 10, measured, 1 + measured, rng.normal(size=(4, *geometry.shape)))
     else:
-        term = kind(np.array(2.0), rng.random(2), rng.random(2), np.array(0.6), np.array(1.0))
+        term = kind(np.array(2.0), rng.random(2), rng.random(2), np.array(0.6), rng.random(6))
     return term, jax.device_put(Unknowns(rng.uniform(0.05, 1, (3, *geometry.shape)), model))
 
 

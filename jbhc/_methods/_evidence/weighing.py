@@ -17,8 +17,8 @@ from jbhc._util.arrays import HostImage, HostSinogram, HostVector, Indices
 _REAL_SHARE = 0.12  # of a material; so many of the largest departures may be real flaws or changes of density
 _RANGE = (0.05, 0.95)  # quantiles of the patches, which leave out narrow streaks
 _OPERATOR_ERROR = 3e-3  # of a change to the projections, which the operators show as inconsistent though it is not
-# Of the grey. Stray signal can mimic so much and leave the views consistent; on twelve blocks it was at most 0.8%.
-_STRAY_GRADIENT = 0.01
+# Stray signal leaves the views consistent. On simulated blocks, each per cent of it hid up to so much of a gradient.
+_HIDDEN_BY_STRAY = 0.4
 
 _WORTH_REMOVING = 1.5e-3  # of the grey level
 _PLAINLY_UNEVEN = 0.02  # likewise
@@ -53,11 +53,13 @@ class Evidence(NamedTuple):
     vanished: float
     levelled: float = 0.0
 
-    @property
-    def hidden_gradient(self) -> float:
-        """The part of `levelled` that the views do not prove to be hardening, and that may have been real density."""
+    def hidden_gradient(self, stray: float) -> float:
+        """The part of `levelled` that the views do not prove to be hardening, and that may have been real density.
+
+        `stray` is the share of the signal that was fitted as veiling glare and scatter.
+        """
         unproven = self.levelled * (abs(1 - self.support) + 2 * self.doubt)
-        return min(self.levelled, unproven + _STRAY_GRADIENT)
+        return min(self.levelled, unproven + _HIDDEN_BY_STRAY * stray)
 
     @property
     def share_left(self) -> float:

@@ -97,6 +97,7 @@ def _corrected(job: Job, attempt: _Attempt, warnings: list[str]) -> Outcome:
     """The outcome of a correction that is better than plain FBP. The finished image may still lower its verdict."""
     estimate, is_settled, segmentation, evidence = attempt
     (outcome,) = corrected_outcomes([estimate], segmentation)
+    stray = (outcome.details["glare_percent"] + outcome.details["scatter_percent"]) / 100
     shortcomings = []
     if not estimate.applied.model.several and has_light_matter(segmentation):
         shortcomings.append("The part also holds a much lighter material, which one curve dims and leaves streaks in.")
@@ -107,7 +108,7 @@ def _corrected(job: Job, attempt: _Attempt, warnings: list[str]) -> Outcome:
         warnings=[*shortcomings, *starvation_warnings(outcome, job), *warnings, *verdict.doubts_about(evidence)],
         details=outcome.details
         | _views_details(evidence)
-        | {"hidden_gradient_percent": 100 * evidence.hidden_gradient},
+        | {"hidden_gradient_percent": 100 * evidence.hidden_gradient(stray)},
     )
 
 

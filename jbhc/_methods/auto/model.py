@@ -37,7 +37,7 @@ _COHERENT_POWER = -0.1
 _GLARE_WIDTHS = np.array([0.01, 0.027, 0.07, 0.2])
 _SCATTER_WIDTHS = np.array([0.05, 0.16])
 HALOS = len(_GLARE_WIDTHS) + len(_SCATTER_WIDTHS)
-_IS_GLARE = np.arange(HALOS) < len(_GLARE_WIDTHS)
+IS_GLARE = np.arange(HALOS) < len(_GLARE_WIDTHS)
 _NEGLIGIBLE_STRAY = 0.002  # of the thickest ray; a stage that moves no ray by more cups the image less than noise hides
 
 # What a unit of each parameter is worth: about how far real scanners differ from the usual one.
@@ -248,7 +248,7 @@ def reported_scanner(model: BlindModel, measured: HostSinogram, columns: int, bl
     fitted = model.scanner(np.float32(measured.shape[-1]))
     by_halo = _STRAY_UNIT * np.asarray(model.free.stray) * np.moveaxis(np.asarray(model.halos(measured)), 0, -1)
     signal = np.exp(-np.asarray(fitted.log_signal(measured)))
-    effects = [np.max(halos.sum(-1) / signal) for halos in (by_halo[..., _IS_GLARE], by_halo[..., ~_IS_GLARE])]
+    effects = [np.max(halos.sum(-1) / signal) for halos in (by_halo[..., IS_GLARE], by_halo[..., ~IS_GLARE])]
     has_glare, has_scatter = np.array(effects) > _NEGLIGIBLE_STRAY * measured.max()
 
     scanner = jax.device_get(model.scanner(np.float32(columns)))

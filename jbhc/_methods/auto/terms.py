@@ -18,7 +18,7 @@ from jbhc._core.grid import Grid
 from jbhc._methods._evidence.resolution import coarse_job
 from jbhc._methods._shared.resampling import resampled
 from jbhc._methods.auto.correction import Correction
-from jbhc._methods.auto.model import BandPaths, BlindModel, Halos, usual_hardening
+from jbhc._methods.auto.model import IS_GLARE, BandPaths, BlindModel, Halos, usual_hardening
 from jbhc._methods.base import Job
 from jbhc._radon.coverage import has_wedge
 from jbhc._radon.filtering import ViewFilter
@@ -57,7 +57,7 @@ _MIDDLE_ROWS = 0.25  # of all; only near the mid-plane is FDK exact enough
 _STRENGTH_DEVIATION = 0.3  # it bounds a round's step; with a longer first one, plastic among pins is dimmed
 _MEAN_LOGIT_DEVIATION = 1.5  # a part's photoelectric share is between 5 and 95%
 _ODD_SCANNER = 1.0  # beyond it the cost rises as the fourth power, or real texture would draw the spectrum on and on
-_STRAY_OFFSET = 1.0  # enough to hold a halo at 0 on a clean scan
+_STRAY_OFFSETS = np.where(IS_GLARE, 6, 1).astype(np.float32)  # with less, faint glare takes up the errors at edges
 _PRECORRECTION_WEIGHT = 30.0
 _SMALL_PRECORRECTION = 0.2  # beyond it the cost rises only linearly: most scans have none, and some have much
 _WALK_WEIGHT = 3.0  # for one unit of log grey
@@ -355,14 +355,14 @@ class UsualPhysics(Squares):
     Attributes:
         weight: Of the prior on all but the walk, which has weights of its own.
         expected_steps, step_weights: The mean of each step of the walk, and the weight on a departure from it.
-        stray_weight, stray_offset: A further factor on the prior on each halo, and how far below 0 that peaks.
+        stray_weight, stray_offsets: A further factor on the prior on each halo, and how far below 0 that peaks.
     """
 
     weight: Scalar | np.float32
     expected_steps: Float[Array | np.ndarray, " step"]
     step_weights: Float[Array | np.ndarray, " step"]
     stray_weight: Scalar | np.float32
-    stray_offset: Scalar | np.float32
+    stray_offsets: Float[Array | np.ndarray, " halo"]
 
     @classmethod
     def of(cls, greys: HostVector, typical: float, weight: float = 2.0, is_sharp: bool = True) -> "UsualPhysics":
@@ -376,8 +376,8 @@ class UsualPhysics(Squares):
         variances = gaps**2 / (gaps + _WALK_KNEE) + _LEAST_STEP
         # It is stiffer in the early rounds, where a cupped rim would pass for a material and stay as one.
         walk_weight = _WALK_WEIGHT * max(1, weight / 2) ** 0.5
-        stray_offset = np.float32(_STRAY_OFFSET * is_sharp)
-        return cls(np.float32(weight), expected_steps, walk_weight / np.sqrt(variances), np.float32(1), stray_offset)
+        stray_offsets = _STRAY_OFFSETS * is_sharp
+        return cls(np.float32(weight), expected_steps, walk_weight / np.sqrt(variances), np.float32(1), stray_offsets)
 
     def residual(self, prediction: Prediction) -> Float[Array, " parameter"]:
         return self.of_model(prediction.model)
@@ -385,7 +385,7 @@ class UsualPhysics(Squares):
     def of_model(self, model: BlindModel) -> Float[Array, " parameter"]:
         """The residual, which depends on nothing but the model."""
         free = model.free
-        stray = self.stray_weight * (free.stray + self.stray_offset)
+        stray = self.stray_weight * (free.stray + self.stray_offsets)
         tube = jnp.r_[free.voltage, free.filtration, free.waves, free.air]
         scanner = jnp.r_[tube * jnp.hypot(1, tube / _ODD_SCANNER), stray]
         part = jnp.r_[free.strengths / _STRENGTH_DEVIATION, model.masses @ free.hardening / _MEAN_LOGIT_DEVIATION]
