@@ -49,13 +49,13 @@ def artifact_left(before: HostImage, after: Segmentation, noise: HostImage) -> A
     greys = means_by(groups, after.image[is_flat], np.ones(len(groups)))[groups]
     materials = np.digitize(greys, np.sqrt(np.r_[levels[:1] / 4, levels[:-1]] * levels))  # 0 is air
 
-    def share(where: HostMask, old_square: float, new_square: float, least: float = 0.0) -> float:
+    def share(where: HostMask, old_square: float, new_square: float, least: float = 0.0, doubt: float = 0.0) -> float:
         noise_square = np.mean(by_noise[where] ** 2)
-        left = min(new_square, max(new_square - noise_square, 0) + _NOISE_DOUBT * noise_square)
+        left = min(new_square, max(new_square - noise_square, 0) + doubt * noise_square)
         return float(np.sqrt(left / max(old_square - noise_square, least**2, 1e-30)))
 
-    def less_flaws(where: HostMask, least: float = 0.0) -> float:
-        return share(where, *mean_squares(old[where], new[where], materials[where]), least)
+    def less_flaws(where: HostMask, least: float, doubt: float = 0.0) -> float:
+        return share(where, *mean_squares(old[where], new[where], materials[where]), least, doubt)
 
     by_material = [
         less_flaws(materials == number, _FAINT * level)
@@ -65,7 +65,7 @@ def artifact_left(before: HostImage, after: Segmentation, noise: HostImage) -> A
     removed = np.abs(old - new)
     was_worst = removed >= np.quantile(removed, 1 - _WORST_AREA)
     worst_place = share(was_worst, np.mean(old[was_worst] ** 2), np.mean(new[was_worst] ** 2))
-    whole = less_flaws(np.ones(len(groups), bool), _FAINT / 2 * after.typical)  # about half of it is air
+    whole = less_flaws(np.ones(len(groups), bool), _FAINT / 2 * after.typical, _NOISE_DOUBT)  # about half of it is air
     return ArtifactLeft(whole, max(by_material, default=0.0), worst_place)
 
 

@@ -49,6 +49,7 @@ _CREST = 0.85  # of the gradient's greatest value beside a pixel, for that pixel
 _OWN_VARIANCE = 0.2  # pixels^2, from a cell's width and FBP's interpolation; measured on scans of known blur
 _BARE_CELL = 0.29  # cells. Even a sharp detector averages the signal over a cell, and this is the deviation of that
 _LEAST_BLUR = 0.25  # cells; the kernel of a narrower one is hardly more than a single cell
+SHARP = 0.33  # cells; scans with no blur read up to this much
 _MOST_BLUR = 2.0  # wider edges are more likely real, or come from a wrong geometry
 
 
@@ -210,9 +211,9 @@ class Correction:
         return replace(unfilled, fill=fill, sinogram=_filled(solved, fill.share, fill.prediction) if fill else solved)
 
     def blur(self, geometry: Geometry) -> Blur | None:
-        """On this detector; None if it is too slight to matter."""
+        """On this detector; None if it is too slight to matter. For one material a sharp scan needs only a curve."""
         width = self.blur_mm / float(geometry.detector_pitch)
-        return Blur(width) if width > _LEAST_BLUR else None
+        return Blur(width) if width > (_LEAST_BLUR if self.model.several else SHARP) else None
 
     def applied_to(self, job: Job, scale: float = 1.0) -> Frames:
         """The corrected frames of the job's scan, times `scale`."""

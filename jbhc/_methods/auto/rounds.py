@@ -16,7 +16,7 @@ from scipy import ndimage
 from jbhc._core.grid import grid_for
 from jbhc._methods._evidence.resolution import fine_job, working_job
 from jbhc._methods._shared.linearisation import matching_scale
-from jbhc._methods.auto.correction import Correction, blur_of_edges
+from jbhc._methods.auto.correction import SHARP, Correction, blur_of_edges
 from jbhc._methods.auto.model import BlindModel
 from jbhc._methods.auto.terms import BandBalance, Flatness, Response, UsualPhysics, ViewConsistency
 from jbhc._methods.auto.user_terms import on_the_image
@@ -59,7 +59,6 @@ _TOLERANCE = 4e-3
 
 _BLUR_ROUNDS = (1, 2, 3, 4)  # after which it is measured; hardening and the blur's own error both sharpen edges
 _BLUR_VIEWS = 720  # enough to show edges at any size
-_SHARP = 0.33  # cells; scans with no blur read up to this much
 _ONE_MATERIAL_ROUND = 3  # veiling glare looks like light matter until it has been found
 # One material is taken if its cost is within such a factor of that with several, whose extra freedom always gains.
 _ONE_MATERIAL_COST = 1.05
@@ -147,7 +146,7 @@ class Estimate:
     @property
     def is_sharp(self) -> bool:
         """The detector shows no blur but that of its cells' own width."""
-        return self.blur_mm <= _SHARP * self.whole.scan.geometry.detector_pitch
+        return self.blur_mm <= SHARP * self.whole.scan.geometry.detector_pitch
 
     def corrected_by(self, correction: Correction, **values: float) -> "Estimate":
         """After one more round. One that gives rays that are not finite leaves all as it was."""
