@@ -211,9 +211,13 @@ class Correction:
         return replace(unfilled, fill=fill, sinogram=_filled(solved, fill.share, fill.prediction) if fill else solved)
 
     def blur(self, geometry: Geometry) -> Blur | None:
-        """On this detector; None if it is too slight to matter. For one material a sharp scan needs only a curve."""
+        """On this detector; None if it is too slight to matter.
+
+        A sharp cell's own averaging is undone only in a plane of several materials. One material is then left to a bare
+        curve, and a volume is spared the reading of further rows.
+        """
         width = self.blur_mm / float(geometry.detector_pitch)
-        return Blur(width) if width > (_LEAST_BLUR if self.model.several else SHARP) else None
+        return Blur(width) if width > (_LEAST_BLUR if self.model.several and geometry.rows == 1 else SHARP) else None
 
     def applied_to(self, job: Job, scale: float = 1.0) -> Frames:
         """The corrected frames of the job's scan, times `scale`."""

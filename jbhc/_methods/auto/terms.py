@@ -51,13 +51,12 @@ _RIDGE = 2e-3  # likewise; a band with less is mostly streaks, and keeps near it
 _HARMONICS = np.arange(2, 34, 2)  # odd ones vanish whatever the hardening, and a volume's coarse views show no more
 _CONSISTENCY_WEIGHT = 15.0  # its cost is then about a fifth of flatness's; with more, thin foils unsettle the rounds
 _LEAST_INCONSISTENCY = 3e-4  # of the mass; good corrections of simulated scans leave about so much
-_MIDDLE_ROWS = 0.25  # of all; only near the mid-plane is FDK exact enough
 
 # The prior, in standard deviations.
 _STRENGTH_DEVIATION = 0.3  # it bounds a round's step; with a longer first one, plastic among pins is dimmed
 _MEAN_LOGIT_DEVIATION = 1.5  # a part's photoelectric share is between 5 and 95%
 _ODD_SCANNER = 1.0  # beyond it the cost rises as the fourth power, or real texture would draw the spectrum on and on
-_STRAY_OFFSETS = np.where(IS_GLARE, 6, 1).astype(np.float32)  # with less, faint glare takes up the errors at edges
+_GLARE_TOLL = 24.0  # the least cost of a unit of glare on a sharp detector; with less, it takes up the errors at edges
 _PRECORRECTION_WEIGHT = 30.0
 _SMALL_PRECORRECTION = 0.2  # beyond it the cost rises only linearly: most scans have none, and some have much
 _WALK_WEIGHT = 3.0  # for one unit of log grey
@@ -304,7 +303,7 @@ class ViewConsistency(Squares):
     The bands' own projections L meet them, and are taken off since that cancels the error of the sum.
 
     Attributes:
-        unexplained, first, gain: p - sum_b L_b, y_0 and g. In a cone, all but the middle rows have a weight of 0.
+        unexplained, first, gain: p - sum_b L_b, y_0 and g.
         probes: w times each cosine and sine, over the error that is expected.
     """
 
@@ -317,7 +316,7 @@ class ViewConsistency(Squares):
     def of(cls, response: Response) -> "ViewConsistency":
         """The error is the present residual, so views that no model reconciles, as after motion, pull little.
 
-        If the views leave out a wedge of directions, the conditions do not hold and the term is 0.
+        The conditions do not hold in a cone beam, or if a wedge of directions is missing. The term is then 0.
         """
         geometry = response.filter.geometry
         fan_angles = np.arctan(geometry.column_positions() * geometry.convergence)
@@ -326,15 +325,13 @@ class ViewConsistency(Squares):
         shares = np.asarray(response.filter.weights * np.cos(fan_angles) ** 3, np.float32)
         probes = shares * np.concatenate([np.cos(phases), np.sin(phases)])
 
-        heights = np.abs(geometry.row_positions())
-        rows = (heights <= np.quantile(heights, _MIDDLE_ROWS))[:, None] if geometry.rows > 1 else True
-        corrected = rows * np.asarray(response.corrected)
-        unexplained = corrected - rows * np.asarray(response.paths).sum(0)
+        corrected = np.asarray(response.corrected)
+        unexplained = corrected - np.asarray(response.paths).sum(0)
         mass = np.sum(shares * _over_rows(np.abs(corrected)))
         present = np.tensordot(probes, _over_rows(unexplained), 2)
         error = np.hypot(np.linalg.norm(present), _LEAST_INCONSISTENCY * mass) + 1e-30
-        weight = 0.0 if has_wedge(geometry) else _CONSISTENCY_WEIGHT / error
-        return cls(unexplained, response.first, rows * np.asarray(response.gain), np.float32(weight) * probes)
+        holds = not has_wedge(geometry) and (geometry.rows == 1 or geometry.is_parallel)
+        return cls(unexplained, response.first, response.gain, np.float32(holds * _CONSISTENCY_WEIGHT / error) * probes)
 
     def residual(self, prediction: Prediction) -> Float[Array, " harmonic"]:
         unexplained = self.unexplained + self.gain * (self.first - prediction.sinogram)
@@ -376,7 +373,7 @@ class UsualPhysics(Squares):
         variances = gaps**2 / (gaps + _WALK_KNEE) + _LEAST_STEP
         # It is stiffer in the early rounds, where a cupped rim would pass for a material and stay as one.
         walk_weight = _WALK_WEIGHT * max(1, weight / 2) ** 0.5
-        stray_offsets = _STRAY_OFFSETS * is_sharp
+        stray_offsets = is_sharp * np.maximum(1, IS_GLARE * _GLARE_TOLL / weight**2, dtype=np.float32)
         return cls(np.float32(weight), expected_steps, walk_weight / np.sqrt(variances), np.float32(1), stray_offsets)
 
     def residual(self, prediction: Prediction) -> Float[Array, " parameter"]:

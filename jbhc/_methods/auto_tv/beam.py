@@ -115,7 +115,7 @@ class Beam:
         amounts /= amounts.sum(0)
         model = model.changed(several=state.level is None, usual_air=0)
         physics = UsualPhysics.of(np.asarray(model.greys), typical, 1.0)
-        physics = replace(physics, stray_weight=np.float32(_STRAY_WEIGHT))
+        physics = replace(physics, stray_weight=np.float32(_STRAY_WEIGHT), stray_offsets=np.ones(HALOS, np.float32))
         return cls(model, physics, amounts, paths, model.halos(state.job.measured), state.has_stray)
 
     @cached_property
