@@ -1,5 +1,6 @@
 """What every method is given, a `Job`, and what it returns, an `Outcome`."""
 
+import abc
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -158,6 +159,33 @@ def with_crossed_slices(grid: Grid, geometry: Geometry) -> Grid:
     return tall.cut(slice(int(crossed[0]), int(crossed[-1]) + 1))
 
 
+class Maps(abc.ABC):
+    """Further images, such as the density, that follow from a result's reconstruction one slice at a time.
+
+    Attributes:
+        names: Of the images, as their files and the attributes of a `Result` are called. With "image" among them, that
+            takes the place of the reconstruction.
+        second: Further projections, whose reconstruction is needed too.
+    """
+
+    names: tuple[str, ...]
+    second: Frames | None = None
+
+    @abc.abstractmethod
+    def of_plane(self, *planes: HostImage) -> dict[str, HostImage]:
+        """From one slice of the reconstruction, and of that of `second` if there is one."""
+
+    def of(self, *images: HostImage) -> dict[str, HostImage]:
+        """Likewise, from planes or slabs."""
+        if images[0].ndim == 2:
+            return self.of_plane(*images)
+        maps = {name: np.empty(images[0].shape, np.float32) for name in self.names}
+        for index, planes in enumerate(zip(*images, strict=True)):
+            for name, plane in self.of_plane(*planes).items():
+                maps[name][index] = plane
+        return maps
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Findings:
     """What a method reports, besides its projections and image. `Outcome` and `Result` share these fields.
@@ -166,12 +194,15 @@ class Findings:
         model: The fitted forward model, from paths to measured log attenuation; None if there is none.
         curve: The correction, where it is one function of a ray's measured log attenuation.
         glare, scatter: What was removed from the measurements before the model or curve applies, if anything.
-        scanner: From `auto`, `auto-tv` and `apply`: the model, the stray signal and the blur, as one `models.Scanner`.
+        scanner: From `auto`, `auto-tv`, `apply` and a calibration: the model, the stray signal and the blur, as one
+            `models.Scanner`.
+        bands: From `auto` on several materials: the "greys" in 1/mm into which it cut the image, and their "hardening".
+        maps: From a calibrated correction: how the density and the like follow from the image.
         labels: 1 for the dense material and 0 elsewhere, from the two-material methods.
         status: "converged" if all went well, also for a method with no iterations; else as in `solve`. It is
             "finished" for a method of one's own that did not say.
-        verdict: From `auto`, and else None: "corrected" if little of the artifact is left, "partly corrected" if the
-            image is better than plain FBP and a warning says what remains, or "unchanged" if it is plain FBP.
+        verdict: From `auto`, `apply` and a calibrated correction, and else None: "corrected" if little of the artifact
+            is left, "partly corrected" if a warning says what remains, or "unchanged" if the image is plain FBP.
         warnings: Sentences on why the result might not be trusted.
         details: Measurements and choices particular to the method.
         history: Each objective term's value by iteration.
@@ -192,6 +223,8 @@ class Findings:
     history: dict[str, HostVector] = field(default_factory=dict)
     samples: tuple[HostVector, HostVector] | None = None
     extra: PyTree = None
+    bands: dict[str, HostVector] | None = None
+    maps: Maps | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -24,6 +24,8 @@ class Method:
         projects_its_image: It needs every slice of a volume, whichever are asked for. Any model-based method does.
         one_material: It takes the part to be of one material, so the image is searched for others.
         needs_second_opinion: It is blind and cannot judge its own result, so `auto`'s check is run on that.
+        keeps_gradients: It assumes nothing about flatness, so a smooth change of grey is not held against it.
+        maps: How many further images it gives.
         survey_copies: Its peak memory as measured, in copies of the survey (the scan, or a volume's reduced form).
         solver_copies: A model-based method's peak memory as measured, in copies of the image and the sinogram.
         fixed_gib: What it holds besides, whatever the scan's size.
@@ -38,6 +40,8 @@ class Method:
     projects_its_image: bool = False
     one_material: bool = False
     needs_second_opinion: bool = False
+    keeps_gradients: bool = False
+    maps: int = 0
     survey_copies: int = 0
     solver_copies: int = 60
     fixed_gib: float = 0.0
@@ -71,7 +75,7 @@ _RECORDS = (
     Method(
         "auto",
         "blind, for any materials, with scatter; or leaves the scan alone (the default)",
-        (options.MATERIALS, options.TERMS),
+        (options.MATERIALS, options.TERMS, options.CALIBRATION),
         survey_copies=24,
     ),
     Method(
@@ -165,4 +169,22 @@ _RECORDS = (
 METHODS = {method.name: method for method in _RECORDS}
 
 # It has a command of its own, which reads its arguments from an earlier result.
-APPLY = Method("apply", "the curve of an earlier result")
+APPLY = Method("apply", "the correction of an earlier result", survey_copies=24)
+
+# `auto` gives way to these if it has a calibration and named materials, or two scans.
+CALIBRATED = Method(
+    "calibrated",
+    "with a calibration and named materials",
+    (options.CALIBRATION, options.MATERIAL, options.ENERGY),
+    keeps_gradients=True,
+    maps=1,
+    survey_copies=24,
+)
+TWO_ENERGIES = Method(
+    "two-energies",
+    "two scans, each with its calibration",
+    (options.CALIBRATION, options.SECOND_SCAN, options.ENERGY),
+    keeps_gradients=True,
+    maps=4,  # with the two reconstructions that they are made from
+    survey_copies=30,
+)

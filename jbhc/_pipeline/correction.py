@@ -1,6 +1,6 @@
 """From a scan to a result, by a method or its name."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import fields, replace
@@ -14,13 +14,13 @@ from jbhc._core.scan import Scan
 from jbhc._methods._shared.customisation import Customisation
 from jbhc._methods.base import Findings, Job, Outcome
 from jbhc._pipeline.assessment import Baseline, assess
-from jbhc._pipeline.catalogue import Method
+from jbhc._pipeline.catalogue import TWO_ENERGIES, Method
 from jbhc._pipeline.cautions import all_warnings
 from jbhc._pipeline.judgement import judged
 from jbhc._pipeline.options import CUSTOMISATION
 from jbhc._pipeline.own_outcome import own_outcome
 from jbhc._pipeline.registry import method_for
-from jbhc._pipeline.request import Extent, Request, completed_options
+from jbhc._pipeline.request import Extent, Request, chosen_by_options
 from jbhc._pipeline.result import Result
 from jbhc._pipeline.vector_scans import check_geometry_suits, for_assessment
 from jbhc._util.errors import InputError
@@ -29,7 +29,7 @@ from jbhc.prepare.preparation import prepared
 
 
 def correct(
-    scan: Scan,
+    scan: Scan | Sequence[Scan],
     method: str | Callable[..., Any] = "auto",
     *,
     size: int | None = None,
@@ -46,8 +46,12 @@ def correct(
     A blind method fixes the image only up to a factor. It is chosen so that the corrected projections
     best match the measured ones, which keeps grey values comparable with plain FBP.
 
+    With `calibration=` from `jbhc.calibrate` and `material=`, as in "Al,Fe", the image is the true attenuation at
+    `energy=` keV, and the result has a `density`. Two scans with a calibration each need no material, and give an
+    `atomic_number` and an `electron_density`.
+
     Args:
-        scan: Log attenuation and its geometry, as from `jbhc.load`.
+        scan: Log attenuation and its geometry, as from `jbhc.load`; or a list of two, at different voltages.
         method: "auto", or another name that `jbhc correct --help` lists; or a method of one's own, as a function
             or by its registered name. See `jbhc.methods`.
         size: Pixels a side. By default there is one for each column of the detector.
@@ -81,12 +85,14 @@ def correct(
         >>> [abs(result.figures[stage]["cupping"]) < 1 for stage in ("before", "after")]
         [False, True]
     """
+    if isinstance(scan, list | tuple) and len(scan) == 2 and all(isinstance(one, Scan) for one in scan):
+        scan, options = scan[0], options | {"second_scan": scan[1]}
     if not isinstance(scan, Scan):
         raise InputError(f"correct takes a Scan, not a {type(scan).__name__}; read a file with jbhc.load.")
     record = method_for(method)
     folder = None if checkpoint is None else Path(checkpoint)
     request = Request(size, pixel_size, slices, window, preparation or Preparation(), progress, folder)
-    return run(scan, record, completed_options(record, options), request)
+    return run(scan, *chosen_by_options(record, options), request)
 
 
 def run(scan: Scan, method: Method, options: dict[str, Any], request: Request) -> Result:
@@ -95,6 +101,9 @@ def run(scan: Scan, method: Method, options: dict[str, Any], request: Request) -
     extent = request.extent(request.preparation.resized(scan).geometry)
     grid = extent.grid  # so that bad slices are refused before any frame is read
     scan = prepared(scan, request.preparation)
+    if method is TWO_ENERGIES:
+        check_geometry_suits(method, options["second_scan"])
+        options = options | {"second_scan": prepared(options["second_scan"], request.preparation)}
     job = Job(scan, grid, request.window, request.progress, request.checkpoint)
     with ThreadPoolExecutor(1) as pool:
         baseline = pool.submit(_baseline_task(job)) if _suits_early_baseline(method, job) else None
@@ -142,7 +151,7 @@ def assessed(
     with _blamed_on(method):
         assessment = assess(assessed_job, assessed_scan, outcome.image, baseline)
         if outcome.verdict:
-            outcome = judged(assessed_job, outcome, assessed_scan, assessment)
+            outcome = judged(assessed_job, outcome, assessed_scan, assessment, method.keeps_gradients)
         warnings = all_warnings(method, assessed_job, outcome, assessed_scan, assessment)
     findings = {entry.name: getattr(outcome, entry.name) for entry in fields(Findings)}
     findings["warnings"] = warnings

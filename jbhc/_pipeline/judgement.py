@@ -39,7 +39,9 @@ def _noise_plane(job: Job, corrected: Scan, index: int | None) -> HostImage:
     return fbp_plane(job, corrected.changed(sinogram=_Signed(corrected.frames, alternating_signs(corrected))), index)
 
 
-def measured_left(job: Job, corrected: Scan, assessment: Assessment, noise: HostImage | None = None) -> ArtifactLeft:
+def measured_left(
+    job: Job, corrected: Scan, assessment: Assessment, noise: HostImage | None = None, keeps_gradients: bool = False
+) -> ArtifactLeft:
     """In a plane; or the most at the heights of a volume where the correction did the most."""
     lefts = []
     for index in _judged_slices(job.scan, corrected, job.grid, assessment.shown_slice):
@@ -50,7 +52,8 @@ def measured_left(job: Job, corrected: Scan, assessment: Assessment, noise: Host
         own_noise = (
             noise if noise is not None and index == assessment.shown_slice else _noise_plane(job, corrected, index)
         )
-        lefts.append(artifact_left(reduced_image(before), segment(reduced_image(after)), reduced_image(own_noise)))
+        before, after, own_noise = map(reduced_image, (before, after, own_noise))
+        lefts.append(artifact_left(before, segment(after), own_noise, keeps_gradients))
     return ArtifactLeft(*np.fmax.reduce(lefts).tolist())
 
 
@@ -86,7 +89,7 @@ def _middle_of_peak(values: HostVector) -> int:
     return int(np.median(np.flatnonzero((runs == runs[values.argmax()]) & (values >= _PEAK * values.max()))))
 
 
-def judged(job: Job, outcome: Outcome, corrected: Scan, assessment: Assessment) -> Outcome:
+def judged(job: Job, outcome: Outcome, corrected: Scan, assessment: Assessment, keeps_gradients: bool) -> Outcome:
     """An outcome that has a verdict, with the figures on what is left. They can only lower the verdict."""
     noise = _noise_plane(job, corrected, assessment.shown_slice)
     host, _ = assessment.regions
@@ -95,10 +98,11 @@ def judged(job: Job, outcome: Outcome, corrected: Scan, assessment: Assessment) 
         "misfit_uncorrected_percent": assessment.metrics["before"]["unevenness"],
         "misfit_of_noise_alone_percent": metrics.unevenness(noise + _level(assessment.planes["after"], host), host),
     }
-    if outcome.verdict == verdict.UNCHANGED:
+    # The method has said why it made no correction, or what truncation leaves, which is not to be told from artifact.
+    if outcome.verdict == verdict.UNCHANGED or outcome.details.get("interior_scan"):
         return replace(outcome, details=outcome.details | details)
 
-    left = measured_left(job, corrected, assessment, noise)
+    left = measured_left(job, corrected, assessment, noise, keeps_gradients)
     remains = verdict.what_remains(left)
     details |= {
         "artifact_left_percent": 100 * left.whole,

@@ -20,6 +20,7 @@ class Option:
         parse: From the flag's text to the value.
         non_negative: Whether the value must be finite and at least 0.
         made_by: For a value that the command makes from text, the functions that make it in Python.
+        repeats: Its flag may be given several times, which makes a list.
     """
 
     name: str
@@ -28,6 +29,7 @@ class Option:
     parse: Callable[[str], Any] = str
     non_negative: bool = False
     made_by: str | None = None
+    repeats: bool = False
 
     def check(self, value: Any) -> None:
         """Refuse a value that no method could use."""
@@ -47,7 +49,19 @@ SPECTRUM = Option(
 WEDGE = Option(
     "wedge", "a table of thickness_mm,attenuation", "CSV", Path, made_by="jbhc.io.read_wedges or jbhc.physics.Wedge"
 )
-MATERIAL = Option("material", "as in Fe, water, or C5H8O2:1.19 (g/cm^3)", "MATERIAL")
+MATERIAL = Option(
+    "material", "as in Fe, PP, AlSi10Mg or C5H8O2:1.19 (g/cm^3); with --calibration, all of them: Al,Fe", "MATERIAL"
+)
+CALIBRATION = Option(
+    "calibration",
+    "from jbhc calibrate; give one for each of two scans",
+    "JSON",
+    Path,
+    made_by="jbhc.calibrate or jbhc.io.read_calibration",
+    repeats=True,
+)
+ENERGY = Option("energy", "at which the image shows the attenuation (default: the spectrum's mean)", "KEV", float)
+SECOND_SCAN = Option("second_scan")
 MATERIALS = Option("materials", "how many there are besides air; only a hint to auto", "N", int)
 THRESHOLD = Option("threshold", "where the dense material begins, in 1/mm", "MU", float)
 PRECORRECTED = Option("precorrected", "the data are precorrected for water")

@@ -10,9 +10,11 @@ import numpy as np
 from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid, grid_for
 from jbhc._methods._shared.customisation import Customisation
-from jbhc._pipeline.catalogue import Method
+from jbhc._pipeline.catalogue import CALIBRATED, METHODS, TWO_ENERGIES, Method
+from jbhc._pipeline.options import CALIBRATION
 from jbhc._radon.filtering import check_window
 from jbhc._util.errors import InputError
+from jbhc.physics import Calibration
 from jbhc.prepare.options import Preparation
 
 
@@ -64,6 +66,33 @@ def _defaults(method: Method) -> dict[str, Any]:
     return defaults | vars(Customisation()) if method.model_based else defaults
 
 
+def chosen_by_options(method: Method, given: dict[str, Any]) -> tuple[Method, dict[str, Any]]:
+    """The method that `auto` gives way to, and all its options. Any other method stays as it is."""
+    if method is not METHODS["auto"]:
+        if "second_scan" in given:
+            raise InputError(f"The method {method.name} takes one scan. For two energies, name no method.")
+        return method, completed_options(method, given)
+
+    calibrations = given.get("calibration") or []
+    calibrations = list(calibrations) if isinstance(calibrations, list | tuple) else [calibrations]
+    for calibration in calibrations:
+        CALIBRATION.check(calibration)
+        if not isinstance(calibration, Calibration):
+            raise InputError(f"calibration is a {type(calibration).__name__}; make one with {CALIBRATION.made_by}.")
+    if "second_scan" in given:
+        if len(calibrations) != 2:
+            raise InputError("Two scans need a calibration each, in the same order; give --calibration twice.")
+        return TWO_ENERGIES, completed_options(TWO_ENERGIES, given | {"calibration": tuple(calibrations)})
+    if len(calibrations) > 1:
+        raise InputError(f"There are {len(calibrations)} calibrations and one scan; give a scan for each, or one.")
+    if calibrations and "material" not in given and "energy" in given:
+        raise InputError(
+            "An image at one energy needs the part's materials (--material), or a scan at a second voltage."
+        )
+    chosen = CALIBRATED if calibrations and "material" in given else method
+    return chosen, completed_options(chosen, given | ({"calibration": calibrations[0]} if calibrations else {}))
+
+
 def completed_options(method: Method, given: dict[str, Any]) -> dict[str, Any]:
     """The given options, checked, and the defaults of the rest."""
     names = [option.name for option in method.options]
@@ -74,6 +103,8 @@ def completed_options(method: Method, given: dict[str, Any]) -> dict[str, Any]:
         )
         if unknown[0] in vars(Preparation()):
             message += f" Give preparation=Preparation({unknown[0]}=...)."
+        if method is METHODS["auto"] and unknown[0] in ("material", "energy"):
+            message += " With a calibration it takes that too."
         raise InputError(message)
 
     values = _defaults(method) | given

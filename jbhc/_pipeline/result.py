@@ -21,7 +21,7 @@ class Result(Findings):
     """A corrected image, with what it came from and how it compares with plain FBP. `jbhc.correct` makes it.
 
     Read `status`, `verdict` and `warnings` before the image. They are inherited, as are `model`, `curve`, `glare`,
-    `scatter`, `labels`, `details`, `history`, `samples` and `extra`.
+    `scatter`, `scanner`, `labels`, `details`, `history`, `samples` and `extra`.
 
     For a volume, `image`, `uncorrected` and `corrected` are worked out when first used, and raise `InputError` if they
     do not fit in memory. `jbhc.save` writes them part by part, without holding them.
@@ -56,7 +56,36 @@ class Result(Findings):
         """The corrected image, (y, x) or (slice, y, x), in 1/mm."""
         if self.solved_image is not None:
             return self.solved_image
+        if self.maps and "image" in self.maps.names:
+            return self._mapped["image"]
         return self._reconstructed(self.corrected_scan, "after")
+
+    @property
+    def density(self) -> HostImage | None:
+        """In g/cm^3, from a calibration with named materials; else None."""
+        return self._map("density")
+
+    @property
+    def atomic_number(self) -> HostImage | None:
+        """The effective one, from two energies; else None. It is 0 in air."""
+        return self._map("atomic_number")
+
+    @property
+    def electron_density(self) -> HostImage | None:
+        """Relative to water's, from two energies; else None."""
+        return self._map("electron_density")
+
+    def _map(self, name: str) -> HostImage | None:
+        return self._mapped[name] if self.maps and name in self.maps.names else None
+
+    @cached_property
+    def _mapped(self) -> dict[str, HostImage]:
+        assert self.maps
+        if self.maps.second is None:
+            return self.maps.of(self.image)
+        check_fits("The images", (2 + len(self.maps.names), *self.grid.shape), "write them with jbhc.save")
+        second = reconstruct(self.corrected_scan.changed(sinogram=self.maps.second), self.grid, self.options["window"])
+        return self.maps.of(self._reconstructed(self.corrected_scan, "after"), second)
 
     @cached_property
     def uncorrected(self) -> HostImage:

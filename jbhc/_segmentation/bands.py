@@ -86,11 +86,13 @@ def _density(axis: HostVector, greys: HostVector, areas: HostVector, spreads: Ho
     return kernels @ (masses / widths)
 
 
-def _find_levels(smooth: HostImage, regions: Regions, samples: Samples) -> HostVector:
+def find_levels(image: HostImage, regions: Regions, samples: Samples) -> HostVector:
     """A band at each peak, and the rest in the widest gaps, from well below the peaks up to the brightest speck."""
     peaks = _peaks(samples, regions.brightest) or [np.log(regions.typical)]
     darkest = min(np.log(regions.typical), *peaks) - np.log(_DARKEST_BAND)
-    brightest = np.log(max(np.quantile(smooth, _BRIGHTEST_SPECK), regions.brightest))
+    brightest = np.log(
+        max(np.quantile(ndimage.gaussian_filter(image, _EDGE_BLUR), _BRIGHTEST_SPECK), regions.brightest)
+    )
     candidates = np.linspace(darkest, brightest, 100)
     preference = np.where(candidates > peaks[0], _DENSE_PREFERENCE, 1)
     centres = list(peaks)
@@ -147,9 +149,9 @@ class Bands:
     _memberships: Float[np.ndarray, "band cell"]
 
     @classmethod
-    def of(cls, image: HostImage, field: HostMask, regions: Regions, samples: Samples) -> "Bands":
+    def of(cls, image: HostImage, field: HostMask, regions: Regions, levels: HostVector) -> "Bands":
+        """At two or more rising levels."""
         smooth = ndimage.gaussian_filter(image, _EDGE_BLUR)
-        levels = _find_levels(smooth, regions, samples)
         axis, cell_width = np.linspace(np.log(levels[0]), np.log(levels[-1]), _TABLE_CELLS, retstep=True)
 
         def component(amounts: HostImage, greys: HostImage) -> _Component:
@@ -179,8 +181,8 @@ class Bands:
 
         # A band is 1 up to a quarter of the way to the next, so that a change of density keeps its material. It falls
         # to 0 at three quarters.
-        position = np.interp(axis, np.log(levels), np.arange(BANDS))
-        memberships = np.clip(1.5 - 2 * np.abs(position - np.arange(BANDS)[:, None]), 0, 1)
+        position = np.interp(axis, np.log(levels), np.arange(len(levels)))
+        memberships = np.clip(1.5 - 2 * np.abs(position - np.arange(len(levels))[:, None]), 0, 1)
         return cls(levels, components, memberships)
 
     def mixed(self, weights: Float[np.ndarray, " band"]) -> HostImage:

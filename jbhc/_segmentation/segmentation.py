@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
-from jbhc._segmentation.bands import BANDS, Bands, Samples
+from jbhc._segmentation.bands import BANDS, Bands, Samples, find_levels
 from jbhc._segmentation.levels import Materials, distinct_materials
 from jbhc._segmentation.regions import BLUR, Outline, Regions, Space, cut_at_outline, find_regions
 from jbhc._util.arrays import HostImage, HostMask, HostVector, ImageLike, Indices
@@ -158,7 +158,7 @@ class Segmentation:
         return np.hypot(measured, _MODEL_ERROR * at)
 
     @cached_property
-    def _most_haze(self) -> float:
+    def most_haze(self) -> float:
         """The grey up to which a region may be air. It is higher if the part's surface shows no matter so light."""
         spread = float(self.spread(self.values, at=np.zeros(1))[0])
         haze = np.clip(self.outline.darkest / 2, _ALIKE * spread, _HAZE * spread)
@@ -173,7 +173,7 @@ class Segmentation:
             distances = np.abs(np.array(group_greys) - greys[region])
             if region == body != 0:
                 distances[0] = np.inf
-            elif abs(greys[region]) < self._most_haze:
+            elif abs(greys[region]) < self.most_haze:
                 continue
             nearest = distances.argmin()
             grey = abs(greys[region])
@@ -213,11 +213,11 @@ class Segmentation:
     def _bands(self) -> Bands:
         is_matter = self._is_matter
         samples = Samples(self.values[is_matter], self.patches.sizes[is_matter], 1.4 * self._spreads[is_matter])
-        return Bands.of(self.image, self.space.field, self.regions, samples)
+        return Bands.of(self.image, self.space.field, self.regions, find_levels(self.image, self.regions, samples))
 
     @cached_property
     def _may_be_air(self) -> HostMask:
-        is_dark = self.regions.means() < self._most_haze
+        is_dark = self.regions.means() < self.most_haze
         is_dark[[0, self.outline.body]] = False  # 0 is the label of the edges
         return is_dark[self.regions.labels] | self.space.outside | (self.regions.smooth < 0)
 
@@ -233,6 +233,14 @@ class Segmentation:
     def band(self, index: int) -> HostImage:
         """What the image holds of one band."""
         return self.mixed(np.eye(BANDS)[index])
+
+    def split(self, levels: HostVector) -> Float[np.ndarray, "material *slice y x"]:
+        """What the image holds of each of some materials whose greys are known, and rise. Air holds none."""
+        is_matter = self.space.field & ~(self._may_be_air & (self.regions.smooth < levels[0] / 2))
+        if len(levels) == 1:
+            return (self.image * is_matter)[None]
+        bands = Bands.of(self.image, is_matter, self.regions, levels)
+        return np.array([bands.mixed(weights) for weights in np.eye(len(levels))])
 
     @cached_property
     def masses(self) -> Float[np.ndarray, " band"]:

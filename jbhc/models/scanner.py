@@ -21,12 +21,13 @@ from jbhc.models.scatter import FIXED_POINT_STEPS, Scatter
 from jbhc.models.signal import with_stray
 
 _LEAST_DISCRIMINANT = 0.01  # where a precorrection bends the data back on themselves, its inverse stays finite
+_PRIMARY_STEPS = 3  # each leaves about a tenth of the error in the scatter
 
 
 class Scanner(eqx.Module):
     """A beam, and all that happens to its signal before the numbers are stored.
 
-        T = (1 - g) blur(exp(-beam(L))) + glare(T) + scatter(T)
+        T = (1 - g - b) blur(exp(-beam(L))) + glare(T) + scatter(T) + b
         y = u + k u^2 + a,    u = -ln T
 
     L are the rays' path lengths, and g is the share of the signal that is veiling glare. A stage that is None is left
@@ -41,6 +42,10 @@ class Scanner(eqx.Module):
         scatter: What the specimen scatters onto the detector.
         precorrection: k, for data that the scanner's software has already corrected for one material.
         air: a, by how much every ray reads too much, as after a flat field that was too bright.
+        background: b, the share of the open-beam signal that arrives whatever stands in the ray. It is a wrong dark
+            level, radiation from beside the focal spot, or glare from above and below a thin specimen.
+        scatters_primary: Whether scatter arises from the primary beam, and not from all of T. That is nearer the truth
+            where stray signal rivals the primary, and takes longer to undo.
 
     Example:
         >>> import numpy as np
@@ -59,6 +64,8 @@ class Scanner(eqx.Module):
     scatter: Scatter | None = None
     precorrection: ScalarLike = eqx.field(converter=jnp.asarray, default=0.0)
     air: ScalarLike = eqx.field(converter=jnp.asarray, default=0.0)
+    background: ScalarLike | None = None
+    scatters_primary: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         for name, kind in (("blur", Blur), ("glare", Glare), ("scatter", Scatter)):
@@ -82,6 +89,11 @@ class Scanner(eqx.Module):
             raise InputError(f"This scanner's beam is a {type(self.beam).__name__}; give it a Tube or a Spectrum.")
         return replace(self, beam=self.beam.through(materials))
 
+    @property
+    def has_stray(self) -> bool:
+        """Whether any signal is recorded away from its ray."""
+        return bool(self.glare or self.scatter) or self.background is not None
+
     def binned(self, factor: float) -> "Scanner":
         """The same scanner, with detector cells that are `factor` times as wide."""
         stages = {name: getattr(self, name) for name in ("blur", "glare", "scatter")}
@@ -100,7 +112,7 @@ class Scanner(eqx.Module):
 
         Args:
             direct: The log attenuation of the blurred primary beam.
-            stray: glare(T) + scatter(T), if it is known. Otherwise it is found by fixed-point iteration.
+            stray: glare(T) + scatter(T) + b, if it is known. Otherwise it is found by fixed-point iteration.
 
         Returns:
             y.
@@ -109,11 +121,11 @@ class Scanner(eqx.Module):
         direct_share = (1 - self._glare_share).astype(signal.dtype)
 
         def fixed_point_step(_: int, signal: Sinogram) -> Sinogram:
-            return with_stray(start, direct_share, self._stray_from(signal))
+            return with_stray(start, direct_share, self._stray_from(signal, start))
 
         if stray is not None:
             signal = with_stray(start, direct_share, jnp.asarray(stray))
-        elif self.glare or self.scatter:
+        elif self.has_stray:
             signal = jax.lax.fori_loop(0, FIXED_POINT_STEPS, fixed_point_step, signal)
         return (signal + self.precorrection * signal**2 + self.air).astype(signal.dtype)
 
@@ -128,8 +140,14 @@ class Scanner(eqx.Module):
 
     @kept_jit
     def stray(self, measured: SinogramLike) -> Sinogram:
-        """glare(T) + scatter(T), from y. It is smooth, so a binned scan gives it too."""
-        return self._stray_from(self.log_signal(measured))
+        """glare(T) + scatter(T) + b, from y. It is smooth, so a binned scan gives it too."""
+        signal = self.log_signal(measured)
+
+        def fixed_point_step(_: int, stray: Sinogram) -> Sinogram:
+            return self._stray_from(signal, self.direct(measured, stray))
+
+        stray = self._stray_from(signal, signal)
+        return jax.lax.fori_loop(0, _PRIMARY_STEPS, fixed_point_step, stray) if self.scatters_primary else stray
 
     def direct(self, measured: SinogramLike, stray: SinogramLike | None = None) -> Sinogram:
         """The inverse of `recorded`. Each ray keeps at least 5% of its signal."""
@@ -179,9 +197,13 @@ class Scanner(eqx.Module):
 
     @property
     def _glare_share(self) -> jax.Array:
-        return jnp.sum(self.glare.amounts) if self.glare else jnp.zeros(())
+        return self._background + (jnp.sum(self.glare.amounts) if self.glare else 0.0)
 
-    def _stray_from(self, log_signal: Sinogram) -> Sinogram:
-        return sum(
-            (stage.stray(log_signal) for stage in (self.glare, self.scatter) if stage), jnp.zeros_like(log_signal)
-        )
+    @property
+    def _background(self) -> jax.Array:
+        return jnp.asarray(0.0 if self.background is None else self.background)
+
+    def _stray_from(self, log_signal: Sinogram, direct: Sinogram) -> Sinogram:
+        sources = (self.glare, log_signal), (self.scatter, direct if self.scatters_primary else log_signal)
+        background = jnp.full_like(log_signal, self._background)
+        return sum((stage.stray(source) for stage, source in sources if stage), background)

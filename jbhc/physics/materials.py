@@ -1,16 +1,17 @@
 """Attenuation of elements, formulas and mixtures, from xraydb's Elam tables (K-edges included)."""
 
+import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from types import ModuleType
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jbhc._util.errors import InputError
+from jbhc.physics.substances import FAMILIES, SUBSTANCES, Substance, simplified
 
 # The tables' range of energies and of elements.
 LOWEST_KEV = 0.1
@@ -19,22 +20,13 @@ _LAST_ATOMIC_NUMBER = 98
 
 _EV_PER_KEV = 1e3
 _MM_PER_CM = 10
+_SHARES_TOLERANCE = 0.02  # of their sum, which leaves room for trace elements that were left out
 
-
-class _Substance(NamedTuple):
-    formula: str
-    density: float | None  # the usual one in g/cm^3, if there is one
-
-
-# Names that xraydb lacks or spells otherwise.
-_COMMON_SUBSTANCES = {
-    "aluminium": _Substance("Al", 2.699),
-    "steel": _Substance("Fe", 7.85),
-    "nylon": _Substance("C6H11NO", 1.14),
-    "polyethylene": _Substance("C2H4", 0.94),
-    "polystyrene": _Substance("C8H8", 1.05),
-    "pvc": _Substance("C2H3Cl", 1.40),
-}
+# A plastic's abbreviation, such as PU or SBS, can often be read as a formula too.
+_ABBREVIATION = re.compile(r"P[A-Z]+|HIPS|SBS|COC|COP|CFK|CF|UP|UF")
+_ELEMENT_AND_NUMBER = re.compile(r"([A-Z][a-z]?)(\d*\.?\d*)")
+_NON_METALS = {"H", "B", "C", "N", "O", "F", "P", "S", "Cl", "As", "Se", "Br", "Te", "I"}
+_BASES_OF_ALLOYS = {"Al", "Mg", "Ti", "Cu", "Zn", "Ni", "Co"}  # whose standards give per cent by mass in the name
 
 
 @dataclass(frozen=True)
@@ -57,6 +49,17 @@ class Material:
     def __post_init__(self) -> None:
         if not 0 < self.density < np.inf:
             raise InputError(f"The density of {self.name} is {self.density}; give a positive one in g/cm^3.")
+
+    def __str__(self) -> str:
+        """The composition that was understood, as in "PP (C 85.6%, H 14.4% by mass; 0.905 g/cm^3)"."""
+        heaviest_first = sorted(self.mass_fractions, key=lambda pair: -pair[1])
+        shares = ", ".join(f"{symbol} {100 * fraction:.3g}%" for symbol, fraction in heaviest_first)
+        return f"{self.name} ({shares} by mass; {self.density:.4g} g/cm^3)"
+
+    @property
+    def electron_density(self) -> float:
+        """Electrons in a volume, relative to water."""
+        return self.density * _electrons_per_gram(self) / _electrons_per_gram(material("water"))
 
     def attenuation(self, kev: Float[ArrayLike, "*bin"]) -> Float[np.ndarray, "*bin"]:
         """The linear attenuation coefficient, coherent scattering included, by the mixture rule.
@@ -88,7 +91,8 @@ def material(name: "str | Material", density: float | None = None) -> Material:
     """Look up a material.
 
     Args:
-        name: An element ("Fe", "iron"), a common material ("water", "pmma"), a formula ("C5H8O2") or a `Material`.
+        name: An element ("Fe", "iron"), a common material ("water", "PP", "AlSi10Mg", "calcite", "bone"), a formula
+            ("C5H8O2"), shares of the mass ("Cu=70+Zn=30") or a `Material`.
             A density in g/cm^3 may follow a colon: "C5H8O2:1.19".
         density: In g/cm^3, in place of any other. A formula needs one, here or after the colon.
 
@@ -96,7 +100,7 @@ def material(name: "str | Material", density: float | None = None) -> Material:
         The material, named as it was asked for but without the colon's part.
 
     Raises:
-        InputError: The name is not known, or the density is not known or not positive.
+        InputError: The name is not known or is ambiguous, or the density is not known or not positive.
 
     Example:
         >>> from jbhc.physics import material
@@ -104,23 +108,27 @@ def material(name: "str | Material", density: float | None = None) -> Material:
         0.0206
         >>> material("C5H8O2:1.19").density
         1.19
+        >>> print(material("Ti-6Al-4V"))
+        Ti-6Al-4V (Ti 90%, Al 6%, V 4% by mass; 4.43 g/cm^3)
     """
     if isinstance(name, Material):
         return name if density is None else Material(name.name, name.mass_fractions, density)
 
     label, colon, stated_density = (text.strip() for text in name.partition(":"))
-    formula, default_density = _look_up(label)
+    composition, default_density = _look_up(label)
     try:
         if colon:
             default_density = float(stated_density)
-        masses = _masses_by_element(formula)
+        masses = _masses_by_element(composition)
+    except InputError:
+        raise
     except (ValueError, TypeError, IndexError):
         masses = {}
     total_mass = sum(masses.values())
     if not total_mass > 0:
         raise InputError(
-            f"{name!r} is not a known material. Give an element (Fe), a common name (water, pmma) "
-            "or a formula with its density in g/cm^3 (C5H8O2:1.19)."
+            f"{name!r} is not a known material. Give an element (Fe), a common name (water, PP, 316L), or a "
+            "formula or shares of the mass with the density in g/cm^3 (C5H8O2:1.19, Cu=70+Zn=30:8.5)."
         )
 
     if density is None:
@@ -157,30 +165,92 @@ def mixture(mass_shares: "Mapping[str | Material, float]", density: float, name:
     return Material(name, tuple(fractions.items()), density)
 
 
+def named_materials(names: "str | Material | Sequence[str | Material]") -> tuple[Material, ...]:
+    """Of a list, or of a text such as "Al,Fe:7.8". Each is kept once."""
+    if isinstance(names, str):
+        if re.search(r"[:=]\s*\d+,\d+\s*(,|\+|:|$)", names):
+            raise InputError(f"{names!r} has a decimal comma; write 2.7, since commas part the materials.")
+        names = [name for name in names.split(",") if name.strip()]
+    found = [material(name) for name in ([names] if isinstance(names, Material) else names)]
+    return tuple({(one.mass_fractions, one.density): one for one in found}.values())
+
+
 def are_tabulated(kev: Float[np.ndarray, "*bin"]) -> bool:
     """Whether the tables cover all these energies."""
     return bool(((kev >= LOWEST_KEV) & (kev <= HIGHEST_KEV)).all())
 
 
-def _look_up(name: str) -> _Substance:
-    """The substance behind a name. An unknown name is taken for a formula."""
+def _look_up(name: str) -> Substance:
+    """The substance behind a name. An unknown name is taken for a formula, unless it may mean something else."""
     xraydb = _xraydb()
     lower_case = name.lower()
-    if lower_case in _COMMON_SUBSTANCES:
-        return _COMMON_SUBSTANCES[lower_case]
     if listed := xraydb.get_materials().get(lower_case):
-        return _Substance(listed.formula, listed.density)
+        return Substance(listed.formula, listed.density)
     for number in range(1, _LAST_ATOMIC_NUMBER + 1):
         symbol = xraydb.atomic_symbol(number)
-        if name == symbol or lower_case == xraydb.atomic_name(number):  # a symbol's case matters: Co is not CO
-            return _Substance(symbol, xraydb.atomic_density(number))
-    return _Substance(name, None)
+        if name == symbol:  # a symbol's case matters: Co is not CO, and Pa is not PA
+            return Substance(symbol, xraydb.atomic_density(number))
+        if lower_case == xraydb.atomic_name(number) and lower_case not in SUBSTANCES:
+            return Substance(symbol, xraydb.atomic_density(number))
+    if simplified(name) in SUBSTANCES:
+        return SUBSTANCES[simplified(name)]
+    _check_not_ambiguous(name)
+    return Substance(name, None)
 
 
-def _masses_by_element(formula: str) -> dict[str, float]:
-    """Each element's mass in one unit of the formula, in atomic mass units."""
+def _check_not_ambiguous(name: str) -> None:
+    if members := FAMILIES.get(simplified(name)):
+        raise InputError(f"{name!r} is a family of materials; name one, such as {members}.")
+    as_formula = f"If you do mean the formula, put it in brackets: ({name})."
+    if _ABBREVIATION.fullmatch(name):
+        raise InputError(
+            f"{name!r} looks like a plastic that jbhc does not know. Give its formula and density, as in C3H6:0.9. "
+            + as_formula
+        )
+    if _may_be_an_alloy(name):
+        raise InputError(
+            f"{name!r} is ambiguous: its numbers may count atoms, or be per cent by mass. For an alloy give shares of "
+            f"the mass and the density, as in Al=88+Si=12:2.66. {as_formula}"
+        )
+
+
+def _may_be_an_alloy(name: str) -> bool:
+    """Whether it is all metals, and is written as AlCu4, as Ti5Al2.5Sn, or with numbers that add up to 100."""
+    pairs = _ELEMENT_AND_NUMBER.findall(name)
+    symbols, numbers = [symbol for symbol, _ in pairs], [number for _, number in pairs]
+    if len(pairs) < 2 or "".join(map("".join, pairs)) != name or _NON_METALS.intersection(symbols) or "." in numbers:
+        return False
+    if all(numbers):
+        return bool(np.isclose(sum(map(float, numbers)), 100))
+    is_designation = not numbers[0] or (len(pairs) > 2 and not numbers[-1])
+    return symbols[0] in _BASES_OF_ALLOYS and any(numbers) and is_designation
+
+
+def _masses_by_element(composition: str) -> dict[str, float]:
+    """Each element's mass, in any one unit."""
     xraydb = _xraydb()
-    return {symbol: atoms * xraydb.atomic_mass(symbol) for symbol, atoms in xraydb.chemparse(formula).items()}
+    if "=" not in composition:
+        return {symbol: atoms * xraydb.atomic_mass(symbol) for symbol, atoms in xraydb.chemparse(composition).items()}
+    pairs = [part.split("=") for part in composition.split("+")]
+    shares = {ingredient.strip(): float(share) for ingredient, share in pairs}
+    total = sum(shares.values())
+    if len(shares) < len(pairs) or not any(abs(total / whole - 1) < _SHARES_TOLERANCE for whole in (1, 100)):
+        raise InputError(f"The shares in {composition!r} must name each ingredient once, and add up to 100 or to 1.")
+    return dict(mixture(shares, density=1.0).mass_fractions)  # type: ignore[arg-type]
+
+
+def _electrons_per_gram(substance: Material) -> float:
+    """In moles."""
+    xraydb = _xraydb()
+    return sum(
+        fraction * xraydb.atomic_number(symbol) / xraydb.atomic_mass(symbol)
+        for symbol, fraction in substance.mass_fractions
+    )
+
+
+def element(atomic_number: int) -> Material:
+    """At 1 g/cm^3."""
+    return material(_xraydb().atomic_symbol(atomic_number), 1.0)
 
 
 @cache

@@ -91,7 +91,7 @@ def simulate(
             transmission = _with_noise(transmission, open_beam_counts, electronic_noise, rng)
         sinogram[batch] = -np.log(np.maximum(transmission, np.finfo(float).tiny))
     if scanner.precorrection or scanner.air:
-        sinogram = np.array(replace(scanner, glare=None, scatter=None).recorded(sinogram))
+        sinogram = np.array(replace(scanner, glare=None, scatter=None, background=None).recorded(sinogram))
     tube_kv = float(source.beam.kv) if isinstance(source.beam, Tube) else None
     return Scan(sinogram, geometry, open_beam_counts, name="simulated scan", tube_kv=tube_kv)
 
@@ -121,7 +121,7 @@ def _transmission(phantom: Phantom, geometry: AnyGeometry, scanner: Scanner, sub
         if scanner.blur:
             signal = np.asarray(scanner.blur.spread(signal, -shift), float)
         transmission = transmission + signal / sub_rays
-    if not scanner.glare and not scanner.scatter:
+    if not scanner.has_stray:
         return transmission
     direct = -np.log(np.maximum(transmission, np.finfo(np.float32).tiny))
     return np.exp(-np.asarray(replace(scanner, precorrection=0.0, air=0.0).recorded(direct), float))

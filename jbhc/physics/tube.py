@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jbhc._util.arrays import HostVector, Scalar, ScalarLike, Sinogram
+from jbhc._util.arrays import HostVector, Rays, RaysLike, Scalar, ScalarLike, Sinogram, VectorLike
 from jbhc._util.errors import InputError
 from jbhc.models import photon_energy
 from jbhc.physics.materials import HIGHEST_KEV, Material, material
@@ -159,10 +159,25 @@ class Tube(eqx.Module):
         return TubeBeam(self, jnp.asarray(np.array([_attenuation(material(name)) for name in materials]), float))
 
 
-class TubeBeam(eqx.Module):
-    """Beer's law for a tube. The heel is a further path H, in tungsten, that the flat field has too.
+def with_heel(
+    paths: Float[Array, "material *ray"],
+    heel: RaysLike,
+    weights: VectorLike,
+    attenuation: Float[Array | np.ndarray, "material bin"],
+    tungsten: VectorLike,
+) -> Rays:
+    """The heel is a further path H, in mm of tungsten, that the flat field has too. It broadcasts to the rays.
 
-        y = photon_energy(L, H) - photon_energy(0, H)
+    y = photon_energy(L, H) - photon_energy(0, H)
+    """
+    heel = jnp.asarray(heel, paths.dtype)
+    all_paths = jnp.concatenate([paths, jnp.broadcast_to(heel, (1, *paths.shape[1:]))])
+    flat_field = photon_energy(heel[None], weights, tungsten[None])
+    return photon_energy(all_paths, weights, jnp.concatenate([attenuation, tungsten[None]])) - flat_field
+
+
+class TubeBeam(eqx.Module):
+    """Beer's law for a tube, `with_heel`.
 
     Attributes:
         attenuation: The materials' in 1/mm, at `tube.kev`.
@@ -185,12 +200,8 @@ class TubeBeam(eqx.Module):
         weights = self.tube.weights
         # Energies that never leave the tube have huge attenuations, and must not set how far a path can be negative.
         is_lit = weights > _NEGLIGIBLE
-        tungsten = is_lit * _attenuation(material("W"))[None]
-        heel = self._heel(paths.shape[2:]).astype(paths.dtype)
-        with_heel = jnp.concatenate([paths, jnp.broadcast_to(heel, (1, *paths.shape[1:]))])
-        attenuation = jnp.concatenate([is_lit * self.attenuation, tungsten])
-        weights = is_lit * weights
-        return photon_energy(with_heel, weights, attenuation) - photon_energy(heel[None], weights, tungsten)
+        tungsten = is_lit * _attenuation(material("W"))
+        return with_heel(paths, self._heel(paths.shape[2:]), is_lit * weights, is_lit * self.attenuation, tungsten)
 
     def _heel(self, detector: tuple[int, ...]) -> Float[Array, "*row column"]:
         """H, which is 0 where it is thinnest."""

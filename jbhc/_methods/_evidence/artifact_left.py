@@ -36,14 +36,20 @@ class ArtifactLeft(NamedTuple):
     worst_place: float
 
 
-def artifact_left(before: HostImage, after: Segmentation, noise: HostImage) -> ArtifactLeft:
-    """`before` is plain FBP, and `noise` is a draw of the corrected image's noise. All are of one plane."""
+def artifact_left(
+    before: HostImage, after: Segmentation, noise: HostImage, keeps_gradients: bool = False
+) -> ArtifactLeft:
+    """`before` is plain FBP, and `noise` is a draw of the corrected image's noise. All are of one plane.
+
+    If the correction `keeps_gradients`, the smooth trend that it left in each group of regions is taken to be real.
+    """
     groups = after.pixel_groups(after.regions.widened)
     is_flat = groups >= 0
     if not is_flat.any():
         return ArtifactLeft(np.nan, np.nan, np.nan)
     groups = groups[is_flat]
-    old, new, by_noise = (_departures(image, is_flat, groups) for image in (before, after.image, noise))
+    trend = _trend(after.image, is_flat, groups) if keeps_gradients else 0
+    old, new, by_noise = (_departures(image, is_flat, groups) for image in (before - trend, after.image - trend, noise))
 
     levels = after.materials.levels
     greys = means_by(groups, after.image[is_flat], np.ones(len(groups)))[groups]
@@ -67,6 +73,20 @@ def artifact_left(before: HostImage, after: Segmentation, noise: HostImage) -> A
     worst_place = share(was_worst, np.mean(old[was_worst] ** 2), np.mean(new[was_worst] ** 2))
     whole = less_flaws(np.ones(len(groups), bool), _FAINT / 2 * after.typical, _NOISE_DOUBT)  # about half of it is air
     return ArtifactLeft(whole, max(by_material, default=0.0), worst_place)
+
+
+def _trend(image: HostImage, is_flat: HostMask, groups: Indices) -> HostImage:
+    """The quadratic in x and y that fits each group of matter best, less its mean."""
+    y, x = np.nonzero(is_flat)
+    values = image[is_flat]
+    trend = np.zeros(image.shape, np.float32)
+    for group in np.flatnonzero(np.bincount(groups)[1:] >= _LEAST_AREA) + 1:
+        own = groups == group
+        u, v = x[own] - x[own].mean(), y[own] - y[own].mean()
+        powers = np.c_[u, v, u**2, u * v, v**2]
+        powers -= powers.mean(0)
+        trend[y[own], x[own]] = powers @ np.linalg.lstsq(powers, values[own], rcond=None)[0]
+    return trend
 
 
 def _departures(image: HostImage, is_flat: HostMask, groups: Indices) -> HostVector:

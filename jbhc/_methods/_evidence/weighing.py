@@ -80,6 +80,11 @@ class Evidence(NamedTuple):
         return self.before**2 - self.after**2 > max(_WORTH_REMOVING, _SIGNIFICANT * self.after) ** 2
 
     @property
+    def is_worse(self) -> bool:
+        """Plainly less flat than plain FBP."""
+        return self.after**2 - self.before**2 > max(_WORTH_REMOVING, _SIGNIFICANT * self.after) ** 2
+
+    @property
     def is_contradicted(self) -> bool:
         """The views agree better as they were measured, even with the benefit of twice the doubt."""
         return self.support + 2 * self.doubt < 0.5

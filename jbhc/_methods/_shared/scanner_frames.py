@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import equinox as eqx
@@ -42,7 +42,7 @@ class _ByCurve(eqx.Module):
 
 def curve_frames(job: Job, scanner: Scanner, curve: Curve) -> Frames:
     """The job's scan with the scanner's stages undone, and the curve in place of its beam's inverse."""
-    if not (scanner.blur or scanner.glare or scanner.scatter or scanner.air):
+    if not (scanner.blur or scanner.has_stray or scanner.air):
         return Mapped(job.scan.frames, curve)
     if isinstance(curve, PolynomialCurve):
         knots = np.linspace(0, curve.limit, _POLYNOMIAL_KNOTS)
@@ -54,10 +54,10 @@ def scanner_frames(job: Job, scanner: Scanner, linearise: Linearise, others: Seq
     """`scanner.line_integrals` of the job's scan. Stray signal is smooth, so it is worked out on the survey."""
     coarse = job.survey.scan.geometry
     fine = job.scan.geometry
-    stages = Scanner(blur=scanner.blur, glare=scanner.glare, precorrection=scanner.precorrection, air=scanner.air)
+    stages = replace(scanner, beam=None, scatter=None)
     stray = None
-    if scanner.glare or scanner.scatter:
-        wide_stages = Scanner(None, None, scanner.glare, scanner.scatter, scanner.precorrection, scanner.air)
+    if scanner.has_stray:
+        wide_stages = replace(scanner, beam=None, blur=None)
         if coarse is not fine:
             wide_stages = wide_stages.binned(coarse.detector_pitch / fine.detector_pitch)
         stray = resampled(np.asarray(wide_stages.stray(job.survey.measured)), coarse, fine)

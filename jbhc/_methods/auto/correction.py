@@ -5,7 +5,7 @@ faint flaw keeps its true contrast. A ray with next to no photons is then filled
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -25,7 +25,7 @@ from jbhc._methods.base import Job
 from jbhc._segmentation.segmentation import Segmentation
 from jbhc._util.arrays import Block, HostImage, HostSinogram, Scalar, Sinogram, SinogramLike
 from jbhc._util.programs import kept_jit
-from jbhc.models import Blur, PhotoCompton, Scanner
+from jbhc.models import Blur, Scanner
 
 # What a ray is made of.
 _GUIDE_WINDOW = 1.5  # cells; the least over which a slope can be fitted
@@ -66,11 +66,11 @@ class Mixture(NamedTuple):
         total = job.radon(segmentation.mixed(strengths))
         photoelectric = job.radon(segmentation.mixed(strengths * shares))
         lightest = shares[np.argmax(segmentation.masses > _LEAST_MASS)]
-        return jax.device_get(_local_line(total, photoelectric, jnp.array([shares.min(), shares.max(), lightest])))
+        return jax.device_get(local_line(total, photoelectric, jnp.array([shares.min(), shares.max(), lightest])))
 
 
 @kept_jit
-def _local_line(total: Sinogram, photoelectric: Sinogram, shares: Float[Array, " 3"]) -> Mixture:
+def local_line(total: Sinogram, photoelectric: Sinogram, shares: Float[Array, " 3"]) -> Mixture:
     """A line through the projected bands of each ray and its neighbours: a guided filter (He, Sun and Tang 2013).
 
     The projections of an image are blurred, and the measured rays are not. Along such a line, whatever fine detail
@@ -92,11 +92,11 @@ def _local_line(total: Sinogram, photoelectric: Sinogram, shares: Float[Array, "
 
 
 class _ByMixture(eqx.Module):
-    beam: PhotoCompton
+    beam: Any
     scale: Scalar | np.float32
 
-    def __call__(self, primary: Sinogram, hardening: Sinogram, excess: Sinogram) -> Sinogram:
-        return self.scale * self.beam.line_integrals(primary, hardening, excess)
+    def __call__(self, primary: Sinogram, *mixture: Sinogram) -> Sinogram:
+        return self.scale * self.beam.line_integrals(primary, *mixture)
 
 
 class Fill(NamedTuple):
@@ -138,7 +138,7 @@ class Fill(NamedTuple):
 
 
 @kept_jit
-def _gain(scanner: Scanner, measured: SinogramLike, mixture: Mixture) -> Sinogram:
+def _gain(scanner: Scanner, measured: SinogramLike, mixture: tuple[SinogramLike, ...]) -> Sinogram:
     """By how much a ray's line integral moves with its own measurement."""
     stray = scanner.stray(measured)
 
@@ -188,25 +188,29 @@ class Correction:
 
     Attributes:
         geometry: That of the scan that it was made on.
-        model: What is undone.
+        model: What is undone: a `BlindModel`, or anything else that has its `scanner` and `several`.
         blur_mm: The width of the scanner's blur at the detector.
         mixture, fill: What each of that scan's rays is made of, and what takes the place of its starved ones.
         sinogram: That scan's line integrals.
     """
 
     geometry: Geometry
-    model: BlindModel
+    model: Any
     blur_mm: float
-    mixture: Mixture
+    mixture: Any
     fill: Fill | None = None
     sinogram: HostSinogram = None  # type: ignore[assignment]
 
     @classmethod
     def of(cls, job: Job, segmentation: Segmentation, model: BlindModel, blur_mm: float = 0.0) -> "Correction":
         """Solve each ray of the job's scan under a model of the segmentation's bands, with a blur of this width."""
-        unfilled = cls(job.scan.geometry, model, blur_mm, Mixture.of(job, segmentation, model))
+        return cls(job.scan.geometry, model, blur_mm, Mixture.of(job, segmentation, model)).solved(job, segmentation)
+
+    def solved(self, job: Job, segmentation: Segmentation) -> "Correction":
+        """With the `sinogram` and the `fill` that its model and mixture give on the job that they were made on."""
+        unfilled = replace(self, fill=None)
         solved = unfilled.applied_to(job).gather().reshape(job.measured.shape)
-        gain = _gain(model.scanner(np.float32(job.scan.geometry.columns)), job.measured, unfilled.mixture)
+        gain = _gain(self.model.scanner(np.float32(job.scan.geometry.columns)), job.measured, self.mixture)
         fill = Fill.of(job, segmentation, solved, np.asarray(gain))
         return replace(unfilled, fill=fill, sinogram=_filled(solved, fill.share, fill.prediction) if fill else solved)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from jbhc._core.scan import SHADOW
 from jbhc._methods._evidence import verdict
 from jbhc._methods._evidence.weighing import Evidence, weigh
 from jbhc._methods._shared.statistics import open_beam_counts
+from jbhc._methods._shared.uncertainty import calibration_warnings
 from jbhc._methods.auto.correction import STARVED_COUNTS
 from jbhc._methods.auto.outcome import corrected_outcomes
 from jbhc._methods.auto.rounds import Estimate, fitted_round, has_light_matter, settled
@@ -20,15 +22,21 @@ from jbhc._radon.coverage import coverage, has_wedge
 from jbhc._segmentation.segmentation import Segmentation, segment
 from jbhc._util.errors import InputError
 from jbhc.objective.term import TermLike
+from jbhc.physics import Calibration
 from jbhc.prepare.air import Sides
+from jbhc.solvers import LevenbergMarquardt
 
 # All of these are chosen values.
 _MOST_TRUNCATED = 0.1  # of the rows that cross the part; with fewer, the rest still carry the fit
 _STARVED_SHARE = 1e-3  # of the rays; fewer make no visible streak
 _DIRECTIONS_PER_PIXEL = 0.19  # of the part's width, below which FBP's own streaks dominate
 
+_KNOWN_SCANNER = LevenbergMarquardt(("model.free.strengths", "model.free.hardening", "model.free.air"), damping=1e-6)
 
-def auto(job: Job, *, materials: int | None = None, terms: Sequence[TermLike] = ()) -> Outcome:
+
+def auto(
+    job: Job, *, materials: int | None = None, terms: Sequence[TermLike] = (), calibration: Calibration | None = None
+) -> Outcome:
     """Correct a part of any materials, blind, with the scanner's blur, veiling glare and scatter.
 
     Data consistency alone cannot flatten a centred disc, which fits any curve. So this takes each region of the image
@@ -36,35 +44,43 @@ def auto(job: Job, *, materials: int | None = None, terms: Sequence[TermLike] = 
 
     Args:
         job: The scan and its grid.
-        materials: A hint of how many there are besides air. With 1 the correction is one curve, which `jbhc apply` can
-            reuse; with more it never is. Nothing else depends on the number.
+        materials: A hint of how many there are besides air. With 1 the correction is one curve; with more it
+            never is. Nothing else depends on the number.
         terms: Smooth terms to add to the fit's objective. They move the model, and the image only through it.
             docs/own-methods.md says what they see.
+        calibration: From `jbhc.calibrate`. Its spectrum, blur and stray signal are then held, and only the materials
+            are fitted. Grey values are still known only up to a factor.
 
     Returns:
         The corrected projections and the verdict on them. If that is "unchanged", they are those measured.
 
     Raises:
-        InputError: If `materials` is less than 1, a term is not smooth, or the image is too large for terms.
+        InputError: If `materials` is less than 1, a term is not smooth, the image is too large for terms, or the
+            scan states another voltage than the calibration's.
     """
-    outcome, _ = outcome_and_estimate(job, materials, terms)
+    outcome, _ = outcome_and_estimate(job, materials, terms, calibration)
     return outcome
 
 
-def outcome_and_estimate(job: Job, materials: int | None, terms: Sequence[TermLike]) -> tuple[Outcome, Estimate | None]:
+def outcome_and_estimate(
+    job: Job, materials: int | None, terms: Sequence[TermLike], calibration: Calibration | None
+) -> tuple[Outcome, Estimate | None]:
     """As `auto`, with the estimate that was applied, if any was."""
     if materials is not None and materials < 1:
         raise InputError(f"The number of materials is {materials}; give 1 or more, or leave it out.")
     check_terms(job, terms)
     if job.scan.steps.get("truncated") and _truncated_share(job) > _MOST_TRUNCATED:
         reason = "The part is wider than the field of view, which bends the grey level just as hardening does."
-        advice = "No correction was made. Use known-spectrum or lifton, or apply the result of a scan of all the part."
+        advice = (
+            "No correction was made. Give a calibration and name the materials, or apply the result of a scan of all "
+            "the part."
+        )
         return _unchanged(job, reason, [advice]), None
 
-    warnings = _few_view_warnings(job)
-    attempt = _Attempt.of(job, materials, terms)
+    warnings = _few_view_warnings(job) + (calibration_warnings(job.scan, calibration) if calibration else [])
+    attempt = _Attempt.of(job, materials, terms, calibration)
     if not attempt.evidence.is_better and attempt.estimate.applied.model.several:
-        one_curve = _Attempt.of(job, 1, terms)
+        one_curve = _Attempt.of(job, 1, terms, calibration)
         if one_curve.evidence.is_better:
             cause = verdict.reason_against(attempt.evidence)
             warnings.append(f"The fit of several materials failed, so one curve was used. {cause}")
@@ -83,8 +99,15 @@ class _Attempt(NamedTuple):
     evidence: Evidence
 
     @classmethod
-    def of(cls, job: Job, materials: int | None, terms: Sequence[TermLike]) -> "_Attempt":
-        estimate, is_settled = settled(Estimate.uncorrected(job, terms, materials), fitted_round)
+    def of(
+        cls, job: Job, materials: int | None, terms: Sequence[TermLike], calibration: Calibration | None
+    ) -> "_Attempt":
+        start = Estimate.uncorrected(job, terms, materials)
+        if calibration:
+            start = replace(start, calibration=calibration, blur_mm=calibration.blur_mm)
+        estimate, is_settled = settled(
+            start, partial(fitted_round, step=_KNOWN_SCANNER) if calibration else fitted_round
+        )
         segmentation = segment(estimate.image, estimate.job.space)
         return cls(estimate, is_settled, segmentation, weigh(estimate.job, estimate.sinogram, segmentation))
 

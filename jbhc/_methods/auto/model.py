@@ -9,12 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy import optimize
 
+from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
 from jbhc._segmentation.segmentation import Segmentation
 from jbhc._util.arrays import Flag, HostSinogram, HostVector, Scalar, Sinogram, SinogramLike
 from jbhc._util.programs import kept_jit
 from jbhc.models import Blur, Glare, PhotoCompton, Scanner, Scatter
+from jbhc.physics import Calibration
 
 BandPaths = Float[Array, "band view *row column"]
 Halos = Float[Array, "halo view *row column"]
@@ -50,6 +53,10 @@ _STRAY_UNIT = 0.02
 _AIR_UNIT = 0.003
 _MOST_AIR = 0.03  # air that read brighter than this before preparation was a wrong flat field, and not scatter
 
+# Where a calibration's spectrum and halos are matched: in mean free paths, and in cycles over the detector's width.
+_TRIAL_DEPTHS = np.r_[0, np.geomspace(0.03, 10, 40)]
+_TRIAL_FREQUENCIES = np.r_[0, np.geomspace(0.5, 30, 40)]
+
 # The prior on hardening: the logit of the photoelectric share against log grey.
 _HARDENING_SLOPE = 1.4  # for nylon, quartz, bone and aluminium beside titanium, iron and copper it is 1.3 to 1.7
 _HARDENING_LIMITS = (-4.0, 2.0)  # those of plastics and of the heaviest metals
@@ -63,6 +70,12 @@ LEAST_GAIN = 0.3  # of a band's grey in one round, as the next one sees it
 def usual_hardening(greys: HostVector, typical: float) -> Float[np.ndarray, " band"]:
     """The logits that the bands' greys suggest."""
     return np.clip(_HARDENING_SLOPE * np.log(greys / typical), *_HARDENING_LIMITS).astype(np.float32)
+
+
+def _hardening_of(kev: HostVector, mean_kev: float) -> HostVector:
+    """The attenuation of a material that is half photoelectric at the mean energy, over that there."""
+    compton = ((_COMPTON_KNEE_KEV + kev) / (_COMPTON_KNEE_KEV + mean_kev)) ** _COMPTON_POWER
+    return (compton * (kev / mean_kev) ** _COHERENT_POWER + (kev / mean_kev) ** _PHOTOELECTRIC_POWER) / 2
 
 
 def _blank(module: type[eqx.Module]) -> Any:
@@ -107,6 +120,7 @@ class BlindModel(eqx.Module):
         reference_share: The photoelectric share of that ray, or NaN for the part's mean one. See `held`.
         kv: The voltage at `free.voltage` = 0, and the log of its ratio for one unit.
         usual_air: The level of air at `free.air` = 0. Scatter brightens air, which preparation then brings to zero.
+        known_spectrum: The log of each line's weight if a calibration gave it, and else NaN.
         several: Whether the bands harden differently. As an array, it lets both cases share one compiled fit.
     """
 
@@ -117,6 +131,7 @@ class BlindModel(eqx.Module):
     reference_share: Scalar
     kv: Float[Array, " 2"]
     usual_air: Scalar
+    known_spectrum: Float[Array, " line"]
     several: Flag
 
     @classmethod
@@ -161,8 +176,29 @@ class BlindModel(eqx.Module):
             reference_share=np.nan,
             kv=[scan.tube_kv or _USUAL_KV, _LOG_KV_UNITS[bool(scan.tube_kv)]],
             usual_air=np.clip(-(scan.steps.get("air_level") or 0), 0, _MOST_AIR),
+            known_spectrum=np.full(len(_ENERGIES), np.nan),
             several=True,
             **bands,
+        )
+
+    def calibrated(self, calibration: Calibration, geometry: Geometry) -> "BlindModel":
+        """A copy with the lines and the halos that come nearest to a calibration's. A fit should then hold those."""
+        kv = calibration.tube_kv or float(calibration.kev[calibration.instrument.weights > 1e-4].max())
+        lines = np.exp(-np.outer(_TRIAL_DEPTHS, _hardening_of(kv * _ENERGIES, calibration.mean_kev)))
+        whole = np.exp(-np.outer(_TRIAL_DEPTHS, _hardening_of(calibration.kev, calibration.mean_kev)))
+        weights = optimize.nnls(lines / (whole @ calibration.instrument.weights)[:, None], np.ones(len(lines)))[0]
+
+        def responses(widths: HostVector) -> Float[np.ndarray, "frequency halo"]:
+            return np.exp(-2 * (np.pi * np.outer(_TRIAL_FREQUENCIES, widths)) ** 2)
+
+        width_mm = geometry.columns * geometry.detector_pitch
+        halos = [
+            (_GLARE_WIDTHS, calibration.glare_widths_mm, calibration.instrument.glare),
+            (_SCATTER_WIDTHS, calibration.scatter_widths_mm, calibration.instrument.scatter),
+        ]
+        stray = [optimize.nnls(responses(own), responses(mm / width_mm) @ amounts)[0] for own, mm, amounts in halos]
+        return self.changed(
+            kv=[kv, 0], known_spectrum=np.log(weights + 1e-9), stray=np.concatenate(stray) / _STRAY_UNIT
         )
 
     def held(self) -> "BlindModel":
@@ -209,6 +245,7 @@ class BlindModel(eqx.Module):
         cut_off = _CUT_OFF * jnp.exp(_LOG_CUT_OFF_UNIT * free.filtration)
         log_spectrum = jnp.log(energies * (1 - energies)) - (cut_off / energies) ** 3
         log_spectrum += _LOG_LINE_UNIT * free.waves @ _WAVES.astype(energies.dtype)
+        log_spectrum = jnp.where(jnp.isnan(self.known_spectrum), log_spectrum, self.known_spectrum)
 
         kev = self.kv[0] * jnp.exp(self.kv[1] * free.voltage) * energies
         compton = (1 + kev / _COMPTON_KNEE_KEV) ** _COMPTON_POWER * energies**_COHERENT_POWER

@@ -57,6 +57,7 @@ def corrected_outcomes(estimates: Sequence[Estimate], segmentation: Segmentation
         scanner = replace(scanner, beam=model)
         is_precorrected = abs(first.model.free.precorrection) > _LEAST_PRECORRECTION
         found: dict[str, Any] = {"model": Precorrected(model, scanner.precorrection) if is_precorrected else model}
+        found["bands"] = {"greys": scale * first.model.fitted_greys(), "hardening": np.asarray(beam.hardening)}
         frames = [estimate.applied.applied_to(estimate.whole, scale) for estimate in estimates]
     else:
         scale, found = _one_curve(estimates, beam)
@@ -77,7 +78,7 @@ def corrected_outcomes(estimates: Sequence[Estimate], segmentation: Segmentation
         **scanner_details(scanner),
     }
     shared = Outcome(scanner=scanner, glare=scanner.glare, scatter=scanner.scatter, details=details, **found)
-    return [_with_frames(shared, estimate, own) for estimate, own in zip(estimates, frames, strict=True)]
+    return [with_frames(shared, estimate, own) for estimate, own in zip(estimates, frames, strict=True)]
 
 
 def _scale(estimates: Sequence[Estimate]) -> float:
@@ -114,7 +115,8 @@ def _by_curve(estimate: Estimate, scanner: Scanner, fitted: Geometry, curve: Cur
     return estimate.applied.with_fill(curve_frames(estimate.whole, own_scanner, curve), geometry, scale)
 
 
-def _with_frames(shared: Outcome, estimate: Estimate, frames: Frames) -> Outcome:
+def with_frames(shared: Outcome, estimate: Estimate, frames: Frames) -> Outcome:
+    """With the corrected frames of the estimate's whole scan, and the figures on their noise."""
     scan = estimate.whole.scan
     corrected = scan.changed(sinogram=frames).held()
     fill = estimate.applied.fill

@@ -27,6 +27,7 @@ from jbhc._methods.base import Job, Outcome
 from jbhc._segmentation.segmentation import Segmentation, segment
 from jbhc._util.arrays import HostVector
 from jbhc.objective.term import TermLike
+from jbhc.physics import Calibration
 from jbhc.solvers import LevenbergMarquardt
 
 # All of these are chosen values.
@@ -39,11 +40,11 @@ _MATERIALS_ALONE = LevenbergMarquardt(("model.free.strengths", "model.free.harde
 
 
 def auto_on_parts(
-    jobs: Sequence[Job], *, materials: int | None, terms: Sequence[TermLike]
+    jobs: Sequence[Job], *, materials: int | None, terms: Sequence[TermLike], calibration: Calibration | None
 ) -> tuple[int, list[Outcome]]:
     """The index of the part that was fitted, and each part's outcome. The options are those of `auto`."""
     lead = _part_to_fit(jobs)
-    outcome, estimate = outcome_and_estimate(jobs[lead], materials, terms)
+    outcome, estimate = outcome_and_estimate(jobs[lead], materials, terms, calibration)
     if estimate is None:
         outcomes = [replace(outcome, corrected=job.scan.frames, warnings=[]) for job in jobs]
         outcomes[lead] = outcome
@@ -143,7 +144,7 @@ class _Shared(NamedTuple):
         one_material = self._replace(model=self.model.changed(several=False, hardening=logits))
         return next(alternate(replace(Estimate.uncorrected(job), blur_mm=self.blur_mm), one_material._round))
 
-    def _round(self, last: Estimate, segmentation: Segmentation, _: BlindModel) -> Estimate:
+    def _round(self, last: Estimate, segmentation: Segmentation) -> Estimate:
         model = BlindModel.of(last.job.scan, segmentation, self.model)
         return last.corrected_by(Correction.of(last.job, segmentation, model, self.blur_mm))
 

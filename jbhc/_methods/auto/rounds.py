@@ -6,7 +6,7 @@ The numbers here are chosen values, tried on simulated parts of many kinds. Each
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -28,6 +28,7 @@ from jbhc._util.limits import release_freed_memory
 from jbhc.models import Linear
 from jbhc.objective import Objective, Unknowns
 from jbhc.objective.term import TermLike
+from jbhc.physics import Calibration
 from jbhc.prepare.reduction import richest_row, row_scan, spread_views, with_views
 from jbhc.solvers import LevenbergMarquardt, solve
 
@@ -68,14 +69,12 @@ _LIGHT_MATTER = 0.04  # of the image's sum; streaks and edges alone put less int
 
 
 class Progress(Protocol):
-    """What a blind fit has reached after so many rounds: an image on a job's grid, and the model that made it."""
+    """What a correction has reached after so many rounds: an image on a job's grid."""
 
     @property
     def job(self) -> Job: ...
     @property
     def image(self) -> HostImage: ...
-    @property
-    def model(self) -> BlindModel | None: ...
     @property
     def rounds(self) -> int: ...
 
@@ -83,11 +82,11 @@ class Progress(Protocol):
 State = TypeVar("State", bound=Progress)
 
 
-def alternate(state: State, improve: Callable[[State, Segmentation, BlindModel], State]) -> Iterator[State]:
-    """Segment the image, carry the model over to its bands, and improve both; for as long as the caller reads on."""
+def alternate(state: State, improve: Callable[[State, Segmentation], State]) -> Iterator[State]:
+    """Segment the image and improve it, for as long as the caller reads on."""
     while True:
         segmentation = segment(state.image, state.job.space, _FIRST_LIKENESS * _LIKENESS_FALL**state.rounds)
-        state = improve(state, segmentation, BlindModel.of(state.job.scan, segmentation, state.model))
+        state = improve(state, segmentation)
         del segmentation
         release_freed_memory()
         yield state
@@ -101,9 +100,11 @@ class Estimate:
         whole, job: What is to be corrected, and the reduced form of it on which rounds are run.
         sinogram: The job's corrected projections.
         image: What the next round segments: their FBP, with the last change of fine detail damped.
+        model: A `BlindModel`, or a `KnownModel` if nothing is fitted.
         correction: What made them; None at the start.
         terms: The user's own.
         materials: The user's hint of how many there are.
+        calibration: The user's, if the scanner is known.
         blur_mm: The width of the scanner's blur, at the detector.
         history: By round: each term's value, and the "change" of the correction as a share of it.
     """
@@ -112,10 +113,11 @@ class Estimate:
     job: Job
     sinogram: HostSinogram
     image: HostImage
-    model: BlindModel | None = None
+    model: Any = None
     correction: Correction | None = None
     terms: Sequence[TermLike] = ()
     materials: int | None = None
+    calibration: Calibration | None = None
     blur_mm: float = 0.0
     history: tuple[dict[str, float], ...] = ()
 
@@ -173,9 +175,7 @@ class Estimate:
         return replace(self, job=job, sinogram=sinogram, image=job.reconstruct(sinogram))
 
 
-def settled(
-    start: Estimate, improve: Callable[[Estimate, Segmentation, BlindModel], Estimate]
-) -> tuple[Estimate, bool]:
+def settled(start: Estimate, improve: Callable[[Estimate, Segmentation], Estimate]) -> tuple[Estimate, bool]:
     """Rounds on a small scan until they change little, and then two on a finer one; and whether they did settle.
 
     The rounds seek a fixed point. If they reach none, the last is kept, unless it has begun to lead away.
@@ -201,15 +201,16 @@ def settled(
     return finer, is_settled or finer.is_settled
 
 
-def fitted_round(
-    last: Estimate, segmentation: Segmentation, model: BlindModel, step: LevenbergMarquardt = _STEP
-) -> Estimate:
+def fitted_round(last: Estimate, segmentation: Segmentation, step: LevenbergMarquardt = _STEP) -> Estimate:
     """Fit the model under which this segmentation's regions would be flat, and correct the scan with it."""
     job = last.job
+    model = BlindModel.of(job.scan, segmentation, last.model)
+    if last.calibration and last.model is None:
+        model = model.calibrated(last.calibration, job.scan.geometry)
     if last.materials == 1:
         model = model.changed(several=False)
     if last.rounds in _BLUR_ROUNDS and step is _STEP:  # any other step holds the scanner
-        last = replace(last, blur_mm=_blur_mm(last))
+        last = replace(last, blur_mm=measured_blur_mm(last))
     correction = Correction.of(job, segmentation, model, last.blur_mm)
     response = Response.of(job, segmentation, correction)
     prior_weight = max(_LAST_PRIOR, _FIRST_PRIOR * _PRIOR_FALL**last.rounds)
@@ -248,7 +249,7 @@ def has_light_matter(segmentation: Segmentation) -> bool:
     return bool(masses[greys < greys[masses.argmax()] / 2].sum() > _LIGHT_MATTER)
 
 
-def _blur_mm(estimate: Estimate) -> float:
+def measured_blur_mm(estimate: Estimate) -> float:
     """From the richest row, as corrected so far and at the detector's own resolution."""
     scan = estimate.whole.scan
     geometry = scan.geometry

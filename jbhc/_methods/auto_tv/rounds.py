@@ -67,8 +67,9 @@ def round_of_any_materials(state: State, custom: Customisation) -> State:
     return next(alternate(state, partial(_improved, custom)))
 
 
-def _improved(custom: Customisation, state: State, segmentation: Segmentation, model: BlindModel) -> State:
+def _improved(custom: Customisation, state: State, segmentation: Segmentation) -> State:
     job = state.job
+    model = BlindModel.of(job.scan, segmentation, state.model)
     project: Callable[[Any], Sinogram] = custom.operator or job.radon
     band_paths = np.array([project(segmentation.band(index)) for index in range(BANDS)])
     beam = Beam.of(state, model, np.asarray(project(state.image)), band_paths, segmentation.typical)
