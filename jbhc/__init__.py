@@ -15,10 +15,10 @@ from those above it in this list. What is public has no underscore, and is named
     metrics        Cupping, non-uniformity, streaks and errors
     io             Reading, with one file a format: `load`
     _methods       The corrections, with one file or folder each
-    _pipeline      Prepare, run a method, assess: `correct`, `Result`
+    _pipeline      Prepare, run a method, assess: `correct`, `Result`, `calibrate`
     methods        For writing a method of one's own: `Job`, `Outcome`, `register`
     report         Pictures, and the page
-    _export        Writing a result of any size: `save`
+    _export        Writing a result of any size, and using it again: `save`, `apply`
     cli            The `jbhc` command
 
 Names are imported when first used, so that the command starts without loading JAX.
@@ -37,7 +37,9 @@ if TYPE_CHECKING:
     from jbhc._core.parts import Parts
     from jbhc._core.scan import Scan
     from jbhc._core.vectors import VectorGeometry
+    from jbhc._export.reuse import apply
     from jbhc._export.saving import save
+    from jbhc._pipeline.calibration import calibrate
     from jbhc._pipeline.correction import correct
     from jbhc._pipeline.parts import JoinedResult, correct_parts
     from jbhc._pipeline.result import Result
@@ -57,7 +59,9 @@ _HOMES = {
     "io": ["load"],
     "io.parts": ["load_parts"],
     "_pipeline.parts": ["JoinedResult", "correct_parts"],
+    "_export.reuse": ["apply"],
     "_export.saving": ["save"],
+    "_pipeline.calibration": ["calibrate"],
     "_pipeline.correction": ["correct"],
     "objective": ["Objective", "Prediction", "Term", "Unknowns", "check_derivatives"],
     "_radon.direct": ["DirectRadon"],
@@ -87,6 +91,8 @@ __all__ = [
     "Unknowns",
     "VectorGeometry",
     "__version__",
+    "apply",
+    "calibrate",
     "check_derivatives",
     "correct",
     "correct_parts",

@@ -10,6 +10,7 @@ How the work is done:
 | `slabs` | The two tasks: correcting views, and reconstructing slices |
 | `engines` | Where tasks run |
 | `parts` | The folder of a scan in parts |
+| `reuse` | `apply`, which reads a correction back from its record |
 | `comparing` | The folder of a comparison of methods |
 
 What is written:
@@ -21,7 +22,7 @@ What is written:
 | `nxtomo` | NXtomo |
 | `scanner_frames` | Frames as a scanner wrote its own |
 | `curve_files` | A correction curve, as a table and as a polynomial |
-| `record` | `result.json`, from which it also reads a correction back |
+| `record` | `result.json` |
 | `exports` | Nothing itself: it is the table of the further files that the user may ask for |
 
 A new export is a function that writes it and a line in `exports.EXPORTS`. Its file's name also goes in

@@ -107,13 +107,13 @@ def rows_written(scan: Scan, grid: Grid, all_slices: bool) -> range:
 
 
 def disk_bytes(scan: Scan, grid: Grid, rows: range, extras: Collection[str]) -> int:
-    """The size of a result's folder. `extras` are the names of its exports, and perhaps "hounsfield"."""
+    """The size of a result's folder. `extras` are the names of its exports, and of its `further_files`."""
     rays = scan.geometry.views * len(rows) * scan.geometry.columns
     voxels = math.prod(grid.shape)
     total = _FLOAT32_BYTES * (rays + voxels) + _SMALL_FILES_BYTES
     for name in extras:
-        if name == "hounsfield":
-            total += _FLOAT32_BYTES * voxels
+        if name not in EXPORTS:
+            total += _FLOAT32_BYTES * (rays if name == "second" else voxels)
         else:
             export = EXPORTS[name]
             total += export.value_bytes * (voxels if export.is_image else rays)

@@ -20,8 +20,8 @@ from jbhc._export.curve_files import write_curve
 from jbhc._export.engines import engine_for
 from jbhc._export.exports import EXPORTS, chosen_exports
 from jbhc._export.record import write_record
-from jbhc._export.saving import Writer, check_water
-from jbhc._export.slabs import RowsOfDetector, check_finite, check_visible
+from jbhc._export.saving import Writer, further_files
+from jbhc._export.slabs import Images, RowsOfDetector
 from jbhc._export.tiff_stack import Stack
 from jbhc._export.workspace import Workspace, identity_of
 from jbhc._pipeline.parts import JoinedResult
@@ -54,7 +54,7 @@ def plan_for(
     asked: Iterable[str] | None,
     extras: list[str],
 ) -> Plan:
-    """For scans that are cropped and binned. `asked` are the user's exports, and `extras` may be ["hounsfield"]."""
+    """For scans that are cropped and binned. `asked` are the user's exports, and `extras` the `further_files`."""
     grid = extent.grid
     grids = [grid if heights is None else seen_from(heights[index], grid) for index in range(len(scans))]
     rows = [needs.rows_written(scan, own, extent.slices is None) for scan, own in zip(scans, grids, strict=True)]
@@ -93,13 +93,11 @@ class JoinSlices:
     heights: Sequence[float]
     grid: Grid
     window: str
-    target: Stack
+    target: Images
 
     def __call__(self, slices: range) -> None:
-        check_visible(self.target)
         with self.target.writer() as write:
             slab = joined(self.scans, self.heights, self.grid.cut(slice(slices.start, slices.stop)), self.window)
-            check_finite(slab, "an image")
             write(slices.start, slab)
 
 
@@ -118,7 +116,7 @@ def save_parts(
     workspace = Workspace(path)
     workspace.check_output(overwrite, files_of(scans))
     heights = result.placing.heights if result.placing else None
-    plan = plan_for(scans, heights, result.extent, export, check_water(hounsfield))
+    plan = plan_for(scans, heights, result.extent, export, further_files(result.summary().maps, hounsfield))
     memory_limit = needs.memory_limit(max_memory)
     needs.check_disk(path, plan.disk - workspace.bytes_held)
 
@@ -161,7 +159,9 @@ def _write_outputs(writer: Writer, result: JoinedResult) -> None:
         from_files = list(map(_from_file, corrected, folders, rows))
         image = _write_image(writer, result, from_files, heights)
         image_exports = [name for name in writer.exports if EXPORTS[name].is_image]
-        returned = replace(writer, exports=image_exports).write_exports(corrected[0], image, result.extent.grid)
+        returned = replace(writer, exports=image_exports).write_exports(
+            corrected[0], image, result.extent.grid, result.summary().details
+        )
 
     summary = result.summary()
     if summary.curve:
@@ -212,11 +212,13 @@ def _from_file(scan: Scan, folder: Path, rows: range) -> Scan:
 
 def _write_image(writer: Writer, result: JoinedResult, scans: list[Scan], heights: list[float]) -> Stack:
     grid = result.extent.grid
-    image = writer.stack("image", "slices", grid.shape, grid.pixel_size)
-    task = JoinSlices(scans, heights, grid, result.parts[0].options["window"], image)
-    thickest = needs.thickest_slab(scans[0], result.parts[0].grid, writer.memory_limit, _FURTHER_SLABS)
+    images = writer.images(grid, result.summary().maps)
+    task = JoinSlices(scans, heights, grid, result.parts[0].options["window"], images)
+    thickest = needs.thickest_slab(
+        scans[0], result.parts[0].grid, writer.memory_limit, _FURTHER_SLABS + len(images.stacks) - 1
+    )
     writer.run(task, "slices", len(grid.z()), thickest)
-    return image
+    return images.stacks["image"]
 
 
 def _record_of_parts(result: JoinedResult) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Writing a result's folder, or a scan's file."""
+"""Writing a result's folder, or the file of a scan or of a calibration."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -19,27 +19,32 @@ from jbhc._export.exports import EXPORTS, chosen_exports
 from jbhc._export.nxtomo import write_nxtomo
 from jbhc._export.record import write_record
 from jbhc._export.scan_files import write_geometry_file, write_plain
-from jbhc._export.slabs import CorrectViews, ReconstructSlices, RowsOfDetector
+from jbhc._export.slabs import CorrectViews, Images, ReconstructSlices, RowsOfDetector
 from jbhc._export.tiff_stack import Stack, empty_stack, existing_stack, write_converted
 from jbhc._export.workspace import Workspace, identity_of, parts_left
+from jbhc._methods.base import Maps
+from jbhc._pipeline.catalogue import Method
 from jbhc._pipeline.parts import JoinedResult
 from jbhc._pipeline.result import Result
 from jbhc._util.errors import InputError
 from jbhc._util.fingerprint import alike, fingerprint
 from jbhc._util.progress import progress_bar
-from jbhc.io._files.output import remove, staged
+from jbhc.io._files.output import MAPS, check_folder, remove, staged
+from jbhc.io.calibrations import calibration_text
+from jbhc.physics import Calibration
 from jbhc.prepare.reduction import cropped
+from jbhc.report.calibration import calibration_page
 from jbhc.report.html import page
 
 _SCAN_WRITERS = {".npz": write_plain, ".nxs": write_nxtomo}
-_PROGRESS_LABELS = {"views": "correcting", "slices": "reconstructing"}
+_PROGRESS_LABELS = {"views": "correcting", "second views": "correcting", "slices": "reconstructing"}
 # A resumed job repeats its fit. If the corrected projections then differ by more than this share of their norm, the
 # earlier work would leave a seam, and is thrown away. It is chosen to lie well above float32's rounding.
 _SEAM_TOLERANCE = 1e-4
 
 
 def save(
-    item: Result | JoinedResult | Scan,
+    item: Result | JoinedResult | Scan | Calibration,
     path: str | Path,
     *,
     overwrite: bool = False,
@@ -54,13 +59,15 @@ def save(
     A volume is corrected and reconstructed part by part. If that is cut short, the same call resumes it.
 
     Args:
-        item: A result, also of a scan in parts, or a scan. For a scan only `path` and `overwrite` are used.
+        item: A result, also of a scan in parts; or a scan or a calibration, which use only `path` and `overwrite`.
         path: The folder for a result, which gets `image.tif` in 1/mm, `corrected.tif` in log attenuation,
-            `report.html`, `result.json` and more; or the file for a scan.
+            `report.html`, `result.json` and more; or the file for a scan. A calibration's ends in .json, and its
+            report is written beside it as .html.
         overwrite: Replace an earlier result or scan there, or the unfinished work of another job. No input is replaced.
         export: Further files: some of "npz", "frames", "nxtomo" and "uint16". By default "frames" for a scanner's
             scan, and else "npz".
-        hounsfield: The attenuation of water in 1/mm, to write the image in Hounsfield units as well.
+        hounsfield: The attenuation of water in 1/mm, to write the image in Hounsfield units as well. For a
+            calibrated result, True takes water at the image's energy.
         max_memory: In GiB, which sets the size of the slabs. By default it follows the machine.
         scheduler: The address of a Dask scheduler whose workers share the file system.
         progress: Show progress and the time left.
@@ -82,13 +89,16 @@ def save(
         >>> np.array_equal(again.sinogram, scan.sinogram)
         True
     """
+    if isinstance(item, Calibration):
+        save_calibration(item, Path(path), overwrite)
+        return
     if isinstance(item, JoinedResult):
         from jbhc._export.parts import save_parts  # which builds on this module's `Writer`
 
         save_parts(item, Path(path), overwrite, export, hounsfield, max_memory, scheduler, progress)
         return
     if not isinstance(item, Result | Scan):
-        raise InputError(f"save takes a Result or a Scan, not a {type(item).__name__}.")
+        raise InputError(f"save takes a Result, a Scan or a Calibration, not a {type(item).__name__}.")
     geometry = (item if isinstance(item, Scan) else item.scan).geometry
     require_circular(geometry, "Every file format", "write the arrays, such as result.image, with NumPy or tifffile")
     path = Path(path)
@@ -102,7 +112,7 @@ def save(
     rows = needs.rows_written(scan, item.grid, all_slices=item.options["slices"] is None)
     exports = chosen_exports(export, scan, rows)
     memory_limit = needs.memory_limit(max_memory)
-    disk_bytes = needs.disk_bytes(scan, item.grid, rows, exports + check_water(hounsfield))
+    disk_bytes = needs.disk_bytes(scan, item.grid, rows, exports + further_files(item.maps, hounsfield))
     needs.check_disk(path, disk_bytes - workspace.bytes_held)
 
     identity = identity_of(scan, {"method": item.method, **item.options, "export": exports, "hounsfield": hounsfield})
@@ -122,12 +132,37 @@ def _save_scan(scan: Scan, path: Path, overwrite: bool) -> None:
         write(scan, stage / path.name)
 
 
-def check_water(water: float | None) -> list[str]:
-    """Refuse an unfit attenuation of water before any work is done. Returns the output that it asks for, if any."""
+def check_calibration_path(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+    if path.suffix.lower() != ".json":
+        raise InputError(f"{path}: A calibration is saved as JSON; end the name in .json.")
+    files = path, path.with_suffix(".html")
+    for file in files:
+        if file.is_dir() or (file.exists() and not overwrite):
+            raise InputError(f"{file}: It exists; give another name, or ask to overwrite (--overwrite).")
+    check_folder(path.parent, True, inputs, [file.name for file in files])
+
+
+def save_calibration(calibration: Calibration, path: Path, overwrite: bool) -> None:
+    check_calibration_path(path, overwrite)
+    with staged(path.parent) as stage:
+        (stage / path.name).write_text(calibration_text(calibration), encoding="utf-8")
+        report = stage / path.with_suffix(".html").name
+        report.write_text(calibration_page(calibration), encoding="utf-8", errors="replace")
+
+
+def further_files(source: Maps | Method | None, water: float | None) -> list[str]:
+    """What takes disk besides the exports, as `needs.disk_bytes` names it. Unfit water is refused before any work."""
+    maps = source.maps if isinstance(source, Method) else source.names if source else ()
+    files = [name for name in maps if name != "image"] + ["second"] * ("image" in maps)
     if water is None:
-        return []
-    metrics.hounsfield(np.zeros(1), water)
-    return ["hounsfield"]
+        return files
+    if water is not True:
+        metrics.hounsfield(np.zeros(1), water)
+    elif not maps:
+        raise InputError(
+            "Hounsfield units need the attenuation of water. Give it in 1/mm, or give a calibration and the materials."
+        )
+    return [*files, "hounsfield"]
 
 
 @dataclass(frozen=True)
@@ -136,7 +171,7 @@ class Writer:
 
     Attributes:
         exports: From `chosen_exports`.
-        water: Its attenuation in 1/mm, if the image is wanted in Hounsfield units too.
+        water: Its attenuation in 1/mm, if the image is wanted in Hounsfield units too; or True for the result's own.
         memory_limit: In bytes.
         rows_alone: For a part that is joined to others: the detector rows to write, and no image.
     """
@@ -159,7 +194,7 @@ class Writer:
     def finish(self) -> None:
         """Move the outputs in, once all are whole."""
         workspace = self.workspace
-        for name in ("corrected", "image"):
+        for name in ("corrected", "image", *MAPS):
             part = workspace.folder / f"{name}.part"
             if part.exists():
                 part.rename(workspace.stage / f"{name}.tif")
@@ -173,7 +208,7 @@ class Writer:
         projections = self._write_projections(corrected)
         image = None if self.rows_alone else self._write_image(result, projections, rows)
 
-        returned = self.write_exports(corrected.changed(sinogram=projections), image, result.grid)
+        returned = self.write_exports(corrected.changed(sinogram=projections), image, result.grid, result.details)
         for warning in returned.get("frames") or ():
             if warning not in result.warnings:
                 result.warnings.append(warning)
@@ -194,30 +229,44 @@ class Writer:
         first_correction = workspace["correction"] or correction.tolist()
         workspace.record(correction=first_correction, volume=is_volume)
 
-    def _write_projections(self, corrected: Scan) -> Stack:
+    def _write_projections(self, corrected: Scan, name: str = "corrected", unit: str = "views") -> Stack:
         geometry = corrected.geometry
-        projections = self.stack("corrected", "views", geometry.shape, float(geometry.detector_pitch))
+        projections = self.stack(name, unit, geometry.shape, float(geometry.detector_pitch))
         task = CorrectViews(corrected.frames, projections)
-        self.run(task, "views", geometry.views, task.views_at_once)
+        self.run(task, unit, geometry.views, task.views_at_once)
         return projections
 
     def _write_image(self, result: Result, projections: Stack, rows: range) -> Stack:
-        """`projections` holds these rows of the detector."""
-        grid = result.grid
-        image = self.stack("image", "slices", grid.shape, grid.pixel_size)
+        """And its maps. `projections` holds these rows of the detector."""
+        grid, scan, maps = result.grid, result.corrected_scan, result.maps
+        images = self.images(grid, maps)
         if grid.slices is None or result.solved_image is not None:
-            image.write(0, result.image)
-            return image
-        scan = result.corrected_scan
-        from_file = scan.changed(sinogram=RowsOfDetector(projections, rows.start, scan.geometry.rows))
-        task = ReconstructSlices(from_file, grid, result.options["window"], image)
-        self.run(task, "slices", grid.slices, needs.thickest_slab(scan, grid, self.memory_limit))
-        return image
+            for name, stack in images.stacks.items():
+                stack.write(0, getattr(result, name))
+            return images.stacks["image"]
 
-    def write_exports(self, corrected: Scan, image: Stack | None, grid: Grid) -> dict[str, Any]:
+        files = [projections]
+        if maps and maps.second:
+            second = cropped(scan.changed(sinogram=maps.second), slice(rows.start, rows.stop))
+            files.append(self._write_projections(second, "second", "second views"))
+        scans = [scan.changed(sinogram=RowsOfDetector(file, rows.start, scan.geometry.rows)) for file in files]
+        task = ReconstructSlices(scans, grid, result.options["window"], images)
+        further_slabs = len(files) - 1 + len(maps.names if maps else ())
+        self.run(task, "slices", grid.slices, needs.thickest_slab(scan, grid, self.memory_limit, further_slabs))
+        return images.stacks["image"]
+
+    def images(self, grid: Grid, maps: Maps | None) -> Images:
+        names = dict.fromkeys(["image", *(maps.names if maps else ())])
+        return Images({name: self.stack(name, "slices", grid.shape, grid.pixel_size) for name in names}, maps)
+
+    def write_exports(
+        self, corrected: Scan, image: Stack | None, grid: Grid, details: dict[str, Any]
+    ) -> dict[str, Any]:
         """Returns what each export's function returned, by the export's name."""
         if image and self.water is not None:
-            to_hounsfield = partial(metrics.hounsfield, water=self.water)
+            to_hounsfield = partial(
+                metrics.hounsfield, water=details["water_per_mm"] if self.water is True else self.water
+            )
             self._write_once("hounsfield.tif", partial(write_converted, image, grid, convert=to_hounsfield))
         returned = {}
         for name in self.exports:

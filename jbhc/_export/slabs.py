@@ -7,6 +7,8 @@ A task opens its file before it works. A worker may outlive a killed command, an
 later job has put under the same name.
 """
 
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +17,9 @@ from jbhc._core.frames import RAYS_AT_ONCE, Derived, Frames
 from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
 from jbhc._export.tiff_stack import Stack
+from jbhc._methods.base import Maps
 from jbhc._radon.reconstruction import reconstruct
-from jbhc._util.arrays import Block, Indices
+from jbhc._util.arrays import Block, HostImage, Indices
 
 # The rays corrected in one call. It is chosen: fewer mean more calls to send and record, and more lose more to a kill.
 _TASK_RAYS = 16 * RAYS_AT_ONCE
@@ -64,21 +67,46 @@ class RowsOfDetector(Derived):
 
 
 @dataclass(frozen=True, eq=False)
-class ReconstructSlices:
-    """The second pass: filtered back-projection of the corrected `scan`, onto some slices of `grid`."""
+class Images:
+    """The files of a result's image and of its `maps`, by name."""
 
-    scan: Scan
+    stacks: dict[str, Stack]
+    maps: Maps | None
+
+    @contextmanager
+    def writer(self) -> Iterator[Callable[..., None]]:
+        """Gives a function of a slab's first slice, its reconstruction, and that of `maps.second` if there is one."""
+        with ExitStack() as files:
+            writers = {}
+            for name, stack in self.stacks.items():
+                check_visible(stack)
+                writers[name] = files.enter_context(stack.writer())
+
+            def write(first: int, *slabs: HostImage) -> None:
+                for name, slab in ({"image": slabs[0]} | (self.maps.of(*slabs) if self.maps else {})).items():
+                    check_finite(slab, "an image")
+                    writers[name](first, slab)
+
+            yield write
+
+
+@dataclass(frozen=True, eq=False)
+class ReconstructSlices:
+    """The second pass: filtered back-projection of the corrected scan, onto some slices of `grid`.
+
+    Attributes:
+        scans: The corrected one, and any second that the maps need.
+    """
+
+    scans: Sequence[Scan]
     grid: Grid
     window: str
-    target: Stack
+    target: Images
 
     def __call__(self, slices: range) -> None:
-        check_visible(self.target)
         slab_grid = self.grid.cut(slice(slices.start, slices.stop))
         with self.target.writer() as write:
-            slab = reconstruct(self.scan, slab_grid, self.window)
-            check_finite(slab, "an image")
-            write(slices.start, slab)
+            write(slices.start, *(reconstruct(scan, slab_grid, self.window) for scan in self.scans))
 
 
 def check_visible(target: Stack) -> None:

@@ -86,6 +86,8 @@ class Workspace:
         volume              whether the image has slices
         corrected, image    the byte at which the data start in the `.part` file of that name
         views, slices       the [start, stop] of each run that is on disk
+        second, a map's name, second views
+                            likewise, for a calibrated correction
         a file's name       what the function that wrote that file returned
         whole               whether every output has been written
         outputs             their names, once they have begun to move

@@ -1,20 +1,35 @@
-"""`jbhc apply`: the curve of an earlier result, on another scan of the same part at the same settings."""
+"""`jbhc apply`: an earlier result's correction, on a further part of the same materials at the same settings.
+
+One material is corrected by the earlier curve. For several, the earlier scanner and materials are held, and only where
+each material lies is found. Either way the scale of grey is the earlier one.
+"""
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from jbhc._core.curves import Curve
+from jbhc._core.scan import Scan
+from jbhc._methods._evidence import verdict
+from jbhc._methods._evidence.weighing import weigh
+from jbhc._methods._shared.known import KnownModel, kept_apart, matter_in
 from jbhc._methods._shared.linearisation import extrapolation_warnings
-from jbhc._methods._shared.scanner_frames import curve_frames
+from jbhc._methods._shared.scanner_frames import ByCurve, curve_frames
+from jbhc._methods._shared.uncertainty import TRUNCATION, UNCHECKED_INTERIOR
+from jbhc._methods.auto.method import starvation_warnings, unchanged
+from jbhc._methods.auto.model import scanner_details
+from jbhc._methods.auto.outcome import with_frames
+from jbhc._methods.auto.rounds import Estimate
 from jbhc._methods.base import Job, Outcome
-from jbhc._util.errors import InputError
-from jbhc.models import Blur, Glare, Scanner, Scatter
+from jbhc._segmentation.segmentation import Segmentation, segment
+from jbhc._util.arrays import HostVector
+from jbhc.models import Blur, Glare, PhotoCompton, Scanner, Scatter
+from jbhc.physics.calibration import is_same_voltage
 
-# Ratios of the larger to the smaller of two scans' peak log attenuations. They are chosen values, which trade false
-# alarms on a part that was mounted differently against a curve applied to the wrong part.
-_SUSPECT_PEAK_RATIO = 1.15
-_REFUSED_PEAK_RATIO = 1.5
-
-_LEAST_PEAK = 1e-9  # keeps the ratio finite for a scan of air
+# A ratio of peak log attenuations. It is chosen to pass a part that was mounted differently.
+_THICKER = 1.3
+_OTHER_GREY = 0.05  # porosity and the grade of an alloy or a plastic explain so much
 
 # Noise alone carries a few rays past the end of a curve that was made on a scan's own range. So only rays beyond this
 # chosen multiple of it are reported.
@@ -24,56 +39,114 @@ _RANGE_MARGIN = 1.05
 def apply(
     job: Job,
     *,
-    curve: Curve,
+    curve: Curve | None = None,
+    beam: PhotoCompton | None = None,
     glare: Glare | None,
     scatter: Scatter | None,
-    blur: Blur | None = None,
-    air: float = 0.0,
+    blur: Blur | None,
+    air: float,
+    precorrection: float = 0.0,
+    levels: HostVector | None,
+    fills_rays: bool,
     original_peak: float,
     original_pitch: float,
+    original_kv: float | None,
 ) -> Outcome:
-    """Undo the stray signal and the blur that an earlier result found, and apply its curve to every ray.
+    """Correct a scan as an earlier one was, and judge whether that suits it.
 
     Args:
         job: The new scan and its grid.
-        curve: The earlier result's correction, from measured to corrected log attenuation.
-        glare: Its veiling glare, if any, with widths in the earlier scan's detector cells.
-        scatter: Its scatter, if any, with widths in the same cells.
-        blur: Its blur, if any, likewise.
-        air: What it found every ray to read too much.
-        original_peak: The earlier scan's peak log attenuation.
-        original_pitch: The earlier scan's detector pitch, in mm.
+        curve: For one material: from measured to corrected log attenuation.
+        beam: For several: their greys in 1/mm and their hardening.
+        glare, scatter, blur, air, precorrection: The stages of the earlier `Scanner`, in its detector's cells.
+        levels: The greys of the materials in the earlier image, if they are known.
+        fills_rays: Whether starved rays are filled in, as `auto` does.
+        original_peak, original_pitch, original_kv: The earlier scan's peak log attenuation, pitch in mm and voltage.
 
     Returns:
-        The corrected projections, with a warning if the two scans differ or rays lie beyond the curve's range.
-
-    Raises:
-        InputError: If the peaks differ too much for the part and the settings to be the same.
+        The corrected projections and a verdict. They are those measured if the correction is for something else, and
+        would make the image worse.
     """
-    warnings = _check_same_part(job.scan.peak, original_peak)
-    binning = job.scan.geometry.detector_pitch / original_pitch
-    scanner = Scanner(None, blur, glare, scatter, air=air).binned(binning)
-    direct = job.without_stray(scanner.glare, scanner.scatter)
-    warnings += extrapolation_warnings(direct, curve, margin=_RANGE_MARGIN)
-    return Outcome(
-        corrected=curve_frames(job, scanner, curve),
-        model=None,
-        curve=curve,
-        glare=scanner.glare,
-        scatter=scanner.scatter,
-        scanner=scanner,
-        status="converged",
-        warnings=warnings,
+    geometry = job.scan.geometry
+    stages = Scanner(ByCurve.of(curve) if curve else beam, None, glare, scatter, precorrection, air)
+    binning = geometry.detector_pitch / original_pitch
+    greys, shares = (beam.strengths, [beam.hardening]) if beam else (np.ones(1), np.zeros((0, 1)))
+    blur_mm = float(blur.width) * original_pitch if blur else 0.0
+    model = KnownModel(stages.binned(binning), geometry.columns, blur_mm, kept_apart(greys), np.array(shares))
+    estimate, is_settled = model.estimate(job)
+
+    scanner = replace(stages, beam=beam, blur=blur).binned(binning)
+    details: dict[str, Any] = {"model": f"the earlier {'materials' if beam else 'curve'}", **scanner_details(scanner)}
+    details |= {"hidden_gradient_percent": 0.0} | ({} if levels is None else {"attenuation_per_mm": levels.tolist()})
+    outcome = Outcome(model=None, curve=curve, scanner=scanner, glare=scanner.glare, scatter=scanner.scatter)
+    outcome = _corrected(replace(outcome, details=details), estimate, levels, fills_rays)
+
+    differences = _other_settings(job.scan, original_peak, original_kv)
+    doubts = []
+    if curve:
+        doubts += extrapolation_warnings(job.without_stray(scanner.glare, scanner.scatter), curve, _RANGE_MARGIN)
+    if job.scan.steps.get("truncated"):
+        doubts.append(TRUNCATION)
+        outcome = replace(outcome, details=outcome.details | UNCHECKED_INTERIOR)
+    else:
+        segmentation = segment(estimate.image, estimate.job.space)
+        differences += _other_matter(segmentation, levels)
+        if weigh(estimate.job, estimate.sinogram, segmentation).is_worse:
+            reason = "The earlier correction makes this image less flat than plain FBP."
+            if differences or job.scan.peak < original_peak / _THICKER:
+                advice = f"{reason} None was made, so the scale of grey is not the earlier one. Run `jbhc correct`."
+                return unchanged(job, reason, [advice, *differences])
+            doubts.append(f"{reason} Check the materials and the settings, or run `jbhc correct`.")
+
+    warnings = differences + doubts
+    return replace(
+        outcome,
+        status="converged" if is_settled else "max_iterations",
+        verdict=verdict.CORRECTED if is_settled and not warnings else verdict.PARTLY_CORRECTED,
+        warnings=[*warnings, *starvation_warnings(outcome, job)],
     )
 
 
-def _check_same_part(peak: float, original_peak: float) -> list[str]:
-    """Warn or refuse if the peaks differ, since the same part at the same settings attenuates about as much."""
-    log_ratio = np.log(max(peak, _LEAST_PEAK) / original_peak)
-    larger_over_smaller = np.exp(abs(log_ratio))
-    comparison = f"The scan's log attenuation reaches {peak:.2f}, and the first scan's {original_peak:.2f}"
-    if larger_over_smaller > _REFUSED_PEAK_RATIO:
-        raise InputError(f"{comparison}, so it is not the same part and settings. Run `jbhc correct` on it.")
-    if larger_over_smaller > _SUSPECT_PEAK_RATIO:
-        return [f"{comparison}. Check that the part and the settings are the same."]
-    return []
+def _corrected(outcome: Outcome, estimate: Estimate, levels: HostVector | None, fills_rays: bool) -> Outcome:
+    """With its frames, and with all that is needed to apply it once more."""
+    job, scanner = estimate.whole, outcome.scanner
+    assert scanner is not None
+    if outcome.curve:
+        frames = curve_frames(job, scanner, outcome.curve)
+        if not fills_rays:
+            return replace(outcome, corrected=frames)
+        return with_frames(outcome, estimate, estimate.applied.with_fill(frames, job.scan.geometry, 1.0))
+
+    assert levels is not None
+    beam = scanner.beam
+    bands = {"greys": np.asarray(beam.strengths), "hardening": np.asarray(beam.hardening)}
+    model = replace(
+        beam, strengths=levels, hardening=np.interp(np.log(levels), np.log(bands["greys"]), bands["hardening"])
+    )
+    outcome = replace(outcome, model=model, scanner=replace(scanner, beam=model), bands=bands)
+    return with_frames(outcome, estimate, estimate.applied.applied_to(job))
+
+
+def _other_settings(scan: Scan, original_peak: float, original_kv: float | None) -> list[str]:
+    warnings = []
+    if scan.tube_kv and original_kv and not is_same_voltage(scan.tube_kv, original_kv):
+        warnings.append(f"The scan's voltage is {scan.tube_kv:g} kV, and the first scan's was {original_kv:g} kV.")
+    if scan.peak > _THICKER * original_peak:
+        warnings.append(
+            f"The scan's log attenuation reaches {scan.peak:.2f}, and the first scan's {original_peak:.2f}, so thick "
+            "paths are extrapolated. Fit the thickest part of a series, and apply that to the rest."
+        )
+    return warnings
+
+
+def _other_matter(segmentation: Segmentation, levels: HostVector | None) -> list[str]:
+    """The first of any greys that the earlier image did not have."""
+    if levels is None:
+        return []
+    found = matter_in(segmentation, levels)
+    return [
+        f"About {100 * matter.share:.3g}% of the part is {matter.ratio:.2f} times as grey as the nearest material of "
+        "the first scan. Unless that is real, it is another material, or the voltage, filter or detector has changed."
+        for matter in found
+        if matter.is_strange or (matter is found[0] and abs(matter.ratio - 1) > _OTHER_GREY)
+    ][:1]

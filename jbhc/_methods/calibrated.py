@@ -85,14 +85,13 @@ def calibrated(
     details = {
         "model": f"the calibration {calibration.name} with {', '.join(one.name for one in materials)}",
         "energy_kev": kev,
-        "water_per_mm": _water(kev),
+        "water_per_mm": uncertainty.water_per_mm(kev),
         "materials_found": [
             _figures(materials[index], kev, found, index, errors[index]) for index in range(len(materials))
         ],
-        "interior_scan": is_interior,
         **scanner_details(scanner),
         "hidden_gradient_percent": 0.0,
-        **({"reason": "What the truncation leaves cannot be checked."} if is_interior else {}),
+        **(uncertainty.UNCHECKED_INTERIOR if is_interior else {}),
     }
     outcome = Outcome(
         model=None,
@@ -135,10 +134,6 @@ class Density(Maps):
         return {"density": (ratios * image).astype(np.float32)}
 
 
-def _water(kev: float) -> float:
-    return float(material("water").attenuation(kev))
-
-
 def _figures(named: Material, kev: float, found: list[Matter], index: int, error: float) -> dict[str, Any]:
     """Means over the material's flat regions, each with one standard deviation. They are NaN if it has none."""
     ratio = next((one.ratio for one in found if one.material == index and not one.is_strange), np.nan)
@@ -146,11 +141,11 @@ def _figures(named: Material, kev: float, found: list[Matter], index: int, error
     return {
         "material": str(named),
         "attenuation_per_mm": attenuation,
-        "attenuation_uncertainty": error * attenuation,
+        "attenuation_per_mm_uncertainty": error * attenuation,
         "density": ratio * named.density,
         "density_uncertainty": error * ratio * named.density,
-        "hounsfield": float(metrics.hounsfield(np.array(attenuation), _water(kev))),
-        "hounsfield_uncertainty": 1000 * error * attenuation / _water(kev),
+        "hounsfield": float(metrics.hounsfield(np.array(attenuation), uncertainty.water_per_mm(kev))),
+        "hounsfield_uncertainty": 1000 * error * attenuation / uncertainty.water_per_mm(kev),
     }
 
 

@@ -27,13 +27,13 @@ def known_spectrum(job: Job, *, spectrum: physics.Spectrum, material: str | phys
         The corrected projections, scaled as in `mac`, with the model and the curve. `details` gives the multiple as
         "nominal_attenuation_per_mm", which is the grey value of the material at its stated density.
     """
-    attenuation_per_mm = physics.material(material).attenuation(spectrum.kev)
-    model = MassAttenuation(spectrum.weights, attenuation_per_mm)
+    substance = physics.material(material)
+    model = MassAttenuation(spectrum.weights, substance.attenuation(spectrum.kev))
     linearised = linearise(model, job.scan.sample)
     return Outcome(
         corrected=Mapped(job.scan.frames, linearised.curve),
         model=linearised.model,
         curve=linearised.curve,
         status="converged",
-        details={"nominal_attenuation_per_mm": linearised.scale},
+        details={"material": str(substance), "nominal_attenuation_per_mm": linearised.scale},
     )

@@ -70,6 +70,8 @@ def lifton(
         warnings.append(f"{wedges[0].name} attenuates most but has too few steps, so {reference.name} calibrates.")
     mu = reference.effective_attenuation
     details: dict[str, Any] = {"calibrated_on": reference.name, "effective_attenuation_per_mm": mu}
+    if material:
+        details["material"] = str(physics.material(material))
     for other in wedges:
         if other is not reference:
             details[f"adjusted_attenuation_per_mm ({other.name})"] = other.adjusted_attenuation(curve)

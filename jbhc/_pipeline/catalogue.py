@@ -25,7 +25,7 @@ class Method:
         one_material: It takes the part to be of one material, so the image is searched for others.
         needs_second_opinion: It is blind and cannot judge its own result, so `auto`'s check is run on that.
         keeps_gradients: It assumes nothing about flatness, so a smooth change of grey is not held against it.
-        maps: How many further images it gives.
+        maps: The names of its `Maps`.
         survey_copies: Its peak memory as measured, in copies of the survey (the scan, or a volume's reduced form).
         solver_copies: A model-based method's peak memory as measured, in copies of the image and the sinogram.
         fixed_gib: What it holds besides, whatever the scan's size.
@@ -41,7 +41,7 @@ class Method:
     one_material: bool = False
     needs_second_opinion: bool = False
     keeps_gradients: bool = False
-    maps: int = 0
+    maps: tuple[str, ...] = ()
     survey_copies: int = 0
     solver_copies: int = 60
     fixed_gib: float = 0.0
@@ -177,7 +177,7 @@ CALIBRATED = Method(
     "with a calibration and named materials",
     (options.CALIBRATION, options.MATERIAL, options.ENERGY),
     keeps_gradients=True,
-    maps=1,
+    maps=("density",),
     survey_copies=24,
 )
 TWO_ENERGIES = Method(
@@ -185,6 +185,6 @@ TWO_ENERGIES = Method(
     "two scans, each with its calibration",
     (options.CALIBRATION, options.SECOND_SCAN, options.ENERGY),
     keeps_gradients=True,
-    maps=4,  # with the two reconstructions that they are made from
+    maps=("image", "atomic_number", "electron_density"),
     survey_copies=30,
 )

@@ -17,6 +17,8 @@ _COLUMNS_PER_VIEW = 4  # with fewer views than this, FBP's own streaks make the 
 _UNEXPLAINED = 2.0  # times plain FBP's inconsistency; a chosen margin, as a prior may trade some of it for less noise
 _IMAGE_METRICS = ("cupping", "unevenness", "streaks")
 _OTHER_MATERIAL = 1.5  # a ratio of grey levels, chosen to be more than cupping spreads one material over
+_PLAIN_CUPPING = 2.0  # per cent; noise and the blur of edges give less
+_CUPPING_LEFT = 0.3  # of what there was; a spectrum that is only a little off leaves less
 
 _UNFINISHED = {
     "max_iterations": "The fit had not converged when it reached its limit of iterations.",
@@ -41,7 +43,7 @@ def all_warnings(method: Method, job: Job, outcome: Outcome, corrected: Scan, as
         warnings.append(_UNFINISHED[outcome.status])
     warnings += outcome.warnings
     if method.one_material:
-        warnings += _several_materials(assessment)
+        warnings += _several_materials(assessment) or _wrong_material(scan, outcome, assessment)
     doubts = _doubts_from_metrics(assessment) if method.is_own else []
     if method.needs_second_opinion and was_changed and not doubts:
         doubts = second_opinion(job, corrected, measured_left(job, corrected, assessment))
@@ -88,6 +90,19 @@ def _worse_by_metrics(assessment: Assessment) -> list[str]:
     if not all(abs(after[name]) > abs(before[name]) for name in _IMAGE_METRICS):
         return []
     return ["Cupping, non-uniformity and streaks are all higher than in plain FBP. Compare it with --method fbp."]
+
+
+def _wrong_material(scan: Scan, outcome: Outcome, assessment: Assessment) -> list[str]:
+    """The warning, if any, for a method that was told the material and the spectrum, and left the part cupped."""
+    if "material" not in outcome.details or scan.steps.get("truncated"):
+        return []
+    before, after = (assessment.metrics[stage]["cupping"] for stage in ("before", "after"))
+    if not abs(after) > max(_PLAIN_CUPPING, _CUPPING_LEFT * abs(before)):
+        return []
+    return [
+        f"Cupping is {after:.1f}% after the correction, and was {before:.1f}%. Unless that is real, the material or "
+        "the spectrum is not the scan's. Try auto, or calibrate the scanner (jbhc calibrate)."
+    ]
 
 
 def _several_materials(assessment: Assessment) -> list[str]:

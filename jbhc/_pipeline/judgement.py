@@ -1,22 +1,21 @@
 """The verdict on a finished image, from measurements that had no part in choosing its correction."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from jbhc import metrics
-from jbhc._core.frames import Derived
 from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
 from jbhc._methods._evidence import verdict
 from jbhc._methods._evidence.artifact_left import ArtifactLeft, artifact_left
-from jbhc._methods._evidence.weighing import alternating_signs
+from jbhc._methods._evidence.weighing import noise_alone
 from jbhc._methods._shared.linearisation import matching_scale
 from jbhc._methods.base import Job, Outcome
 from jbhc._pipeline.assessment import Assessment, fbp_plane
 from jbhc._radon.joining import depth_in_cone
 from jbhc._segmentation.segmentation import reduced_image, segment
-from jbhc._util.arrays import Block, HostImage, HostMask, HostVector, Indices
+from jbhc._util.arrays import HostImage, HostMask, HostVector
 
 _STRONGEST_RAYS = 0.99  # the quantile of a row's rays that stands for a small, dense insert
 _PEAK = 0.8  # of the greatest change; the heights with so much count as one place
@@ -24,19 +23,9 @@ _NEAR_SLICES = 0.05  # of the volume's height; a slice so near to one that is ju
 _SLIGHT = 0.5  # of the most that any row was changed; a height with less is not where the artifact is
 
 
-@dataclass(frozen=True, eq=False)
-class _Signed(Derived):
-    """Each view times its sign."""
-
-    signs: HostVector
-
-    def read(self, views: Indices, rows: Indices) -> Block:
-        return self.source.read(views, rows) * self.signs[views, None, None]
-
-
 def _noise_plane(job: Job, corrected: Scan, index: int | None) -> HostImage:
     """A draw of the corrected image's noise."""
-    return fbp_plane(job, corrected.changed(sinogram=_Signed(corrected.frames, alternating_signs(corrected))), index)
+    return fbp_plane(job, noise_alone(corrected), index)
 
 
 def measured_left(

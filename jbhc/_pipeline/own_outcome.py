@@ -108,6 +108,8 @@ def _checked(outcome: Outcome, job: Job) -> Outcome:
         raise MethodError(f"the status {outcome.status!r}; give one of {', '.join(statuses)}.")
     if outcome.verdict is not None:
         raise MethodError("a verdict on itself; leave that out, and put any doubts in its warnings.")
+    if outcome.maps is not None:
+        raise MethodError("maps, which only a calibrated correction has; leave them out.")
     if not isinstance(outcome.curve, Curve | None):
         raise MethodError("a curve that cannot be stored; give a TableCurve or a PolynomialCurve.")
     if outcome.image is None and outcome.corrected is None and outcome.curve is None:

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from jbhc._pipeline import options
-from jbhc._pipeline.catalogue import APPLY, METHODS, Method
+from jbhc._pipeline.catalogue import APPLY, CALIBRATED, METHODS, TWO_ENERGIES, Method
 from jbhc._pipeline.options import CUSTOMISATION, Option
 from jbhc._util.errors import InputError
 
 # A name stands in the list of `--methods`, and names a file even where capitals make no difference.
 _NAME = r"[a-z0-9][a-z0-9_.-]*"
-RESERVED_NAMES = (*METHODS, APPLY.name, "none")
+RESERVED_NAMES = (*METHODS, APPLY.name, CALIBRATED.name, TWO_ENERGIES.name, "none")
 
 # `correct` keeps these keywords for itself, so they would never reach a method.
 _SHARED_KEYWORDS = ("scan", "method", "size", "pixel_size", "slices", "window", "preparation", "progress", "checkpoint")

@@ -7,29 +7,30 @@ from typing import Any
 
 import numpy as np
 
+from jbhc._core.frames import Mapped
 from jbhc._core.grid import Grid
 from jbhc._core.parts import Parts, pooled, with_matter
 from jbhc._core.scan import Scan
-from jbhc._methods._evidence.verdict import PARTLY_CORRECTED
-from jbhc._methods._shared.scanner_frames import curve_frames
+from jbhc._methods._evidence.verdict import PARTLY_CORRECTED, UNCHANGED
 from jbhc._methods.auto.parts import auto_on_parts
 from jbhc._methods.base import Job, Outcome
-from jbhc._pipeline.catalogue import APPLY, METHODS, Method
+from jbhc._pipeline.catalogue import APPLY, CALIBRATED, METHODS, Method
 from jbhc._pipeline.correction import assessed
 from jbhc._pipeline.placing import Placing, placed
 from jbhc._pipeline.registry import method_for
-from jbhc._pipeline.request import Extent, Request, completed_options
+from jbhc._pipeline.request import Extent, Request, chosen_by_options
 from jbhc._pipeline.result import Result
 from jbhc._radon.joining import joined, joined_grid
 from jbhc._util.arrays import HostImage
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_fits
-from jbhc.models import Scanner
 from jbhc.prepare.options import Preparation
 from jbhc.prepare.preparation import prepared
 
 # Those that correct each ray by itself, and so need only a sample of the rays of all the parts.
-_RAY_BY_RAY = (METHODS["fbp"], METHODS["known-spectrum"], METHODS["lifton"], APPLY)
+_RAY_BY_RAY = (METHODS["fbp"], METHODS["known-spectrum"], METHODS["lifton"])
+# Those that fit nothing, so that each part comes out on the same scale by itself.
+_PART_BY_PART = (APPLY, CALIBRATED)
 _EMPTY_PART = "Next to nothing of the object is seen there."
 _NOT_JOINED = (
     "The parts' positions are not known, so their volumes were not joined. They have one correction and one scale of "
@@ -76,6 +77,12 @@ class JoinedResult:
         check_fits("The image", (3, *self.extent.grid.shape), "write it with jbhc.save, or ask for some slices")
         scans = [part.corrected_scan for part in self.parts]
         return joined(scans, self.placing.heights, self.extent.grid, self.parts[0].options["window"])
+
+    @cached_property
+    def density(self) -> HostImage | None:
+        """Of the joined volume in g/cm^3, from a calibration with named materials; else None."""
+        maps = self.parts[self.fitted].maps
+        return maps.of(self.image)["density"] if maps else None
 
     def summary(self) -> Result:
         """The fitted part's result, under the name, the verdict, the warnings and the slices of the whole."""
@@ -124,11 +131,11 @@ def correct_parts(
     record = method_for(method)
     check_method(record)
     request = Request(size, pixel_size, slices, window, preparation or Preparation())
-    return run_on_parts(parts, record, completed_options(record, options), request)
+    return run_on_parts(parts, *chosen_by_options(record, options), request)
 
 
 def check_method(method: Method) -> None:
-    if method is not METHODS["auto"] and method not in _RAY_BY_RAY:
+    if method is not METHODS["auto"] and method not in (*_RAY_BY_RAY, *_PART_BY_PART):
         raise InputError(
             f"The method {method.name} cannot give several parts one correction. Use auto, known-spectrum, lifton or "
             "fbp; or take one part by itself: give its settings file, or --part."
@@ -155,6 +162,8 @@ def run_on_parts(parts: Parts, method: Method, options: dict[str, Any], request:
     ]
     if method in _RAY_BY_RAY:
         fitted, outcomes = _ray_by_ray(jobs, method, options)
+    elif method in _PART_BY_PART:
+        fitted, outcomes = _part_by_part(jobs, method, options)
     else:
         fitted, outcomes = auto_on_parts(jobs, **options)
     results = [
@@ -187,8 +196,19 @@ def _ray_by_ray(jobs: list[Job], method: Method, options: dict[str, Any]) -> tup
     shared = method.function(Job(pooled([job.scan for job in jobs]), plane), **options)
     if shared.curve is None:
         return thickest, [replace(shared, corrected=job.scan.frames) for job in jobs]
-    scanner = shared.scanner or Scanner()
-    return thickest, [replace(shared, corrected=curve_frames(job, scanner, shared.curve)) for job in jobs]
+    return thickest, [replace(shared, corrected=Mapped(job.scan.frames, shared.curve)) for job in jobs]
+
+
+def _part_by_part(jobs: list[Job], method: Method, options: dict[str, Any]) -> tuple[int, list[Outcome]]:
+    """An empty part has nothing to correct. If any other is left unchanged, all are, so that they share a scale."""
+    thickest = int(np.argmax([job.scan.peak for job in jobs]))
+    has_matter = with_matter([job.scan for job in jobs])
+    found = {index: method.function(job, **options) for index, job in enumerate(jobs) if has_matter[index]}
+    declined = [outcome for outcome in found.values() if outcome.verdict == UNCHANGED]
+    if declined:
+        return thickest, [replace(declined[0], corrected=job.scan.frames) for job in jobs]
+    empty = replace(found[thickest], verdict=None, warnings=[])
+    return thickest, [found.get(index) or replace(empty, corrected=job.scan.frames) for index, job in enumerate(jobs)]
 
 
 def _numbered_warnings(results: list[Result]) -> list[str]:

@@ -5,10 +5,11 @@ A flag whose `dest` is "group.key" reaches the command as `key` in a dictionary 
 
 import argparse
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from jbhc._pipeline.catalogue import METHODS, Method
+from jbhc._pipeline.catalogue import CALIBRATED, METHODS, TWO_ENERGIES, Method
 from jbhc._pipeline.options import Option
 from jbhc._util.errors import InputError
 from jbhc._util.version import __version__
@@ -37,11 +38,12 @@ def _add_output(parser: argparse.ArgumentParser, default: str | None = None) -> 
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
-def _add_scan(parser: argparse.ArgumentParser) -> None:
+def _add_scan(parser: argparse.ArgumentParser, count: str | None = None) -> None:
     """The group "reading": keywords of `load`."""
     parser.add_argument(
         "scan",
         type=Path,
+        nargs=count,
         metavar="SCAN",
         help="a scanner's folder or settings file, an HDF5 file, a plain scan file (.npz), or a bare array",
     )
@@ -69,7 +71,7 @@ def _add_scan(parser: argparse.ArgumentParser) -> None:
     )
     add("--mid-row", "mid_row", "Y", "where the plane of the source's orbit meets the detector, from 0")
     add("--detector-tilt --roll", "roll_deg", "DEG", "by how much the axis leans towards higher columns at the top")
-    add("--tube-kv", "tube_kv", "KV", "the tube's voltage, which helps a blind fit a little")
+    add("--tube-kv", "tube_kv", "KV", "the tube's voltage, which helps a fit, and is checked against a calibration's")
     add("--quantity", "quantity", "NAME", "attenuation, transmission or counts (default: by their look)", str)
     add("--flat", "flat", "FILE", "flat frames, as a file or a folder; or the counts in air", str)
     add("--dark", "dark", "FILE", "dark frames, or a number, likewise", str)
@@ -116,8 +118,10 @@ def _add_delivery(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--hounsfield",
         type=float,
+        nargs="?",
+        const=True,
         metavar="WATER",
-        help="also write Hounsfield units, for water of this 1/mm",
+        help="also write Hounsfield units, for water of this 1/mm; a calibrated correction needs no number",
     )
     group.add_argument("--max-memory", type=float, metavar="GIB", help="(default: 80%% of what is free)")
     group.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster that shares the file system")
@@ -142,7 +146,7 @@ def _add_method_options(parser: argparse.ArgumentParser, chosen: Sequence[Method
 
     Where methods share an option's name, they share its flag, and the first of the `chosen` says how it is read.
     """
-    built_in = [method for method in METHODS.values() if method not in chosen]
+    built_in = [method for method in (*METHODS.values(), CALIBRATED, TWO_ENERGIES) if method not in chosen]
     first_options: dict[str, Option] = {}
     owners: dict[str, list[str]] = {}
     for method in (*chosen, *built_in):
@@ -157,7 +161,11 @@ def _add_method_options(parser: argparse.ArgumentParser, chosen: Sequence[Method
         text = f"{option.help} [{', '.join(owners[name])}]".replace("%", "%%")
         reading: dict[str, Any]
         if option.placeholder:
-            reading = {"type": option.parse, "metavar": option.placeholder}
+            reading = {
+                "type": option.parse,
+                "metavar": option.placeholder,
+                "action": "append" if option.repeats else "store",
+            }
         elif owners[name][0] in METHODS:
             reading = {"action": "store_true"}
         else:  # a user's switch may be on by default
@@ -193,14 +201,29 @@ def _parser(asked: str | None = None, chosen: Sequence[Method] = ()) -> argparse
         )
 
     methods = listing()
-    correct = command("correct", "SCAN -o OUT", "correct a scan; write its image, projections and report", methods)
+    summary = "correct a scan, or two at different voltages; write the image, projections and report"
+    correct = command("correct", "SCAN [SCAN] -o OUT", summary, methods)
     _add_output(correct)
     correct.add_argument("--method", default="auto", metavar="NAME", help="see below")
-    for add in (_add_image, _add_scan, _add_preparation, _add_delivery):
+    for add in (_add_image, partial(_add_scan, count="+"), _add_preparation, _add_delivery):
         add(correct)
     _add_method_options(correct, chosen if asked == "correct" else ())
 
-    _add_output(command("demo", "[-o OUT]", "simulate a casting and correct it blind"), "jbhc-demo")
+    demo = command("demo", "[-o OUT]", "simulate a casting and correct it blind")
+    _add_output(demo, "jbhc-demo")
+    text = "calibrate on two simulated rods first, and find the density of a titanium casting"
+    demo.add_argument("--calibrate", dest="calibrates", action="store_true", help=text)
+
+    summary = "fit the scanner to scans of a reference, or to tables of step wedges (.csv)"
+    calibrate = command("calibrate", "SCAN... --material A,B -o FILE.json", summary)
+    text = "the file to write; its report goes beside it, as .html"
+    calibrate.add_argument("-o", "--output", type=Path, metavar="FILE.json", required=True, help=text)
+    calibrate.add_argument("--overwrite", action="store_true", help="replace those two files")
+    calibrate.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    text = "all that the reference holds, as in Al,Fe or PMMA,AlSi10Mg:2.66 (g/cm^3)"
+    calibrate.add_argument("--material", default="", metavar="A,B,...", help=text)
+    _add_scan(calibrate, count="+")
+    _add_preparation(calibrate)
 
     compare = command("compare", "SCAN -o OUT", "run several methods on one scan and write one page", methods)
     _add_output(compare)
@@ -217,7 +240,7 @@ def _parser(asked: str | None = None, chosen: Sequence[Method] = ()) -> argparse
     apply = command(
         "apply",
         "RESULT SCAN -o OUT",
-        "apply the curve of an earlier result to another scan of the same part and settings",
+        "give a further part of the same materials the correction and grey scale of an earlier result",
     )
     apply.add_argument("record", type=Path, metavar="RESULT", help="the earlier result.json")
     _add_output(apply)

@@ -4,48 +4,74 @@ import json
 import re
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jbhc import physics
+import jbhc
+from jbhc import models, physics
 from jbhc._core.curves import Curve, TableCurve
 from jbhc._core.geometry import Geometry
-from jbhc._core.parts import Parts
 from jbhc._core.scan import Scan
 from jbhc._export.comparing import save_comparison
-from jbhc._export.record import plain_data, read_correction
+from jbhc._export.record import plain_data
+from jbhc._export.reuse import check_uncorrected, read_correction
+from jbhc._export.saving import check_calibration_path
 from jbhc._export.workspace import Workspace
 from jbhc._pipeline.catalogue import APPLY, METHODS, Method
 from jbhc._pipeline.correction import run
-from jbhc._pipeline.request import Request, completed_options
+from jbhc._pipeline.request import Request, chosen_by_options
 from jbhc._pipeline.result import Result
 from jbhc._util.errors import InputError, MethodError
 from jbhc.cli.choosing import clash_warnings
 from jbhc.cli.delivery import Delivery, warn
-from jbhc.io import correct_frames, load, read_spectrum, read_wedges
+from jbhc.io import correct_frames, load, read_calibration, read_spectrum, read_wedges
 from jbhc.io._files.output import check_folder
 from jbhc.io._files.refusal import about
 from jbhc.io.formats import main_file
 from jbhc.io.parts import describe_whole, find_layout, load_whole
+from jbhc.physics.materials import named_materials
 from jbhc.prepare import Preparation
 from jbhc.report.numbers import label, percent
 
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 _NUMBER = r"\d*\.?\d+"
 _TUBE = rf"(?P<voltage>{_NUMBER})kv(?P<filters>(?:,[^,=]+={_NUMBER})*)"  # as in 120kV,Al=2,Cu=0.1
 
 
-def correct(scan: Path, method: Method, **arguments: Any) -> None:
+def correct(scan: list[Path], method: Method, **arguments: Any) -> None:
     delivery = Delivery.taken_from(arguments)
     request = _request_taken_from(arguments)
     reading = arguments.pop("reading", {})
     given = arguments.pop("options", {})
-    tables = [Path(given[name]) for name in _TABLE_READERS if name in given]
-    Workspace(delivery.output).check_output(delivery.overwrite, (scan, *tables))
-    options = completed_options(method, _with_tables_read(given))
+    if len(scan) > 2:
+        raise InputError(f"There are {len(scan)} scans; give one, or two of one part at different voltages.")
+    tables = [Path(given[name]) for name in ("wedge", "spectrum") if name in given] + given.get("calibration", [])
+    Workspace(delivery.output).check_output(delivery.overwrite, (*scan, *tables))
+    second = {"second_scan": scan[1]} if scan[1:] else {}
+    method, options = chosen_by_options(method, _with_tables_read(given) | second)
+    if second:
+        options["second_scan"] = load(scan[1], **reading)
+        Workspace(delivery.output).check_output(delivery.overwrite, options["second_scan"].origin.files)
     warn(clash_warnings([method]))
-    delivery.deliver(load_whole(scan, **reading), method, options, request)
+    delivery.deliver(load_whole(scan[0], **reading), method, options, request)
+
+
+def calibrate(scan: list[Path], material: str, **arguments: Any) -> None:
+    delivery = Delivery.taken_from(arguments)
+    reading = arguments.pop("reading", {})
+    check_calibration_path(delivery.output, delivery.overwrite, scan)
+    named = named_materials(material)
+    references: list[Any] = []
+    for path in scan:
+        references += read_wedges(path) if path.suffix.lower() in _TABLE_SUFFIXES else [load(path, **reading)]
+    files = [file for one in references if isinstance(one, Scan) for file in one.origin.files]
+    check_calibration_path(delivery.output, delivery.overwrite, files)
+    preparation = Preparation(**arguments.pop("preparation", {}))
+    calibration = jbhc.calibrate(references, named, tube_kv=reading.get("tube_kv"), preparation=preparation)
+    delivery.deliver_calibration(calibration)
 
 
 def apply(record: Path, scan: Path, **arguments: Any) -> None:
@@ -58,14 +84,11 @@ def apply(record: Path, scan: Path, **arguments: Any) -> None:
     with about(scan):
         is_folder_of_frames = not find_layout(scan) and main_file(scan).is_dir()
     if is_folder_of_frames and not reading and not (scan / "geometry.toml").exists():
-        _apply_to_frames(correction, scan, delivery)
+        _apply_to_frames(correction, scan, delivery, request)
         return
     measured = load_whole(scan, **reading)
-    for part in measured.scans if isinstance(measured, Parts) else [measured]:
-        if part.corrected_by:
-            raise InputError(
-                f"{scan}: It was already corrected by {part.corrected_by}; give the scan as it was measured."
-            )
+    with about(scan):
+        check_uncorrected(measured)
     delivery.deliver(measured, APPLY, correction, request)
 
 
@@ -74,11 +97,17 @@ def _after_air(curve: Curve, air: float) -> Curve:
     return TableCurve(curve.measured + air, curve.corrected) if air and isinstance(curve, TableCurve) else curve
 
 
-def _apply_to_frames(correction: dict[str, Any], folder: Path, delivery: Delivery) -> None:
-    if correction["glare"] or correction["scatter"]:
+def _apply_to_frames(correction: dict[str, Any], folder: Path, delivery: Delivery, request: Request) -> None:
+    if "curve" not in correction or correction["glare"] or correction["scatter"]:
+        need = "removes veiling glare or scatter" if "curve" in correction else "is for several materials"
+        raise InputError(f"{folder}: This correction {need}, which needs the scan's geometry; give a geometry file.")
+    plain = Delivery(delivery.output, delivery.overwrite, delivery.quiet)
+    pairs = (request, Request()), (request.preparation, Preparation()), (delivery, plain)
+    unused = [name for given, usual in pairs for name, value in vars(given).items() if value != getattr(usual, name)]
+    if unused := [name.replace("_", "-") for name in unused if name != "preparation"]:
         raise InputError(
-            f"{folder}: This correction removes veiling glare or scatter, which needs the scan's geometry; "
-            "give a geometry file."
+            f"{folder}: Frames with no geometry are only corrected ray by ray, so the option for {unused[0]} would do "
+            "nothing. Leave it out, or give a geometry file."
         )
     if correction["blur"]:
         warn(["Bare frames are corrected ray by ray, so the blur's error along edges stays. Give a geometry file."])
@@ -139,17 +168,37 @@ def compare(scan: Path, output: Path, overwrite: bool, quiet: bool, methods: lis
 def _finished_result(scan: Scan, method: Method, options: dict[str, Any], request: Request) -> Result:
     """With those of the options that this method takes."""
     own_options = {option.name: options[option.name] for option in method.options if option.name in options}
-    result = run(scan, method, completed_options(method, own_options), request)
+    result = run(scan, *chosen_by_options(method, own_options), request)
     _ = result.image  # a volume's is made when first used, and belongs in the method's time
     return result
 
 
-def demo(**arguments: Any) -> None:
+def demo(calibrates: bool, **arguments: Any) -> None:
     delivery = Delivery.taken_from(arguments)
     Workspace(delivery.output).check_output(delivery.overwrite, ())
     geometry = Geometry(np.arange(600) * 0.6, 448, 0.05, source_to_axis=100, source_to_detector=200)
+    if calibrates:
+        _calibrated_demo(delivery, geometry)
+        return
     scan = physics.simulate(physics.casting(), geometry, physics.tube_spectrum(160), open_beam_counts=1e6, sub_rays=2)
     delivery.deliver(scan.changed(name="simulated iron casting"), METHODS["auto"], {}, Request())
+
+
+def _calibrated_demo(delivery: Delivery, geometry: Geometry) -> None:
+    """The calibration goes into the result's folder, so that is written first."""
+    stored = delivery.output / "calibration.json"
+    check_calibration_path(stored, delivery.overwrite)
+    tube = physics.Tube(160, {"Cu": 0.2}, scintillator=("CsI:4.51", 0.4))
+    scanner = models.Scanner(tube, models.Blur(0.6), models.Glare([0.03], [12.0]))
+    rods = physics.Phantom().add(physics.Ellipsoid(-1.8, 0.3, 3.2), "Al").add(physics.Ellipsoid(3.3, -0.5, 1.6), "Fe")
+    reference, part = (
+        physics.simulate(phantom, geometry, scanner, open_beam_counts=1e6, sub_rays=2).changed(name=f"simulated {name}")
+        for name, phantom in (("rods", rods), ("titanium casting", physics.casting(material="Ti")))
+    )
+    calibration = jbhc.calibrate(reference, "Al,Fe")
+    options = {"calibration": calibration, "material": "Ti"}
+    delivery.deliver(part, *chosen_by_options(METHODS["auto"], options), Request())
+    replace(delivery, output=stored).deliver_calibration(calibration)
 
 
 def info(scan: Path, as_json: bool, reading: dict[str, Any] | None = None) -> None:
@@ -193,7 +242,11 @@ def _spectrum(text: str) -> physics.Spectrum:
     return physics.tube_spectrum(float(tube["voltage"]), filters or None)
 
 
-_TABLE_READERS: dict[str, Any] = {"wedge": read_wedges, "spectrum": _spectrum}
+def _calibrations(paths: list[Path]) -> list[physics.Calibration]:
+    return [read_calibration(path) for path in paths]
+
+
+_TABLE_READERS: dict[str, Any] = {"wedge": read_wedges, "spectrum": _spectrum, "calibration": _calibrations}
 
 
 def _with_tables_read(options: dict[str, Any]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from jbhc._export import needs
 from jbhc._export.engines import engine_for
 from jbhc._export.exports import chosen_exports
 from jbhc._export.parts import bytes_of_further_parts, files_of, identity_of_parts, plan_for, write_parts
-from jbhc._export.saving import Writer, check_water
+from jbhc._export.saving import Writer, further_files, save_calibration
 from jbhc._export.workspace import Workspace, identity_of
 from jbhc._pipeline.catalogue import Method
 from jbhc._pipeline.correction import run
@@ -24,6 +24,9 @@ from jbhc._pipeline.request import Request
 from jbhc._pipeline.result import Result
 from jbhc.io._files.output import PARTS_FOLDER
 from jbhc.io._files.refusal import about
+from jbhc.physics import Calibration
+from jbhc.report.calibration import summary
+from jbhc.report.materials import material_lines
 from jbhc.report.numbers import label, percent
 
 
@@ -88,6 +91,16 @@ class Delivery:
         warn(result.warnings)
         self._summarise(result)
 
+    def deliver_calibration(self, calibration: Calibration) -> None:
+        save_calibration(calibration, self.output, self.overwrite)
+        warn(calibration.warnings)
+        self.say(f"Calibration on {calibration.name}: {calibration.status}")
+        for material in calibration.materials:
+            self.say(f"  {material}")
+        for name, text in summary(calibration).items():
+            self.say(f"  {name:15}{text.replace('±', '+-')}")
+        self.say(f"Open {self.output.with_suffix('.html')}")
+
     def _deliver_parts(self, parts: Parts, method: Method, options: dict[str, Any], request: Request) -> None:
         workspace = Workspace(self.output)
         memory_limit = needs.memory_limit(self.max_memory)
@@ -115,7 +128,7 @@ class Delivery:
         check_method(method)
         resized = [request.preparation.resized(scan) for scan in parts.scans]
         (first, *_), extent = extents(parts, request, parts.heights)
-        plan = plan_for(resized, parts.heights, extent, self.export, check_water(self.hounsfield))
+        plan = plan_for(resized, parts.heights, extent, self.export, further_files(method, self.hounsfield))
         held = fit_bytes(method, resized[0], first.whole) + bytes_of_further_parts(parts.scans)
         memory = needs.check_memory(parts.scans[0], resized[0], first.grid, held, memory_limit)
         needs.check_disk(self.output, plan.disk - workspace.bytes_held)
@@ -134,7 +147,7 @@ class Delivery:
         grid = extent.grid
         rows = needs.rows_written(resized, grid, extent.slices is None)
         exports = chosen_exports(self.export, resized, rows)
-        disk = needs.disk_bytes(resized, grid, rows, exports + check_water(self.hounsfield))
+        disk = needs.disk_bytes(resized, grid, rows, exports + further_files(method, self.hounsfield))
 
         memory_of_fit = fit_bytes(method, resized, extent.whole)
         least_memory, most_memory = needs.check_memory(scan, resized, grid, memory_of_fit, memory_limit)
@@ -150,6 +163,8 @@ class Delivery:
         self.say(f"{result.scan.name}: {result.method}, {result.status}")
         if result.verdict:
             self.say(f"  Model: {result.details['model']}. {result.details['reason']}")
+        for line in material_lines(result):
+            self.say(f"  {line}")
         for name, before in result.figures["before"].items():
             self.say(f"  {label(name):15}{percent(before):>8} -> {percent(result.figures['after'][name])}")
         self.say(f"Open {self.output / 'report.html'}")

@@ -1,4 +1,4 @@
-"""Reading: scans in any format, and tables of spectra and of step wedges. `jbhc.save` is what writes a result.
+"""Reading: scans in any format, calibrations, and tables of spectra and of step wedges. `jbhc.save` is what writes.
 
 `load` takes a scan through these files in turn:
 
@@ -12,14 +12,15 @@
 | `loading` | `load` itself, which makes the `Scan` and aligns it |
 | `parts` | `load_parts`, which does that for each part of a scan in several |
 
-Beside them, `summary` describes a scan as plain data, `tables` reads spectra, wedges and angles, and `curve_frames`
-applies a correction curve to a folder of frames.
+Beside them, `summary` describes a scan as plain data, `tables` reads spectra, wedges and angles, `calibrations`
+holds the format of those, and `curve_frames` applies a correction curve to a folder of frames.
 
 A new format is one file in `_readers/` and one line in `formats.FORMATS`.
 """
 
+from jbhc.io.calibrations import read_calibration
 from jbhc.io.curve_frames import correct_frames
 from jbhc.io.loading import load
 from jbhc.io.tables import read_spectrum, read_wedges
 
-__all__ = ["correct_frames", "load", "read_spectrum", "read_wedges"]
+__all__ = ["correct_frames", "load", "read_calibration", "read_spectrum", "read_wedges"]

@@ -12,14 +12,16 @@ from jbhc._core.curves import Curve, beyond_range
 from jbhc._util.arrays import Frame
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_fits
-from jbhc.io._files.output import check_folder, staged
+from jbhc.io._files.output import check_folder, read_manifest, staged
 from jbhc.io._files.refusal import reading
 from jbhc.io._files.series import tiffs_in
+from jbhc.prepare.plausibility import apparent_quantity
 
 # Chosen so that reading, correcting and writing overlap. Each thread holds one frame.
 _THREADS = 4
 # Chosen to be few enough to stay in the processor's cache between the passes over them.
 _ROWS_AT_ONCE = 64
+_CORRECTED = "jbhc: corrected for beam hardening"  # in each frame's Software tag, so that none is corrected twice
 
 
 class _RayCounts(NamedTuple):
@@ -45,7 +47,7 @@ def correct_frames(
         Warnings, as sentences: about rays beyond the curve's range, and rays that are not finite.
 
     Raises:
-        InputError: `source` holds no frames, or a file that is not such a frame; or `destination` holds the input
+        InputError: `source` holds no frames, or a file that is not such a frame or was corrected already; or `destination` holds the input
             frames, cannot be written, or is not empty.
 
     Example:
@@ -68,6 +70,9 @@ def correct_frames(
         paths = tiffs_in(source)
         if not paths:
             raise InputError("It holds no .tif frames; give the folder that does.")
+        if method := read_manifest(source).get("corrected_by"):
+            raise InputError(f"It was already corrected by {method}; give the frames as they were measured.")
+    _check_quantity(paths[len(paths) // 2])
     _check_destination(destination, source, paths, overwrite)
 
     with staged(destination) as stage, ThreadPoolExecutor(_THREADS) as pool:
@@ -82,6 +87,16 @@ def correct_frames(
     if counts.not_finite:
         warnings.append(f"{counts.not_finite} rays are NaN or infinite, and stay so.")
     return warnings
+
+
+def _check_quantity(path: Path) -> None:
+    frame = _read_frame(path)
+    with reading(path):
+        quantity = apparent_quantity(frame[None]) if np.isfinite(frame).any() else "attenuation"
+        if quantity in ("transmission", "counts"):
+            raise InputError(
+                f"Its values look like {quantity}; give frames of -ln(transmission), or the scan with a geometry file."
+            )
 
 
 def _check_destination(destination: Path, source: Path, frames: list[Path], overwrite: bool) -> None:
@@ -103,7 +118,7 @@ def _correct_frame(curve: Curve, source: Path, target: Path) -> _RayCounts:
         beyond += int(np.count_nonzero(band > curve.limit))
         band[...] = curve(band)
         not_finite += band.size - int(np.count_nonzero(np.isfinite(band)))
-    tifffile.imwrite(target, frame, metadata=None)
+    tifffile.imwrite(target, frame, metadata=None, software=_CORRECTED)
     return _RayCounts(frame.size, beyond, not_finite)
 
 
@@ -112,6 +127,8 @@ def _read_frame(path: Path) -> Frame:
         with tifffile.TiffFile(path) as tiff:
             check_fits("The frame", tiff.series[0].shape, "give one frame a file")
             frame = tiff.asarray()
+            if tiff.pages.first.software == _CORRECTED:
+                raise InputError("It was already corrected by jbhc; give the frames as they were measured.")
         if frame.ndim != 2 or frame.dtype.kind != "f":
             raise InputError(
                 f"It holds {frame.dtype} of shape {frame.shape}; give one frame of log attenuation, as floats."

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jbhc._util.arrays import HostVector
 from jbhc._util.errors import InputError
 from jbhc.io._files.refusal import reading
 from jbhc.io._files.table import Table
@@ -15,6 +16,7 @@ _ENERGY = {"energy_kev": 1.0, "kev": 1.0, "energy_ev": 1e-3}
 _WEIGHT = {"weight": 1.0, "weights": 1.0}
 _THICKNESS = {"thickness_mm": 1.0, "thickness_cm": 10.0}
 _ATTENUATION = {"attenuation": 1.0, "attenuation_measured": 1.0}
+_DENSITY = {"density_g_cm3": 1.0}
 
 # What a spreadsheet's last row may be called, in the column of materials.
 _SUMMARY_ROWS = {"total", "sum", "mean", "average"}
@@ -58,7 +60,7 @@ def read_wedges(path: str | Path) -> list[Wedge]:
     Args:
         path: A text file, laid out as for `read_spectrum`, with one row a step. Its columns are `thickness_mm` (or
             `thickness_cm`), `attenuation` (or `attenuation_measured`), which is -ln(transmission), and perhaps
-            `material`.
+            `material` and `density_g_cm3`.
 
     Returns:
         One wedge for each material, in the order in which they first appear; or one wedge if there is no such column.
@@ -85,8 +87,9 @@ def read_wedges(path: str | Path) -> list[Wedge]:
         thickness = table.numbers(_THICKNESS)
         attenuation = table.numbers(_ATTENUATION)
         names = table.texts("material") if table.has("material") else []
+        densities = table.numbers(_DENSITY) if table.has("density_g_cm3") else np.full(len(thickness), np.nan)
         if not names:
-            return [Wedge(thickness, attenuation)]
+            return [Wedge(thickness, attenuation, density=_density(densities))]
 
         materials = [_material_meant(name) for name in names]
         if summaries := _SUMMARY_ROWS.intersection(materials):
@@ -95,8 +98,12 @@ def read_wedges(path: str | Path) -> list[Wedge]:
         wedges = []
         for material, name in last_spellings.items():
             steps = np.array(materials) == material
-            wedges.append(Wedge(thickness[steps], attenuation[steps], name))
+            wedges.append(Wedge(thickness[steps], attenuation[steps], name, _density(densities[steps])))
         return wedges
+
+
+def _density(of_steps: HostVector) -> float | None:
+    return float(of_steps.mean()) if of_steps.size and np.isfinite(of_steps).all() else None
 
 
 def _material_meant(name: str) -> str:

@@ -27,6 +27,10 @@ _WIDTH_TOLERANCE = 0.1
 _DISTANCE_TOLERANCE = 0.25
 
 
+def is_same_voltage(kv: float, other_kv: float) -> bool:
+    return abs(kv / other_kv - 1) <= _VOLTAGE_TOLERANCE
+
+
 class Setup(NamedTuple):
     """What a scan states of the scanner. Lengths are in mm, and the width is the detector's."""
 
@@ -40,7 +44,7 @@ class Setup(NamedTuple):
     def of(cls, geometry: Geometry) -> "Setup":
         pitch = float(geometry.detector_pitch)
         distances = (length and float(length) for length in (geometry.source_to_axis, geometry.source_to_detector))
-        return cls(pitch, pitch * geometry.columns, geometry.rows, *distances)
+        return cls(pitch, pitch * geometry.columns, int(geometry.rows), *distances)
 
 
 class RaySample(NamedTuple):
@@ -234,7 +238,7 @@ class Calibration:
         Raises:
             InputError: If the scan states another voltage.
         """
-        if self.tube_kv and scan.tube_kv and abs(scan.tube_kv / self.tube_kv - 1) > _VOLTAGE_TOLERANCE:
+        if self.tube_kv and scan.tube_kv and not is_same_voltage(scan.tube_kv, self.tube_kv):
             raise InputError(
                 f"The scan's voltage is {scan.tube_kv:g} kV, and that of the calibration {self.name} is "
                 f"{self.tube_kv:g} kV. Calibrate at the scan's voltage and filter."

@@ -30,7 +30,8 @@ class Wedge:
     Attributes:
         thickness_mm: t, of each step, shape (step,).
         attenuation: y, the log attenuation -ln(transmission) behind each step, shape (step,).
-        name: What messages and reports call it.
+        name: What messages and reports call it. `jbhc.calibrate` takes it for the material.
+        density: In g/cm^3, if it is not the material's usual one. Only `jbhc.calibrate` uses it.
 
     Raises:
         InputError: The shapes differ, there is no step, a value is not finite, a thickness is negative, or the log
@@ -48,6 +49,7 @@ class Wedge:
     thickness_mm: HostVector
     attenuation: HostVector
     name: str = "wedge"
+    density: float | None = None
 
     def __post_init__(self) -> None:
         thickness = np.atleast_1d(np.asarray(self.thickness_mm, float))

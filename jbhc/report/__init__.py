@@ -4,8 +4,10 @@ Each public picture is a Matplotlib `Figure`, made without pyplot or any global 
 `savefig` writes it. All take their regions from `Result.regions`, so they show where the metrics were measured.
 
 html, comparison  The page of one result, and that of several methods
+calibration       The page of a calibration
 images, sections  One slice before and after; a volume before and after
 plots             The graphs
+materials         The figures and the maps of a calibrated correction
 sheet, windows    Where images go on a picture, and the greys that they are shown in
 drawing           What a picture shows, apart from how it is drawn
 svg, figures      Drawing it for a page; and as a `Figure`, which alone imports Matplotlib

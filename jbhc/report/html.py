@@ -9,6 +9,7 @@ from jbhc._pipeline.result import Result
 from jbhc.report import plots
 from jbhc.report.images import before_and_after
 from jbhc.report.markup import as_text, bullets, document, heading, picture, table, warnings_box
+from jbhc.report.materials import materials_section
 from jbhc.report.numbers import label, percent
 from jbhc.report.sections import sections
 
@@ -20,7 +21,7 @@ class _VerdictBox(NamedTuple):
 
 _VERDICT_BOXES = {
     "corrected": _VerdictBox("clear", "Little of the artifact is left."),
-    "partly corrected": _VerdictBox("warnings", "The image is better than plain FBP, and a warning says what remains."),
+    "partly corrected": _VerdictBox("warnings", "A warning says what remains, or what is in doubt."),
     "unchanged": _VerdictBox("neutral", "The image is plain FBP."),
 }
 _METRIC_MEANINGS = {
@@ -41,6 +42,7 @@ def page(result: Result) -> str:
         verdict_box(result),
         warnings_box(result.warnings),
         _method_and_status(result),
+        materials_section(result),
         _metrics_table(result),
         *_pictures(result),
         _section_of_values("The fit", result.details) if result.details else "",
@@ -100,10 +102,10 @@ def _scan_section(scan: Scan) -> str:
 
 
 def _section_of_values(title: str, values: Mapping[str, Any]) -> str:
-    """A table of the values that say something. The "reason" is left out, since the verdict's box has it."""
+    """A table of the values that say something. Those that the page has shown above are left out."""
     rows = [
         (label(name), value)
         for name, value in values.items()
-        if name != "reason" and as_text(value) not in ("None", "")
+        if name not in ("reason", "materials_found") and as_text(value) not in ("None", "")
     ]
     return heading(title) + table(rows)

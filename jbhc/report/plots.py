@@ -17,7 +17,7 @@ _CURVE_POINTS = 200
 _PLOTTED_RAYS = 4000  # enough to show their spread, and few enough to draw quickly
 _HISTOGRAM_BINS = 120
 # Matplotlib's, for series that have no colour of their own.
-_PALETTE = (
+PALETTE = (
     "#1f77b4",
     "#ff7f0e",
     "#2ca02c",
@@ -33,9 +33,9 @@ _PALETTE = (
 # In inches: a graph alone, and two side by side. Their margins hold the ticks, labels and titles.
 _SINGLE_HEIGHT = 3.2
 _SINGLE = Box(0.85, 0.55, 8.85, 2.25)
-_PAIR_HEIGHT = 3.8
-_LEFT = Box(0.85, 0.55, 3.93, 2.85)
-_RIGHT = _LEFT._replace(left=5.77)
+PAIR_HEIGHT = 3.8
+LEFT = Box(0.85, 0.55, 3.93, 2.85)
+RIGHT = LEFT._replace(left=5.77)
 
 
 def profile(result: Result) -> Drawing:
@@ -50,7 +50,7 @@ def profiles(planes: Mapping[str, HostImage], host: HostMask, grid: Grid, window
     three_rows = slice(max(0, row - 1), row + 2)
     series = [
         Series(name, grid.x()[0], plane[three_rows].mean(0), COLOURS.get(name, colour), size=1)
-        for (name, plane), colour in zip(planes.items(), cycle(_PALETTE))
+        for (name, plane), colour in zip(planes.items(), cycle(PALETTE))
     ]
     title = f"Profile at y = {grid.y()[row, 0]:.3g} mm (mean of three rows)"
     return Drawing(
@@ -65,7 +65,7 @@ def profile_row(host: HostMask) -> int:
 
 
 def curve_and_residuals(result: Result) -> Drawing:
-    return Drawing(_PAIR_HEIGHT, [_curve(result), _residuals(result)])
+    return Drawing(PAIR_HEIGHT, [_curve(result), _residuals(result)])
 
 
 def _curve(result: Result) -> Graph:
@@ -81,7 +81,7 @@ def _curve(result: Result) -> Graph:
         rays = np.random.default_rng(0).integers(sample.size, size=_PLOTTED_RAYS)
         corrected = result.corrected_scan.sample.flat[rays]
         series.append(Series("rays", corrected, sample.flat[rays], COLOURS["after"], "dots", size=2))
-    return Graph(_LEFT, "Hardening curve", "corrected log attenuation", "measured log attenuation", series)
+    return Graph(LEFT, "Hardening curve", "corrected log attenuation", "measured log attenuation", series)
 
 
 def _residuals(result: Result) -> Graph:
@@ -91,11 +91,11 @@ def _residuals(result: Result) -> Graph:
         counts, edges = np.histogram(residual, _HISTOGRAM_BINS, (-reach, reach))
         stairs = np.pad(np.repeat(counts, 2), 1).astype(float)
         series.append(Series(stage, np.repeat(edges, 2), stairs, COLOURS[stage], size=1))
-    return Graph(_RIGHT, "Residual histogram", "projections less those of their image", "rays", series, bottom=0)
+    return Graph(RIGHT, "Residual histogram", "projections less those of their image", "rays", series, bottom=0)
 
 
 def history(result: Result | Solution) -> Drawing:
-    colours = cycle(_PALETTE)
+    colours = cycle(PALETTE)
     series = []
     for name, values in result.history.items():
         if np.any(values):

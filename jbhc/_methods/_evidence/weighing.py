@@ -1,18 +1,20 @@
 """Whether to apply a correction, with no truth at hand. The verdict on it comes later, from other evidence."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
+from jbhc._core.frames import Derived
 from jbhc._core.scan import SHADOW, Scan
 from jbhc._methods._shared.linearisation import matching_scale
 from jbhc._methods._shared.statistics import statistical_weights
 from jbhc._methods.base import Job
 from jbhc._segmentation.regions import Regions, Space, find_regions
 from jbhc._segmentation.segmentation import Segmentation, means_by, segment
-from jbhc._util.arrays import HostImage, HostSinogram, HostVector, Indices
+from jbhc._util.arrays import Block, HostImage, HostSinogram, HostVector, Indices
 
 _REAL_SHARE = 0.12  # of a material; so many of the largest departures may be real flaws or changes of density
 _RANGE = (0.05, 0.95)  # quantiles of the patches, which leave out narrow streaks
@@ -181,6 +183,21 @@ def alternating_signs(scan: Scan) -> HostVector:
     """One for each view. In the FBP of the views times these, the part cancels and as much noise is left."""
     ranks = np.argsort(np.argsort(scan.geometry.angles_deg % 360, kind="stable"))
     return (1 - 2 * (ranks % 2)).astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class _Signed(Derived):
+    """Each view times its sign."""
+
+    signs: HostVector
+
+    def read(self, views: Indices, rows: Indices) -> Block:
+        return self.source.read(views, rows) * self.signs[views, None, None]
+
+
+def noise_alone(scan: Scan) -> Scan:
+    """A scan whose FBP is a draw of this one's noise."""
+    return scan.changed(sinogram=_Signed(scan.frames, alternating_signs(scan)))
 
 
 def _image_of_noise(job: Job) -> HostImage:

@@ -90,6 +90,11 @@ def secant_greys(weights: HostVector, attenuation: Float[np.ndarray, "material b
     return greys
 
 
+def kept_apart(greys: VectorLike) -> HostVector:
+    """Rising greys, no two of which are equal."""
+    return np.asarray(greys, float) * (1 + 1e-4 * np.arange(len(greys)))
+
+
 def typical_depth(scan: Scan) -> float:
     """The mean log attenuation of the rays, each counted by its own."""
     shadow = np.maximum(scan.sample, 0)
@@ -173,7 +178,7 @@ class KnownModel:
         table = attenuation_table(materials, calibration.kev)
         greys = secant_greys(weights, table[:-1], typical_depth(job.scan))
         order = np.argsort(greys)
-        greys = greys[order] * (1 + 1e-4 * np.arange(len(greys)))  # which keeps equal ones apart
+        greys = kept_apart(greys[order])
         table = table[np.r_[order, -1]]
 
         heel = float(np.abs(calibration.heel_mm(geometry)).max())

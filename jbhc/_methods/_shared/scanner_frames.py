@@ -30,13 +30,23 @@ _POLYNOMIAL_KNOTS = 513  # as many as an inverted model has
 Linearise = Callable[..., Sinogram]
 
 
-class _ByCurve(eqx.Module):
-    """A `TableCurve`, in JAX."""
+class ByCurve(eqx.Module):
+    """A curve as a table in JAX, which stands in for a beam's inverse."""
 
     measured: Float[Array | np.ndarray, " knot"]
     corrected: Float[Array | np.ndarray, " knot"]
 
+    @classmethod
+    def of(cls, curve: Curve) -> "ByCurve":
+        if isinstance(curve, PolynomialCurve):
+            knots = np.linspace(0, curve.limit, _POLYNOMIAL_KNOTS)
+            curve = TableCurve(knots, curve(knots))
+        return cls(curve.measured.astype(np.float32), curve.corrected.astype(np.float32))
+
     def __call__(self, primary: Sinogram) -> Sinogram:
+        return self.line_integrals(primary)
+
+    def line_integrals(self, primary: Sinogram) -> Sinogram:
         return jnp.interp(primary, self.measured, self.corrected, left="extrapolate", right="extrapolate")
 
 
@@ -44,10 +54,7 @@ def curve_frames(job: Job, scanner: Scanner, curve: Curve) -> Frames:
     """The job's scan with the scanner's stages undone, and the curve in place of its beam's inverse."""
     if not (scanner.blur or scanner.has_stray or scanner.air):
         return Mapped(job.scan.frames, curve)
-    if isinstance(curve, PolynomialCurve):
-        knots = np.linspace(0, curve.limit, _POLYNOMIAL_KNOTS)
-        curve = TableCurve(knots, curve(knots))
-    return scanner_frames(job, scanner, _ByCurve(curve.measured.astype(np.float32), curve.corrected.astype(np.float32)))
+    return scanner_frames(job, scanner, ByCurve.of(curve))
 
 
 def scanner_frames(job: Job, scanner: Scanner, linearise: Linearise, others: Sequence[Frames] = ()) -> Frames:

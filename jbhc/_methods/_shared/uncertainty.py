@@ -14,7 +14,7 @@ from jbhc._util.errors import InputError
 from jbhc._util.programs import kept_jit
 from jbhc.physics import Calibration
 from jbhc.physics.calibration import Instrument, RaySample, detector_places, halos_of
-from jbhc.physics.materials import HIGHEST_KEV
+from jbhc.physics.materials import HIGHEST_KEV, material
 
 _SAMPLED_RAYS = 1024  # enough for an uncertainty to a tenth of itself
 # What no fit shows: the errors of the outlines and of the tables. As a share, and one standard deviation.
@@ -28,6 +28,7 @@ TRUNCATION = (
     "grey values share an unknown offset that changes smoothly towards the rim. Differences between neighbouring "
     "features hold, and absolute values do not. A dense insert outside the field leaves streaks."
 )
+UNCHECKED_INTERIOR = {"interior_scan": True, "reason": "What the truncation leaves cannot be checked."}  # `details`
 
 
 def sampled_rays(job: Job) -> Indices:
@@ -72,6 +73,10 @@ def checked_energy(energy: float | None, *calibrations: Calibration) -> float:
     if not _LOWEST_ENERGY <= energy <= HIGHEST_KEV:
         raise InputError(f"The energy is {energy}; give one from {_LOWEST_ENERGY:g} to {HIGHEST_KEV:g} keV.")
     return float(energy)
+
+
+def water_per_mm(kev: float) -> float:
+    return float(material("water").attenuation(kev))
 
 
 def calibration_warnings(scan: Scan, calibration: Calibration) -> list[str]:

@@ -75,7 +75,7 @@ def outcome_and_estimate(
             "No correction was made. Give a calibration and name the materials, or apply the result of a scan of all "
             "the part."
         )
-        return _unchanged(job, reason, [advice]), None
+        return unchanged(job, reason, [advice]), None
 
     warnings = _few_view_warnings(job) + (calibration_warnings(job.scan, calibration) if calibration else [])
     attempt = _Attempt.of(job, materials, terms, calibration)
@@ -143,10 +143,11 @@ def _declined(job: Job, attempt: _Attempt, warnings: list[str]) -> Outcome:
     if evidence.has_lost_matter or not needed_none:
         warnings = [*warnings, "No fit did better than plain FBP, although that is not flat."]
     materials = len(attempt.segmentation.materials.levels)
-    return _unchanged(job, verdict.reason_against(evidence), warnings, materials=materials, **_views_details(evidence))
+    return unchanged(job, verdict.reason_against(evidence), warnings, materials=materials, **_views_details(evidence))
 
 
-def _unchanged(job: Job, reason: str, warnings: list[str], **more_details: Any) -> Outcome:
+def unchanged(job: Job, reason: str, warnings: list[str], **more_details: Any) -> Outcome:
+    """The outcome that is plain FBP."""
     details = {"model": "no correction", "reason": reason, **more_details}
     details |= {"noise_amplification": 1.0, "hidden_gradient_percent": 0.0}
     outcome = Outcome(corrected=job.scan.frames, status="converged", verdict=verdict.UNCHANGED, details=details)

@@ -24,7 +24,7 @@ from jbhc._util.programs import kept_jit
 from jbhc.models import Linear
 from jbhc.objective import Objective, Unknowns, WeightedLeastSquares
 from jbhc.physics import Calibration, Material, Wedge
-from jbhc.physics.calibration import Instrument, ReferenceFit, Setup
+from jbhc.physics.calibration import Instrument, ReferenceFit, Setup, attenuation_table
 from jbhc.solvers import LevenbergMarquardt, solve
 
 _STEP = LevenbergMarquardt("model.free", damping=1e-6, lower={"model.free.stray": 0.0, "model.free.molybdenum": 0.0})
@@ -38,15 +38,16 @@ _TRIAL_FILTERS = np.linspace(-2, 2, 9)
 _TRIAL_VOLTAGES = np.linspace(-2.5, 2, 10)
 _TRIAL_PRIOR = 0.002  # against squares of log grey; it only decides between guesses that are about as good
 
+# The fields of `_Errors`. The first are about what measured scans leave, and the least what simulated ones do.
 _FIRST_ERRORS = (1e-3, 2e-3, 1.0)
 _LEAST_ERRORS = (1e-4, 2e-4, 0.5)
 
 # What a reference that fits its names keeps within.
-_MOST_MISFIT = 4.0  # the root mean square of the residuals, over what is expected of them
+_MOST_MISFIT = 8.0  # the errors in air and in matter, over those that measured scans leave
 _MOST_ODDITY = 5.0  # the length of the parameters of the tube and the outlines, in the prior's standard deviations
 _MOST_GREY_ERROR = 0.05
 _MOST_STRANGE_SHARE = 0.02  # of the reference's area; less of another material, such as a holder, gets a warning
-_POOR_MISFIT = 2.0
+_POOR_MISFIT = 3.0
 
 _SCATTER_CHANGE = 0.3  # of the scatter, by which another part's may differ from what the model gives it
 
@@ -59,6 +60,10 @@ class _Errors(NamedTuple):
     air: float
     share: float
     edge: float
+
+    @property
+    def misfit(self) -> float:
+        return float(max(self.air / _FIRST_ERRORS[0], self.share / _FIRST_ERRORS[1]))
 
     def weights(self, observations: Observations) -> HostVector:
         _, measured, precisions, edges = observations
@@ -133,42 +138,9 @@ def calibration_of(
         if is_settled:
             break
 
-    misfit = 1
-    import os
-
-    if os.environ.get("DBG"):
-        with np.printoptions(precision=2, suppress=True, linewidth=200):
-            f = model.free
-            print(
-                _,
-                solution.status,
-                "misfit %.2f odd %.2f" % (misfit, _oddity(model)),
-                np.array(errors) * 1000,
-                "lev",
-                [100 * (r.levels() / r.greys - 1) for r in references],
-                "blur %.3f" % (calibration.blur_mm / (setup.pitch_mm if setup else 1)),
-                "kev %.2f" % calibration.mean_kev,
-            )
-            print(
-                "    ",
-                *[
-                    np.asarray(x)
-                    for x in (
-                        f.voltage,
-                        f.layers,
-                        f.scintillators,
-                        f.waves,
-                        f.heel,
-                        f.molybdenum,
-                        2 * f.stray,
-                        f.air,
-                        f.blur,
-                        f.surfaces,
-                    )
-                ],
-            )
+    misfit = errors.misfit
     warnings = _checked(references, {index for _, index in wedges}, materials, model, misfit)
-    deviations = _deviations(objective, model, misfit)
+    deviations = _deviations(objective, model)
     wedge_fits = [
         ReferenceFit(wedge.name, wedge.attenuation, np.asarray(evaluated(model, one.groups)))
         for (wedge, _), one in zip(wedges, steps, strict=True)
@@ -255,8 +227,8 @@ def _checked(
 
     if misfit > _POOR_MISFIT:
         warnings.append(
-            f"The fit leaves {misfit:.1f} times the residual that is expected, so the uncertainties were raised by as "
-            "much. Look at the residual, and check the materials, their densities and the centre of rotation."
+            f"The fit leaves {misfit:.1f} times the residual that is expected, and the uncertainties are wider for "
+            "it. Look at the residual, and check the materials, their densities and the centre of rotation."
         )
     if len(materials) == 1:
         warnings.append(
@@ -280,11 +252,11 @@ def _jacobians(objective: Objective, model: ScannerModel) -> tuple[Float[Array, 
     return jax.jacfwd(both)(free)
 
 
-def _deviations(objective: Objective, model: ScannerModel, misfit: float) -> Instrument:
+def _deviations(objective: Objective, model: ScannerModel) -> Instrument:
     """Along the axes of the posterior, whose covariance is (J^T J)^-1; and one more, for the scatter of another part."""
     by_residual, by_instrument = jax.device_get(_jacobians(objective, model))
     _, singular_values, axes = np.linalg.svd(by_residual.astype(float), full_matrices=False)
-    steps = max(misfit, 1) * axes / singular_values[:, None]
+    steps = axes / singular_values[:, None]
     instrument = jax.device_get(_instrument(model))
     other_scatter = replace(jax.tree.map(np.zeros_like, instrument), scatter=_SCATTER_CHANGE * instrument.scatter)
     return jax.tree.map(lambda slopes, last: np.float32(np.r_[steps @ slopes.T, [last]]), by_instrument, other_scatter)
@@ -296,9 +268,12 @@ def _details(calibration: Calibration) -> dict[str, Any]:
     figures = {
         "mean_kev": (calibration.mean_kev, np.asarray(deviations.weights) @ calibration.kev),
         "glare_percent": (100 * np.sum(values.glare), 100 * np.sum(deviations.glare, 1)),
+        "background_percent": (100 * values.background, 100 * deviations.background),
         "scatter_percent": (100 * np.sum(values.scatter), 100 * np.sum(deviations.scatter, 1)),
     }
-    details = {}
+    details: dict[str, Any] = {}
     for name, (value, changes) in figures.items():
         details |= {name: float(value), f"{name}_uncertainty": float(np.linalg.norm(changes))}
-    return details
+    attenuation = attenuation_table(calibration.materials, calibration.kev)[:-1]
+    lengths = calibration.reach / secant_greys(np.asarray(values.weights, float), attenuation, calibration.reach)
+    return details | {"reach_mm": {one.name: float(mm) for one, mm in zip(calibration.materials, lengths, strict=True)}}

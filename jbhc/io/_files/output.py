@@ -18,11 +18,14 @@ from jbhc.io._files.text import read_text
 
 # In the result of a scan in parts: the folder that holds a folder for each part.
 PARTS_FOLDER = "parts"
+# The further images of a calibrated correction.
+MAPS = ("density", "atomic_number", "electron_density")
 # All that a result's folder may hold, and so all that overwriting it may replace.
 RESULT_FILES = (
     "image.tif",
     "image-uint16.tif",
     "hounsfield.tif",
+    *(f"{name}.tif" for name in MAPS),
     "corrected.tif",
     "corrected.toml",
     "corrected.npz",
