@@ -248,9 +248,10 @@ def _electrons_per_gram(substance: Material) -> float:
     )
 
 
+@cache
 def element(atomic_number: int) -> Material:
     """At 1 g/cm^3."""
-    return material(_xraydb().atomic_symbol(atomic_number), 1.0)
+    return material(_xraydb().atomic_symbol(int(atomic_number)), 1.0)
 
 
 @cache

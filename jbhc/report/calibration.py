@@ -44,7 +44,7 @@ def summary(calibration: Calibration) -> dict[str, str]:
     details, setup = calibration.details, calibration.setup
 
     def with_error(key: str, unit: str) -> str:
-        return f"{details[key]:.1f} ± {details[key + '_uncertainty']:.1f}{unit}"
+        return f"{details[key]:.2f} ± {details[key + '_uncertainty']:.2f}{unit}"
 
     lines = {
         "Voltage": f"{calibration.tube_kv:g} kV"

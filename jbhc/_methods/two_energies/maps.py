@@ -24,7 +24,7 @@ from jbhc.models import Linear
 from jbhc.objective import LeastSquares, Objective, SmoothTotalVariation, Unknowns
 from jbhc.solvers import Solution, solve
 
-_WEIGHT = 3.0  # w; flat regions are smoothed over about two pixels
+_WEIGHT = 10.0  # w; flat regions are smoothed over about three pixels
 _GUIDANCE = 2.0  # k
 _FLATTEST = 0.5  # e; it bounds the smoothing, and so the iterations
 _GUIDE_BLUR = 1.0  # pixels, so that the guide's own noise makes no edges
@@ -47,12 +47,12 @@ class Chemistry(Maps):
         least_guide: Below it a pixel is air.
     """
 
-    second: Frames | None
     split: Matrix
     joined: Matrix
     at_energy: HostVector
     elements: Float[np.ndarray, "3 element"]
     least_guide: float
+    second: Frames | None = None
     names = ("image", "atomic_number", "electron_density")
 
     @classmethod
@@ -65,9 +65,8 @@ class Chemistry(Maps):
         channels = np.array([np.linalg.solve(noise, mean), [mean[1], -mean[0]]])
         channels /= np.sqrt(np.diag(channels @ noise @ channels.T))[:, None]
         least_guide = max(_AIR * channels[0] @ mean, _AIR_NOISE)
-        return cls(
-            second, channels @ np.linalg.inv(factors), np.linalg.inv(channels), factors[0], elements, least_guide
-        )
+        split = channels @ np.linalg.inv(factors)
+        return cls(split, np.linalg.inv(channels), factors[0], elements, least_guide, second)
 
     def smoothed(self, *planes: HostImage) -> tuple[HostImage, Solution]:
         """The guide, and the solve for the rest."""

@@ -78,13 +78,13 @@ def two_energies(
     mean = (rays * np.maximum(rays[1], 0)).reshape(2, -1).sum(1)
     _check_possible(mean, elements)
     pairs = small.reconstruct(rays.astype(np.float32))
-    found = _materials(small, pairs)
 
     planes, noise = _one_plane(job, scans)
     mean *= np.sum(np.maximum(pairs[1], 0) ** 2) / np.maximum(pairs[1], 0).sum() / mean[1]
     maps = Chemistry.of_part(scans[1].frames, factors, mean, np.cov(np.linalg.solve(factors, noise)), elements)
     _, solution = maps.smoothed(*planes)
 
+    found = _materials(small, pairs, np.linalg.inv(maps.joined)[0])
     errors = _errors(jobs, calibration, basis, rays)
     figures = [_figures(number, pair, errors, maps, kev) for number, pair in enumerate(found, 1)]
     is_interior = any(one.scan.steps.get("truncated") for one in jobs)
@@ -144,15 +144,16 @@ def _one_plane(job: Job, scans: Sequence[Scan]) -> tuple[list[HostImage], Float[
     return planes, np.array([reconstruct(noise_alone(row), grid, job.window)[is_matter] for row in rows], float)
 
 
-def _materials(small: Job, pairs: Float[np.ndarray, "2 *slice y x"]) -> list[Float[np.ndarray, " 2"]]:
+def _materials(small: Job, pairs: Float[np.ndarray, "2 *slice y x"], guide: Float[np.ndarray, " 2"]) -> list[Float[np.ndarray, " 2"]]:
     """The mean pairs of the flat regions, with like ones taken together; the largest first."""
-    segmentation = segment(pairs[0], small.space)
+    segmentation = segment(np.tensordot(guide / guide.sum(), pairs, 1).astype(np.float32), small.space)
     labels = segmentation.regions.labels.ravel()
     areas = np.bincount(labels)
     means = np.transpose([np.bincount(labels, image.ravel()) / np.maximum(areas, 1) for image in pairs])
+    greys = segmentation.regions.means()
     found: list[np.ndarray] = []
     for region in 1 + np.argsort(-areas[1:]):  # 0 is the label of the edges
-        is_matter = areas[region] >= _LEAST_AREA and means[region, 0] > segmentation.most_haze and means[region, 1] > 0
+        is_matter = areas[region] >= _LEAST_AREA and greys[region] > segmentation.most_haze and means[region, 1] > 0
         if is_matter and not any(np.allclose(means[region], other, _SAME_PAIR, 0) for other in found):
             found.append(means[region])
     return found[:_MOST_LISTED]

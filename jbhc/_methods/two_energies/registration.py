@@ -28,12 +28,13 @@ _TRIAL_TURNS = np.radians(np.arange(-180, 180, 3.0))  # at the coarse size a par
 _STARTS = 4  # of those, which are refined
 
 # What is compared: detail between these widths in cells, over its own strength nearby. Contrast differs with energy.
-_DETAIL_WIDTHS = (1.0, 3.0)
+_DETAIL_WIDTHS = (1.5, 4.0)
+_VIEW_BLUR = 1.5  # views. Interpolation smooths any noise that is finer than this, which would favour moving
 _STRENGTH_WIDTH = 6.0
-_FAINT_DETAIL = 0.3  # of the detail's root mean square; what is fainter, such as noise, counts for less
+_FAINT_DETAIL = 0.5  # of the detail's root mean square; what is fainter, such as noise, counts for less
 
-_LEAST_LIKENESS = 0.8  # the correlation of that detail. Scans of one part gave 0.93 or more
-_WORTH_MOVING = 0.9  # of the mismatch, that a move must get below. A round part can be turned to no purpose
+_LEAST_LIKENESS = 0.9  # the correlation of that detail. One part gave 0.94 or more, and two like ones up to 0.87
+_WORTH_MOVING = 0.95  # of the mismatch, that a move must get below. A round part can be turned to no purpose
 _NEGLIGIBLE = 0.05  # cells; to interpolate would do more harm than such a shift does
 _MOST_SLANT = 0.5  # cells, by which a cone's ray may leave its twin within the part
 _MOST_UNSEEN = 0.01  # of the rays, which the second scan's angles may miss
@@ -162,7 +163,9 @@ class _Comparison(NamedTuple):
 
 
 def _detail(scan: Scan) -> Scan:
+    order = np.argsort(scan.geometry.angles_deg)
     frames = scan.frames.gather()
+    frames[order] = ndimage.gaussian_filter1d(frames[order], _VIEW_BLUR, axis=0, mode="nearest")
     fine, smooth = (ndimage.gaussian_filter(frames, width, axes=(1, 2), mode="nearest") for width in _DETAIL_WIDTHS)
     squares = (fine - smooth) ** 2
     strength = ndimage.gaussian_filter(squares, _STRENGTH_WIDTH, axes=(1, 2)) + _FAINT_DETAIL**2 * squares.mean()
