@@ -16,7 +16,7 @@ from jbhc._methods._evidence.weighing import weigh
 from jbhc._methods._shared.known import KnownModel, kept_apart, matter_in
 from jbhc._methods._shared.linearisation import extrapolation_warnings
 from jbhc._methods._shared.scanner_frames import ByCurve, curve_frames
-from jbhc._methods._shared.uncertainty import TRUNCATION, UNCHECKED_INTERIOR
+from jbhc._methods._shared.uncertainty import TRUNCATION, UNCHECKED_INTERIOR, air_warnings
 from jbhc._methods.auto.method import starvation_warnings, unchanged
 from jbhc._methods.auto.model import scanner_details
 from jbhc._methods.auto.outcome import with_frames
@@ -82,7 +82,7 @@ def apply(
     outcome = _corrected(replace(outcome, details=details), estimate, levels, fills_rays)
 
     differences = _other_settings(job.scan, original_peak, original_kv)
-    doubts = []
+    doubts = air_warnings(job.scan)
     if curve:
         doubts += extrapolation_warnings(job.without_stray(scanner.glare, scanner.scatter), curve, _RANGE_MARGIN)
     if job.scan.steps.get("truncated"):

@@ -111,6 +111,9 @@ class Sides(NamedTuple):
         allowed_rise = _FLAT * height + _SIGNIFICANT * noise / np.sqrt(len(clear_strips))
         is_sloped = abs(profile[-1] - profile[0]) > allowed_rise
         is_too_dark = lowest > max(height, _PLAUSIBLE_AIR)
+        # A dense insert makes the shadow high, although the part around it may fill the field.
+        is_mostly_covered = np.median(self.strips.mean(-1).max(2).min(1)) > lowest + _COVERED * height
+        is_too_dark |= lowest > _PLAUSIBLE_AIR and is_mostly_covered
         if is_sloped or is_too_dark or self._show_a_plate(height):
             return None
         return float(np.median(clear_strips.mean(1)))

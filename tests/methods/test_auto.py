@@ -161,7 +161,7 @@ def test_stray_signal_is_found_where_it_is_and_can_be_applied_again(stray, plain
     assert cli.main(["apply", "first", "scan.npz", "-o", "again"]) == 0
     np.testing.assert_allclose(tifffile.imread("again/image.tif"), veiled.image, atol=1e-4)
     assert veiled.details["model"] in (tmp_path / "first/report.html").read_text()
-    assert "Verdict" not in capsys.readouterr().out  # only `auto` has judged its result
+    assert "Verdict: corrected" in capsys.readouterr().out
 
 
 def graded():

@@ -97,11 +97,13 @@ def test_apply_repeats_a_correction_and_refuses_where_it_should(casting, tmp_pat
     np.testing.assert_allclose(image, np.rot90(tifffile.imread("a/image.tif")), atol=1e-3)
     np.testing.assert_allclose(tifffile.imread("b/hounsfield.tif"), 2000 * image - 1000, atol=1e-2)
 
+    assert run("apply", "a", "other.npz", "-o", "other") == 0
+    assert json.loads((tmp_path / "other/result.json").read_text())["verdict"] != "corrected"
+
     record = json.loads((tmp_path / "a/result.json").read_text())
     for name, change in {"none": {"curve": None}, "new": {"format_version": 99}, "bad": {"status": "stalled"}}.items():
         (tmp_path / name).write_text(json.dumps(record | change))
     for stored, given, cause in [
-        ("a", "other.npz", "not the same part"),
         ("a", "a/corrected.npz", "already corrected"),
         ("none", "first.npz", "no curve"),
         ("new", "first.npz", "upgrade"),

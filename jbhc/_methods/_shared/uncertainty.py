@@ -21,6 +21,7 @@ _SAMPLED_RAYS = 1024  # enough for an uncertainty to a tenth of itself
 LEAST_UNCERTAINTY = 0.005
 _MOST_UNCERTAINTY = 0.02  # beyond it a result gets a warning
 _REACH_MARGIN = 1.3  # up to so many times the reference's log attenuation, the stated uncertainty held in the study
+_DARK_AIR = 0.3  # of log attenuation; a flat field is seldom so wrong
 _LOWEST_ENERGY = 5.0  # keV; no scan shows anything of softer photons
 
 TRUNCATION = (
@@ -87,9 +88,23 @@ def calibration_warnings(scan: Scan, calibration: Calibration) -> list[str]:
             f"The scan's log attenuation reaches {scan.peak:.2f}, and the calibration {calibration.name} holds up to "
             f"{calibration.reach:.2f}. Thick paths are extrapolated; calibrate on a thicker reference."
         )
+    warnings += air_warnings(scan)
     if calibration.status != "converged":
         warnings.append(f"The fit of the calibration {calibration.name} ended as {calibration.status!r}.")
+    if calibration.details.get("fits_poorly"):
+        warnings.append(f"The calibration {calibration.name} fitted its reference poorly; read its warnings.")
     return warnings
+
+
+def air_warnings(scan: Scan) -> list[str]:
+    """A round part that fills the field looks like air under a wrong flat field."""
+    air = scan.steps.get("air_level") or 0
+    if air <= _DARK_AIR:
+        return []
+    return [
+        f"The detector's sides read {air:.2f}, which was taken for air and subtracted. If the part covers them, every "
+        "value is wrong; keep the level as it is (--no-air)."
+    ]
 
 
 def uncertainty_warnings(uncertainties: dict[str, float]) -> list[str]:

@@ -30,7 +30,8 @@ from jbhc.solvers import LevenbergMarquardt, solve
 _STEP = LevenbergMarquardt("model.free", damping=1e-6, lower={"model.free.stray": 0.0, "model.free.molybdenum": 0.0})
 _STEPS = 100
 _TOLERANCE = 2e-4
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 10
+_UNDAMPED_ROUNDS = 2  # undoing too much blur sharpens a thin rod's edges, so the blur that they show swings to and fro
 _SETTLED = 1e-3  # of a material's grey; a round that moves none by more is the last
 
 # The first guess, in the prior's standard deviations.
@@ -47,7 +48,9 @@ _MOST_MISFIT = 8.0  # the errors in air and in matter, over those that measured 
 _MOST_ODDITY = 5.0  # the length of the parameters of the tube and the outlines, in the prior's standard deviations
 _MOST_GREY_ERROR = 0.05
 _MOST_STRANGE_SHARE = 0.02  # of the reference's area; less of another material, such as a holder, gets a warning
+# Beyond these it gets a warning. Simulated scanners gave an oddity of up to 2, and a wrong metal 3.8 or more.
 _POOR_MISFIT = 3.0
+_POOR_ODDITY = 3.5
 
 _SCATTER_CHANGE = 0.3  # of the scatter, by which another part's may differ from what the model gives it
 
@@ -113,9 +116,11 @@ def calibration_of(
     )
 
     last_greys, errors = np.inf, _Errors(*_FIRST_ERRORS)
-    for _ in range(_MOST_ROUNDS):
+    for done in range(_MOST_ROUNDS):
         references = [reference.corrected(calibration, materials) for reference in references]
         blur_mm = float(np.median([reference.estimate.blur_mm for reference in references] or [0]))
+        if done >= _UNDAMPED_ROUNDS:
+            blur_mm = (blur_mm + calibration.blur_mm) / 2
         calibration = replace(calibration, blur_mm=blur_mm)
         observed = [reference.observed(model, calibration) for reference in references]
         observations = Observations.joined([*(groups for groups, _ in observed), *steps])
@@ -155,7 +160,14 @@ def calibration_of(
     )
     residual = float(np.sqrt(np.average(residuals**2, weights=weights)))
     return replace(
-        calibration, details=_details(calibration) | {"residual": residual, "residual_over_expected": misfit}
+        calibration,
+        details=_details(calibration)
+        | {
+            "distance_from_usual_tube": _oddity(model),
+            "fits_poorly": misfit > _POOR_MISFIT or _oddity(model) > _POOR_ODDITY,
+            "residual": residual,
+            "residual_over_expected": misfit,
+        },
     )
 
 
@@ -222,13 +234,18 @@ def _checked(
     if causes:
         raise InputError(
             f"The reference does not fit {' and '.join(map(str, materials))}: {causes[0]}. Check the materials, their "
-            "densities, the voltage and the geometry. Every piece must be solid, and at least ten pixels thick."
+            "densities, the voltage and the geometry. Every piece must be solid, and at least thirty pixels thick."
         )
 
     if misfit > _POOR_MISFIT:
         warnings.append(
             f"The fit leaves {misfit:.1f} times the residual that is expected, and the uncertainties are wider for "
             "it. Look at the residual, and check the materials, their densities and the centre of rotation."
+        )
+    if _oddity(model) > _POOR_ODDITY:
+        warnings.append(
+            "Only an unusual scanner explains this reference. Check its materials, their densities and the voltage, "
+            "and that every piece is at least thirty pixels thick."
         )
     if len(materials) == 1:
         warnings.append(

@@ -14,8 +14,9 @@ from jbhc.objective import Prediction, Squares
 from jbhc.physics import Material, Tube, material
 from jbhc.physics.calibration import Instrument, RaySample, attenuation_table
 
-# As shares of the detector's width. They are a factor of two apart, so that sums of them come near any smooth halo.
-GLARE_WIDTHS = 0.008 * 2.0 ** np.arange(6)
+# As shares of the detector's width. Sums of them come near any smooth halo. Glare's lie closer together, since its
+# tail is much of the signal behind a dense rod.
+GLARE_WIDTHS = 0.008 * 2.0 ** (np.arange(11) / 2)
 SCATTER_WIDTHS = 0.04 * 2.0 ** np.arange(4)
 
 # The prior: a usual value, and the log of the ratio that is one standard deviation from it.

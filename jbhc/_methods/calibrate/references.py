@@ -42,6 +42,7 @@ _OUTLINE_BLUR = 0.7  # pixels; it keeps noise from fraying an outline, and moves
 _FAINTEST_FLAW = 0.02  # of the grey
 _FLAW_SIGNIFICANCE = 7.0  # times the median departure, which is nearly five standard deviations
 _FLAW_BLUR = 2.5  # pixels, against the noise
+_LEAST_PIXELS = 20  # of a material, for its grey
 _FLAW_MARGIN = 4  # pixels, which is how far an edge reaches
 _OWN_VARIANCE = 0.25  # cells^2, by which the projections of an outline are blurred already
 _LEAST_VARIANCE = 0.1  # a narrower kernel hardly changes with its width
@@ -55,6 +56,7 @@ _WEDGE_ERRORS = (1e-3, 5e-3)  # of a step's log attenuation, and as a share of i
 _DEPTH_LEVELS = 32
 _MIXTURE_LEVELS = 4
 _PLACE_LEVELS = 4
+_TELLING_HALO = 4  # 3% of the detector wide, which reaches into a rod from the air beside it
 _HALO_LEVELS = 3  # for each factor of e in the ratio of a narrow halo to the ray's own signal
 
 
@@ -130,17 +132,22 @@ class Reference:
         return replace(self, estimate=estimate, greys=greys, segmentation=segment(estimate.image, estimate.job.space))
 
     def levels(self) -> HostVector:
-        """The median grey of the flat pixels that are nearest to each material's; NaN if there are none."""
+        """The median grey of the pixels that are nearest to each material's; NaN if it has none away from edges.
+
+        Flat ones are taken if there are any. A dense rod has none while the scanner is still far from right.
+        """
         assert self.segmentation and self.greys is not None
         regions = self.segmentation.regions
-        flat = regions.smooth[(regions.labels > 0) & (regions.smooth > self.greys.min() / 2)]
-        nearest = np.abs(np.log(flat[:, None] / self.greys)).argmin(1)
-        return np.array(
-            [
-                np.median(flat[nearest == index]) if np.sum(nearest == index) > 20 else np.nan
-                for index in range(len(self.greys))
-            ]
-        )
+        is_matter = self.segmentation.space.seen & (regions.smooth > self.greys.min() / 2)
+        bounds = np.sort(self.greys)
+        ranks = np.searchsorted(np.sqrt(bounds[1:] * bounds[:-1]), regions.smooth)
+        levels = []
+        for rank in np.searchsorted(bounds, self.greys):
+            own = is_matter & (ranks == rank)
+            pixels = own & (regions.labels > 0)
+            pixels = pixels if pixels.sum() > _LEAST_PIXELS else eroded(own, _FLAW_MARGIN)
+            levels.append(np.median(regions.smooth[pixels]) if pixels.sum() > _LEAST_PIXELS else np.nan)
+        return np.array(levels)
 
     def outlines(self) -> Float[np.ndarray, "material *slice y x"]:
         """The share of each pixel that each material fills. A surface lies halfway between the greys beside it."""
@@ -256,7 +263,7 @@ def _grouped(
         _DEPTH_LEVELS * np.sqrt(np.maximum(predicted, 0) / predicted.max()),
         *(_MIXTURE_LEVELS * matter[1:] / (matter.sum(0) + 0.01)),
         *(_PLACE_LEVELS / 2 * places / (np.abs(places).max() + 1e-9) * (1 - 1e-6) + 0.5),
-        _HALO_LEVELS * (np.log(np.maximum(halos[2], 1e-9)) + predicted),
+        _HALO_LEVELS * (np.log(np.maximum(halos[_TELLING_HALO], 1e-9)) + predicted),
         np.log2(np.maximum(edges, _LEAST_EDGE)),
     ]
     keys = np.zeros(residual.size, np.int64)

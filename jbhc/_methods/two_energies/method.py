@@ -144,7 +144,9 @@ def _one_plane(job: Job, scans: Sequence[Scan]) -> tuple[list[HostImage], Float[
     return planes, np.array([reconstruct(noise_alone(row), grid, job.window)[is_matter] for row in rows], float)
 
 
-def _materials(small: Job, pairs: Float[np.ndarray, "2 *slice y x"], guide: Float[np.ndarray, " 2"]) -> list[Float[np.ndarray, " 2"]]:
+def _materials(
+    small: Job, pairs: Float[np.ndarray, "2 *slice y x"], guide: Float[np.ndarray, " 2"]
+) -> list[Float[np.ndarray, " 2"]]:
     """The mean pairs of the flat regions, with like ones taken together; the largest first."""
     segmentation = segment(np.tensordot(guide / guide.sum(), pairs, 1).astype(np.float32), small.space)
     labels = segmentation.regions.labels.ravel()
