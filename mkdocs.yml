@@ -10,6 +10,7 @@ nav:
   - For the lab:
       - first-scan.md
       - report.md
+      - calibration.md
       - troubleshooting.md
       - correcting.md
       - methods.md

@@ -1,12 +1,15 @@
-"""The pictures of docs/report.md: parts of real reports, as a browser shows them."""
+"""The pictures of docs/report.md and docs/calibration.md: parts of real reports, as a browser shows them."""
 
 import os
 import subprocess
 import tempfile
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 from PIL import Image, ImageChops, ImageOps
+
+from jbhc import cli
 
 from .scenes import streaked, underexposed
 
@@ -33,7 +36,15 @@ def screenshot(run, shown):
     return ImageOps.expand(picture.crop(ImageChops.invert(picture).getbbox()), 12, "white")
 
 
+def calibration():
+    """That of `jbhc demo --calibrate`."""
+    with tempfile.TemporaryDirectory() as folder:
+        cli.main(["demo", "--calibrate", "-q", "-o", folder])
+        return SimpleNamespace(report=Path(folder, "calibration.html").read_text(encoding="utf-8"))
+
+
 PICTURES = {
+    "calibration-report": partial(screenshot, calibration, ":not(p:last-child)"),
     "report-good-top": partial(screenshot, streaked, TOP),
     "report-good-images": partial(screenshot, streaked, IMAGES),
     "report-good-graphs": partial(screenshot, streaked, GRAPHS),

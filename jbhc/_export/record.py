@@ -12,6 +12,7 @@ import numpy as np
 from jbhc._core.scan import Scan
 from jbhc._export.curve_files import polynomial_of
 from jbhc._pipeline.result import Result
+from jbhc._util.arrays import as_float32
 from jbhc._util.version import __version__
 from jbhc.io.summary import scan_summary
 from jbhc.physics import Calibration
@@ -37,7 +38,7 @@ def plain_data(value: Any) -> Any:
     if isinstance(value, Scan):
         return plain_data(scan_summary(value))
     if isinstance(value, Calibration):
-        fitted = b"".join(np.float32(values).tobytes() for values in jax.tree.leaves(value.instrument))
+        fitted = b"".join(as_float32(values).tobytes() for values in jax.tree.leaves(value.instrument))
         facts = {"name": value.name, "tube_kv": value.tube_kv, "mean_kev": value.mean_kev, "blur_mm": value.blur_mm}
         return {"kind": "Calibration", **plain_data(facts), "sha256": hashlib.sha256(fitted).hexdigest()}
     if dataclasses.is_dataclass(value) and not isinstance(value, type):

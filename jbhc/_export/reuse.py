@@ -16,6 +16,7 @@ from jbhc._pipeline.correction import run
 from jbhc._pipeline.parts import JoinedResult, run_on_parts
 from jbhc._pipeline.request import Request
 from jbhc._pipeline.result import Result
+from jbhc._util.arrays import as_float32
 from jbhc._util.errors import InputError
 from jbhc.io._files.refusal import check_format_version, reading
 from jbhc.io._files.text import read_text
@@ -105,14 +106,16 @@ def _correction(record: dict[str, Any]) -> dict[str, Any]:
     if not abs(air) < _LARGEST_AIR or (blur and not 0 <= blur["width"] < _LARGEST_BLUR):
         raise ValueError("a value is out of range")
     levels = details.get("attenuation_per_mm") or details.get("nominal_attenuation_per_mm")
+    before, after = (record.get("figures", {}).get(stage, {}).get("unevenness") for stage in ("before", "after"))
     voltage = record["scan"].get("tube_kv")
-    shared = {
+    shared: dict[str, Any] = {
         "blur": Blur(blur["width"]) if blur else None,
         "air": air,
         "glare": _halo_model(Glare, record["glare"]),
         "scatter": _halo_model(Scatter, record["scatter"]) if version > 1 else None,
         "levels": levels and np.atleast_1d(_positive(levels)),
         "fills_rays": "starved_rays_filled" in details,
+        "helped": None not in (before, after) and bool(after < before),
         "original_peak": float(_positive(record["scan"]["peak_attenuation"])),
         "original_pitch": float(_positive(record["scan"]["detector_pitch_mm"])),
         "original_kv": voltage and float(_positive(voltage)),
@@ -155,7 +158,7 @@ def _materials(record: dict[str, Any], levels: np.ndarray) -> dict[str, Any]:
         raise ValueError("a value is out of range")
     order = np.argsort(greys)
     arrays = spectrum, compton / scale, photoelectric / scale, greys[order], hardening[order]
-    return {"beam": PhotoCompton(*map(np.float32, arrays)), "precorrection": precorrection}
+    return {"beam": PhotoCompton(*map(as_float32, arrays)), "precorrection": precorrection}
 
 
 def _not_negative(values: Any) -> np.ndarray:

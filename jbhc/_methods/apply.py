@@ -48,6 +48,7 @@ def apply(
     precorrection: float = 0.0,
     levels: HostVector | None,
     fills_rays: bool,
+    helped: bool,
     original_peak: float,
     original_pitch: float,
     original_kv: float | None,
@@ -61,6 +62,7 @@ def apply(
         glare, scatter, blur, air, precorrection: The stages of the earlier `Scanner`, in its detector's cells.
         levels: The greys of the materials in the earlier image, if they are known.
         fills_rays: Whether starved rays are filled in, as `auto` does.
+        helped: Whether the correction made the earlier image flatter.
         original_peak, original_pitch, original_kv: The earlier scan's peak log attenuation, pitch in mm and voltage.
 
     Returns:
@@ -93,7 +95,7 @@ def apply(
         differences += _other_matter(segmentation, levels)
         if weigh(estimate.job, estimate.sinogram, segmentation).is_worse:
             reason = "The earlier correction makes this image less flat than plain FBP."
-            if differences or job.scan.peak < original_peak / _THICKER:
+            if differences or helped:
                 advice = f"{reason} None was made, so the scale of grey is not the earlier one. Run `jbhc correct`."
                 return unchanged(job, reason, [advice, *differences])
             doubts.append(f"{reason} Check the materials and the settings, or run `jbhc correct`.")

@@ -6,6 +6,7 @@ flatness, and a real change of density stays.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -190,8 +191,8 @@ def _unexpected_matter(
                 "a material that was not named, whose density is then wrong" if matter.is_strange else "another grade"
             )
             warnings.append(
-                f"About {100 * matter.share:.2g}% of the part {_reading(matter, materials)}. Unless that is real, it is "
-                f"{cause}."
+                f"About {100 * matter.share:.2g}% of the part {_reading(matter, materials)}. Unless that is real, "
+                f"it is {cause}."
             )
             continue
         change = _changed_filter(estimate, calibration, materials[matter.material], matter.ratio)
@@ -234,6 +235,6 @@ def _look_alikes(materials: Sequence[Material], greys: HostVector, where: str) -
     return [
         f"{materials[darker].name} and {materials[brighter].name} have nearly one grey {where}, so they cannot be told "
         "apart, and their densities may be wrong. Scan at two voltages."
-        for darker, brighter in zip(order, order[1:], strict=False)
+        for darker, brighter in pairwise(order)
         if greys[brighter] < _DISTINCT * greys[darker]
     ]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +58,7 @@ def calibrate(
         >>> calibration.status, bool(abs(calibration.mean_kev - tube.kev @ tube.weights) < 2)
         ('converged', True)
     """
-    given = list(references) if isinstance(references, list | tuple) else [references]
+    given: list[Any] = list(references) if isinstance(references, list | tuple) else [references]
     if not given or not all(isinstance(one, Scan | Wedge) for one in given):
         raise InputError("calibrate takes scans from jbhc.load, or wedges from jbhc.io.read_wedges.")
     scans = [one for one in given if isinstance(one, Scan)]

@@ -85,8 +85,9 @@ def correct(
         >>> [abs(result.figures[stage]["cupping"]) < 1 for stage in ("before", "after")]
         [False, True]
     """
-    if isinstance(scan, list | tuple) and len(scan) == 2 and all(isinstance(one, Scan) for one in scan):
-        scan, options = scan[0], options | {"second_scan": scan[1]}
+    match scan:
+        case [Scan() as first, Scan() as second]:
+            scan, options = first, options | {"second_scan": second}
     if not isinstance(scan, Scan):
         raise InputError(f"correct takes a Scan, not a {type(scan).__name__}; read a file with jbhc.load.")
     record = method_for(method)

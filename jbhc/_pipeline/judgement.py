@@ -32,6 +32,7 @@ def measured_left(
     job: Job, corrected: Scan, assessment: Assessment, noise: HostImage | None = None, keeps_gradients: bool = False
 ) -> ArtifactLeft:
     """In a plane; or the most at the heights of a volume where the correction did the most."""
+    scale = np.float32(matching_scale(corrected.sample, job.scan.sample))  # some methods have a scale of their own
     lefts = []
     for index in _judged_slices(job.scan, corrected, job.grid, assessment.shown_slice):
         if index == assessment.shown_slice:
@@ -41,7 +42,7 @@ def measured_left(
         own_noise = (
             noise if noise is not None and index == assessment.shown_slice else _noise_plane(job, corrected, index)
         )
-        before, after, own_noise = map(reduced_image, (before, after, own_noise))
+        before, after, own_noise = map(reduced_image, (before, scale * after, scale * own_noise))
         lefts.append(artifact_left(before, segment(after), own_noise, keeps_gradients))
     return ArtifactLeft(*np.fmax.reduce(lefts).tolist())
 

@@ -6,7 +6,7 @@ rays; `material`; `bin` of a spectrum. `slice` and `row` are absent in two dimen
 A plain name is a JAX array, one that starts with `Host` is a NumPy array, and one that ends with `Like` is either.
 """
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -33,3 +33,8 @@ RaysLike: TypeAlias = Rays | HostRays
 Block: TypeAlias = Float[np.ndarray, "view row column"]
 Frame: TypeAlias = Float[np.ndarray, "row column"]
 Indices: TypeAlias = Int[np.ndarray, " n"]
+
+
+def as_float32(values: Any) -> np.ndarray:
+    """On the host, in the precision that compiled programs take."""
+    return np.asarray(values, np.float32)

@@ -189,7 +189,7 @@ def _calibrated_demo(delivery: Delivery, geometry: Geometry) -> None:
     stored = delivery.output / "calibration.json"
     check_calibration_path(stored, delivery.overwrite)
     tube = physics.Tube(160, {"Cu": 0.2}, scintillator=("CsI:4.51", 0.4))
-    scanner = models.Scanner(tube, models.Blur(0.6), models.Glare([0.03], [12.0]))
+    scanner = models.Scanner(tube, models.Blur(0.6), models.Glare(np.array([0.03]), np.array([12.0])))
     rods = physics.Phantom().add(physics.Ellipsoid(-1.8, 0.3, 3.2), "Al").add(physics.Ellipsoid(3.3, -0.5, 1.6), "Fe")
     reference, part = (
         physics.simulate(phantom, geometry, scanner, open_beam_counts=1e6, sub_rays=2).changed(name=f"simulated {name}")

@@ -4,8 +4,10 @@ import json
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
+from jbhc._util.arrays import as_float32
 from jbhc._util.errors import InputError
 from jbhc._util.version import __version__
 from jbhc.io._files.refusal import check_format_version, reading
@@ -48,7 +50,7 @@ def calibration_text(calibration: Calibration) -> str:
 
 def _as_lists(instrument: Instrument) -> dict[str, Any]:
     """In the fewest digits that give the same float32."""
-    return {name: np.float32(values).astype(str).astype(float).tolist() for name, values in vars(instrument).items()}
+    return {name: as_float32(values).astype(str).astype(float).tolist() for name, values in vars(instrument).items()}
 
 
 def read_calibration(path: str | Path) -> Calibration:
@@ -81,12 +83,12 @@ def read_calibration(path: str | Path) -> Calibration:
 
 
 def _calibration(record: dict[str, Any], name: str) -> Calibration:
-    setup = record["setup"] and {key: value and float(_positive(value)) for key, value in record["setup"].items()}
+    setup: Any = record["setup"] and {key: value and float(_positive(value)) for key, value in record["setup"].items()}
     calibration = Calibration(
         name=name,
         kev=_positive(record["kev"]),
-        instrument=Instrument(**{key: np.float32(_numbers(values)) for key, values in record["instrument"].items()}),
-        deviations=Instrument(**{key: np.float32(_numbers(values)) for key, values in record["deviations"].items()}),
+        instrument=_instrument(record["instrument"]),
+        deviations=_instrument(record["deviations"]),
         blur_mm=float(record["blur_mm"] and _positive(record["blur_mm"])),
         glare_widths_mm=_positive(record["glare_widths_mm"]),
         scatter_widths_mm=_positive(record["scatter_widths_mm"]),
@@ -103,6 +105,10 @@ def _calibration(record: dict[str, Any], name: str) -> Calibration:
     )
     _check_whole(calibration)
     return calibration
+
+
+def _instrument(fields: dict[str, Any]) -> Instrument:
+    return Instrument(**jax.tree.map(as_float32, {name: _numbers(values) for name, values in fields.items()}))
 
 
 def _numbers(values: Any) -> np.ndarray:

@@ -47,8 +47,8 @@ def correct_frames(
         Warnings, as sentences: about rays beyond the curve's range, and rays that are not finite.
 
     Raises:
-        InputError: `source` holds no frames, or a file that is not such a frame or was corrected already; or `destination` holds the input
-            frames, cannot be written, or is not empty.
+        InputError: `source` holds no frames, or a file that is not such a frame or was corrected already; or
+            `destination` holds the input frames, cannot be written, or is not empty.
 
     Example:
         >>> import tempfile

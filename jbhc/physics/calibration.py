@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
-from jbhc._util.arrays import HostSinogram, HostVector, Rays, ScalarLike, Sinogram, VectorLike
+from jbhc._util.arrays import HostSinogram, HostVector, Rays, ScalarLike, Sinogram, VectorLike, as_float32
 from jbhc._util.errors import InputError
 from jbhc._util.programs import kept_jit
 from jbhc.models import Blur, Glare, Scanner, Scatter
@@ -215,9 +215,9 @@ class Calibration:
         in_mm = Scanner(
             _HeeledBeam(self.spectrum, self.heel_mm(geometry)),
             Blur(self.blur_mm) if self.blur_mm else None,
-            Glare(np.float32(self.instrument.glare), self.glare_widths_mm),
-            Scatter(np.float32(self.instrument.scatter), self.scatter_widths_mm),
-            background=np.float32(self.instrument.background),
+            Glare(as_float32(self.instrument.glare), self.glare_widths_mm),
+            Scatter(as_float32(self.instrument.scatter), self.scatter_widths_mm),
+            background=jnp.asarray(self.instrument.background, "float32"),
             scatters_primary=True,
         )
         return in_mm.binned(float(geometry.detector_pitch))
@@ -259,7 +259,7 @@ class Calibration:
                 "Calibrate on all of this detector."
             )
         distances = [np.array([length or np.inf for length in setup[-2:]]) for setup in (ours, theirs)]
-        if not np.allclose(*distances, rtol=_DISTANCE_TOLERANCE):
+        if not np.allclose(distances[0], distances[1], rtol=_DISTANCE_TOLERANCE):
             warnings.append(
                 f"The scan is {_distances(theirs)}, and the calibration was {_distances(ours)}. Scatter and blur "
                 "change with the distances; calibrate near the scan's."

@@ -9,7 +9,7 @@ from scanners import SETTINGS
 
 from jbhc import InputError
 from jbhc._export.reuse import read_correction
-from jbhc.io import read_spectrum, read_wedges
+from jbhc.io import read_calibration, read_spectrum, read_wedges
 from jbhc.io._files.angles import read_angles
 from jbhc.io.loading import describe_file
 
@@ -20,6 +20,24 @@ RECORD = {
     "scan": {"peak_attenuation": 2.0, "detector_pitch_mm": 0.2},
     "glare": {"amounts": [0.01], "widths": [5.0]},
     "curve": {"kind": "TableCurve", "measured": [0, 1.0, 2], "corrected": [0, 0.9, 2.2]},
+}
+INSTRUMENT = {"weights": [0.4, 0.6], "heel": [0, 0], "glare": [0.02], "scatter": [0.01], "background": 0}
+CALIBRATION = {
+    "format": "jbhc calibration",
+    "format_version": 1,
+    "status": "converged",
+    "warnings": [],
+    "tube_kv": 100,
+    "setup": {"pitch_mm": 0.2, "width_mm": 50, "rows": 1, "source_to_axis_mm": None, "source_to_detector_mm": None},
+    "materials": [{"name": "Al", "mass_fractions": {"Al": 1}, "density": 2.7}],
+    "reach": 3.0,
+    "details": {},
+    "blur_mm": 0.1,
+    "glare_widths_mm": [2.0],
+    "scatter_widths_mm": [9.0],
+    "kev": [40, 70],
+    "instrument": INSTRUMENT,
+    "deviations": {name: [values] for name, values in INSTRUMENT.items()},
 }
 GEOMETRY = """detector_pitch_mm = 0.5
 angle_step_deg = 15
@@ -35,6 +53,7 @@ PARSERS = {
     "wedge.csv": ("material;thickness_mm;attenuation\nFe;1,0;0,8\nFe;2,0;1,4\nFe;3;1,9\n", read_wedges),
     "angles.txt": ("angle\n0\n10.5\n21\n", read_angles),
     "angles.csv": ("A title\nindex,angle,time\n1,0,0.5\n2,10.5,1\n3,21,1.5\n4,30,2\n", read_angles),
+    "calibration.json": (json.dumps(CALIBRATION, indent=1), read_calibration),
     "result.json": (json.dumps(RECORD, indent=1), read_correction),
 }
 SCRAPS = [

@@ -1,7 +1,8 @@
 """Calibration, and all that uses one. Scans are simulated along exact chords, and judged against the tables."""
 
 import json
-from dataclasses import replace
+import subprocess
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -13,12 +14,13 @@ from scipy import ndimage
 
 import jbhc
 from jbhc import InputError, models, physics
+from jbhc._export import slabs
 from jbhc.io import read_calibration, read_wedges
 from jbhc.physics import Ellipsoid, Phantom, Wedge, material
 
 FAN = jbhc.Geometry(np.arange(200) * 1.8, 128, 0.5, 120, 240)
 GRID = jbhc.Grid(128, 0.25)
-CONE = jbhc.Geometry(np.arange(120) * 3.0, 80, 0.8, 160, 320, rows=24)
+CONE = jbhc.Geometry(np.arange(150) * 2.4, 128, 0.5, 120, 240, rows=24)
 TUBES = {"usual": (150, {"Cu": 0.25}), "low": (80, {"Al": 1.5}), "filtered": (150, {"Cu": 1.5})}
 STORED = Path(__file__).parents[1] / "stored_calibrations"
 slow = pytest.mark.slow
@@ -33,8 +35,8 @@ def scanned(phantom, tube="usual", geometry=FAN, counts=1e6, seed=0):
     return physics.simulate(phantom, geometry, scanner(tube), open_beam_counts=counts, sub_rays=3, seed=seed)
 
 
-def rods(iron=3.5):
-    return Phantom().add(Ellipsoid(-4.5, 1, 8), "Al").add(Ellipsoid(9, -2, iron), "Fe")
+def rods(heavy="Fe"):
+    return Phantom().add(Ellipsoid(-4.5, 1, 8), "Al").add(Ellipsoid(9, -2, 3.5), heavy)
 
 
 def assembly(host, inserts, turn=0.0, shift=0j, radius=2.6):
@@ -61,8 +63,9 @@ def attenuations(names, kev):
 
 
 @cache
-def calibration(tube="usual"):
-    return jbhc.calibrate(scanned(rods(2.2 if tube == "low" else 3.5), tube), "Fe,Al")
+def calibration(tube="usual", is_volume=False):
+    heavy = "Ti" if tube == "low" else "Fe"
+    return jbhc.calibrate(scanned(rods(heavy), tube, CONE if is_volume else FAN), [heavy, "Al"])
 
 
 @cache
@@ -334,8 +337,7 @@ def test_two_scans_that_do_not_belong_together_are_refused():
 def test_a_volume_calibrates_and_is_written_in_slabs(tmp_path):
     phantom = assembly("Mg", ["Ti", "Ti"], radius=3.2)
     tubes = "low", "usual"
-    thick = Phantom().add(Ellipsoid(-5.5, 1, 7), "Al").add(Ellipsoid(8, -2, 4), "Ti")
-    found = [jbhc.calibrate(scanned(thick, tube, CONE), "Al,Ti") for tube in tubes]
+    found = [calibration(tube, is_volume=True) for tube in tubes]
     scans = [scanned(phantom, tube, CONE, seed=seed) for seed, tube in enumerate(tubes)]
     named = jbhc.correct(scans[1], calibration=found[1], material="Mg,Ti", slices=slice(8, 14))
     both = jbhc.correct(scans, calibration=found, slices=slice(8, 14))
@@ -349,11 +351,35 @@ def test_a_volume_calibrates_and_is_written_in_slabs(tmp_path):
 
 
 @slow
+def test_maps_resume_where_they_were_cut_short(tmp_path, monkeypatch):
+    scans = [scanned(assembly("Mg", ["Ti"]), tube, CONE) for tube in ("low", "usual")]
+    result = jbhc.correct(scans, calibration=[calibration("low"), calibration()], slices=slice(9, 14))
+    jbhc.save(result, tmp_path / "whole", max_memory=0.01)
+    reconstruct, done = slabs.ReconstructSlices.__call__, []
+
+    def stopping_once(task, slices):
+        done.append(slices.start)
+        if len(done) == 3:
+            raise KeyboardInterrupt
+        reconstruct(task, slices)
+
+    monkeypatch.setattr(slabs.ReconstructSlices, "__call__", stopping_once)
+    with pytest.raises(KeyboardInterrupt):
+        jbhc.save(result, tmp_path / "resumed", max_memory=0.01)
+    jbhc.save(result, tmp_path / "resumed", max_memory=0.01)
+    assert done == [0, 1, 2, 2, 3, 4]
+    for name in result.maps.names:
+        np.testing.assert_array_equal(
+            *(tifffile.imread(tmp_path / f"{out}/{name}.tif") for out in ("whole", "resumed"))
+        )
+
+
+@slow
 def test_parts_get_one_density(tmp_path):
     rod = Phantom().add(Ellipsoid(1, 0, 10), "Al")
     nothing = scanned(Phantom().add(Ellipsoid(0, 0, 1), "Al", 1e-4), geometry=CONE)
     parts = jbhc.Parts([scanned(rod, geometry=CONE), scanned(rod, geometry=CONE, seed=1), nothing], [0.0, 6.0, 12.0])
-    result = jbhc.correct_parts(parts, calibration=replace(calibration(), setup=None), material="Al")
+    result = jbhc.correct_parts(parts, calibration=calibration(), material="Al")
     jbhc.save(result, tmp_path, overwrite=True, hounsfield=True)
     density = tifffile.imread(tmp_path / "density.tif")
     np.testing.assert_allclose(density, result.density, atol=0.02)
@@ -382,6 +408,51 @@ def test_a_faulty_part_comes_out_on_the_same_scale():
     result = jbhc.apply(blind(), scanned(faulty))
     assert (result.verdict, result.warnings) == ("corrected", [])
     np.testing.assert_allclose(means(result.image, faulty), means(blind().image, pins()[0]), rtol=0.015)
+
+
+def test_a_fit_of_several_materials_in_format_version_2_applies():
+    """Release 0.2.0 wrote it for `pins()`, with an image of these means."""
+    stored = Path(__file__).parents[1] / "stored_several_materials/2.json"
+    result = jbhc.apply(stored, pins()[1])
+    np.testing.assert_allclose(means(result.image, pins()[0]), [0.04054, 0.7836], rtol=0.01)
+
+
+def test_a_curve_that_harms_another_scan_is_not_applied():
+    disc = Phantom().add(Ellipsoid(0, 1, 12, 9), "Al")
+    tube = physics.tube_spectrum(120, {"Al": 1})
+    first = jbhc.correct(physics.simulate(disc, FAN, tube), "known-spectrum", spectrum=tube, material="Al")
+    mono = physics.simulate(disc, FAN, physics.Spectrum([50.0], [1.0]))
+    result = jbhc.apply(first, mono)
+    assert result.verdict == "unchanged" and "less flat" in result.warnings[0]
+    np.testing.assert_array_equal(result.image, result.uncorrected)
+
+
+def test_bare_frames_are_not_corrected_twice_or_with_options_that_do_nothing(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    stored = Path(__file__).parents[1] / "stored/2"
+    shadow = np.tile(np.sqrt(np.maximum(1 - np.linspace(-2, 2, 40) ** 2, 0)), (4, 1)).astype(np.float32)
+    for folder, frame in ("frames", shadow), ("transmission", np.exp(-shadow)):
+        Path(folder).mkdir()
+        tifffile.imwrite(f"{folder}/0.tif", frame)
+    assert run("apply", stored, "frames", "-o", "once") == 0
+    for arguments, cause in [
+        (["once"], "already corrected"),
+        (["transmission"], "look like transmission"),
+        (["frames", "--bin", 2], "option for bin"),
+        (["frames", "--slices", "0:1"], "option for slices"),
+        (["frames", "--export", "npz"], "option for export"),
+    ]:
+        assert run("apply", stored, *arguments, "-o", "out") == 2 and cause in capsys.readouterr().err
+    assert not Path("out").exists()
+
+
+@slow
+def test_the_demo_shows_a_calibration(tmp_path):
+    command = [sys.executable, "-m", "jbhc", "demo", "--calibrate", "-o", tmp_path / "demo"]
+    assert "Verdict: corrected" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    density = tifffile.imread(tmp_path / "demo/density.tif")
+    assert np.median(density[density > 3]) == pytest.approx(material("Ti").density, rel=0.01)
+    assert read_calibration(tmp_path / "demo/calibration.json").status == "converged"
 
 
 def test_another_tube_or_material_is_noticed():

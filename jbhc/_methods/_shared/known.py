@@ -145,7 +145,7 @@ def with_air_level(scanner: Scanner, job: Job) -> Scanner:
         Sides.of(rays).bounding_the_field(scan.geometry).strips.mean(-1) for rays in (job.measured, direct)
     )
     is_air = before <= max(np.quantile(before, 0.1), SHADOW * scan.peak / 5)
-    return replace(scanner, air=np.float32(np.median((after - before)[is_air])))
+    return replace(scanner, air=float(np.median((after - before)[is_air])))
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,7 +220,9 @@ class KnownModel:
             lightest = np.argmax(amounts.reshape(len(amounts), -1).sum(1) > _LEAST_SHARE * total.sum())
             for shares in self.shares.astype(np.float32):
                 bounds = np.array([shares.min(), shares.max(), shares[lightest]])
-                mixture += jax.device_get(local_line(total, np.tensordot(shares, amounts, 1), bounds))
+                mixture += jax.device_get(
+                    local_line(*map(jnp.asarray, (total, np.tensordot(shares, amounts, 1), bounds)))
+                )
         return last.corrected_by(Correction(geometry, self, self.blur_mm, tuple(mixture)).solved(job, segmentation))
 
     def amounts(self, last: Estimate, segmentation: Segmentation) -> Float[np.ndarray, "material view *row column"]:

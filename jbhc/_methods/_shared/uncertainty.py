@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jbhc._core.scan import SHADOW, Scan
 from jbhc._methods.base import Job
-from jbhc._util.arrays import HostSinogram, Indices
+from jbhc._util.arrays import HostSinogram, Indices, as_float32
 from jbhc._util.errors import InputError
 from jbhc._util.programs import kept_jit
 from jbhc.physics import Calibration
@@ -20,7 +20,7 @@ _SAMPLED_RAYS = 1024  # enough for an uncertainty to a tenth of itself
 # What no fit shows: the errors of the outlines and of the tables. As a share, and one standard deviation.
 LEAST_UNCERTAINTY = 0.005
 _MOST_UNCERTAINTY = 0.02  # beyond it a result gets a warning
-_REACH_MARGIN = 1.3  # up to so many times the reference's log attenuation, the stated uncertainty held in the study
+_REACH_MARGIN = 1.3  # times the reference's log attenuation; in docs/studies.md, errors pass 2% at about this
 _DARK_AIR = 0.3  # of log attenuation; a flat field is seldom so wrong
 _LOWEST_ENERGY = 5.0  # keV; no scan shows anything of softer photons
 
@@ -53,9 +53,9 @@ def sensitivities(
     scanner = calibration.scanner(geometry)
     halos = np.asarray(halos_of(replace(scanner, beam=None, blur=None), job.measured))
     places = detector_places(geometry).reshape(2, -1)
-    sample = RaySample(np.float32(lengths), places[:, rays % places.shape[1]], halos.reshape(len(halos), -1)[:, rays])
-    arrays = jax.tree.map(np.float32, (calibration.instrument, calibration.deviations, table))
-    return jax.device_get(_sensitivities(*arrays, sample))
+    sample = RaySample(as_float32(lengths), places[:, rays % places.shape[1]], halos.reshape(len(halos), -1)[:, rays])
+    instrument, deviations, table = jax.tree.map(as_float32, (calibration.instrument, calibration.deviations, table))
+    return jax.device_get(_sensitivities(instrument, deviations, jnp.asarray(table), sample))
 
 
 @kept_jit

@@ -18,7 +18,7 @@ from jbhc._methods.base import Job
 from jbhc._methods.calibrate.model import GLARE_WIDTHS, SCATTER_WIDTHS, RayGroups, ScannerModel, UsualScanner
 from jbhc._methods.calibrate.references import Observations, Reference, evaluated, wedge_observations
 from jbhc._segmentation.segmentation import segment
-from jbhc._util.arrays import HostVector, Rays
+from jbhc._util.arrays import HostVector, Rays, as_float32
 from jbhc._util.errors import InputError
 from jbhc._util.programs import kept_jit
 from jbhc.models import Linear
@@ -40,8 +40,9 @@ _TRIAL_VOLTAGES = np.linspace(-2.5, 2, 10)
 _TRIAL_PRIOR = 0.002  # against squares of log grey; it only decides between guesses that are about as good
 
 # The fields of `_Errors`. The first are about what measured scans leave, and the least what simulated ones do.
-_FIRST_ERRORS = (1e-3, 2e-3, 1.0)
-_LEAST_ERRORS = (1e-4, 2e-4, 0.5)
+# Edges are never trusted more, since an outline's errors are alike all along it, and would be fitted as narrow glare.
+_FIRST_ERRORS = (1e-3, 2e-3, 2.0)
+_LEAST_ERRORS = (1e-4, 2e-4, 2.0)
 
 # What a reference that fits its names keeps within.
 _MOST_MISFIT = 8.0  # the errors in air and in matter, over those that measured scans leave
@@ -115,7 +116,7 @@ def calibration_of(
         materials=materials,
     )
 
-    last_greys, errors = np.inf, _Errors(*_FIRST_ERRORS)
+    last_greys, errors = np.array(np.inf), _Errors(*_FIRST_ERRORS)
     for done in range(_MOST_ROUNDS):
         references = [reference.corrected(calibration, materials) for reference in references]
         blur_mm = float(np.median([reference.estimate.blur_mm for reference in references] or [0]))
@@ -270,13 +271,13 @@ def _jacobians(objective: Objective, model: ScannerModel) -> tuple[Float[Array, 
 
 
 def _deviations(objective: Objective, model: ScannerModel) -> Instrument:
-    """Along the axes of the posterior, whose covariance is (J^T J)^-1; and one more, for the scatter of another part."""
+    """Along the axes of the posterior, whose covariance is (J^T J)^-1; and one for another part's scatter."""
     by_residual, by_instrument = jax.device_get(_jacobians(objective, model))
     _, singular_values, axes = np.linalg.svd(by_residual.astype(float), full_matrices=False)
     steps = axes / singular_values[:, None]
     instrument = jax.device_get(_instrument(model))
     other_scatter = replace(jax.tree.map(np.zeros_like, instrument), scatter=_SCATTER_CHANGE * instrument.scatter)
-    return jax.tree.map(lambda slopes, last: np.float32(np.r_[steps @ slopes.T, [last]]), by_instrument, other_scatter)
+    return jax.tree.map(lambda slopes, last: as_float32(np.r_[steps @ slopes.T, [last]]), by_instrument, other_scatter)
 
 
 def _details(calibration: Calibration) -> dict[str, Any]:

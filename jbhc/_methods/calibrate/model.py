@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jbhc._util.arrays import Rays, Scalar, VectorLike
+from jbhc._util.arrays import Rays, Scalar, VectorLike, as_float32
 from jbhc.objective import Prediction, Squares
 from jbhc.physics import Material, Tube, material
 from jbhc.physics.calibration import Instrument, RaySample, attenuation_table
@@ -30,6 +30,7 @@ _WAVE_UNIT = 0.15  # of the log of the spectrum: about how far `Tube` is from a 
 _MOLYBDENUM_LINES = {17.45: 15.0, 19.6: 3.0}  # keV, and about the ratio to the bremsstrahlung in that bin at 50 kV
 _HEEL_UNIT = 1e-3  # mm of tungsten, over the detector's width
 _STRAY_UNIT = 0.02
+_USUAL_GLARE = 0.03  # in all; without this, many halos could add up to far more than a flat panel has
 _AIR_UNIT = 0.01
 _SURFACE_UNIT = 0.05  # pixels, by which an outline may be off
 _BLUR_UNIT = 0.15  # cells^2, by which the variance that edges show may be off
@@ -116,19 +117,22 @@ class ScannerModel(eqx.Module):
             max(scans, 1),
             len(materials),
         )
-        model = cls(
-            Parameters(*(np.zeros(size, np.float32) for size in sizes)),  # type: ignore[arg-type]
-            np.float32([tube_kv or _USUAL_KV, _LOG_KV_UNITS[bool(tube_kv)]]),
-            bins,
-            np.float32(attenuation_table(materials, kev[bins])),
-            np.float32([material(name).attenuation(kev[bins]) for name in _SCINTILLATORS_MM]),
-            np.float32(sum(ratio * (bins == np.abs(kev - line).argmin()) for line, ratio in _MOLYBDENUM_LINES.items())),
-            np.float32(width_mm),
+        arrays = jax.device_put(
+            [
+                as_float32(attenuation_table(materials, kev[bins])),
+                as_float32([material(name).attenuation(kev[bins]) for name in _SCINTILLATORS_MM]),
+                as_float32(
+                    sum(ratio * (bins == np.abs(kev - line).argmin()) for line, ratio in _MOLYBDENUM_LINES.items())
+                ),
+                as_float32(width_mm),
+            ]
         )
-        return jax.device_put(model)
+        free = Parameters(*jax.device_put([np.zeros(size, np.float32) for size in sizes]))
+        kv = as_float32([tube_kv or _USUAL_KV, _LOG_KV_UNITS[bool(tube_kv)]])
+        return jax.device_put(cls(free, kv, bins, *arrays))
 
     def changed(self, **free: ArrayLike) -> "ScannerModel":
-        return replace(self, free=replace(self.free, **jax.device_put(jax.tree.map(np.float32, free))))
+        return replace(self, free=replace(self.free, **jax.device_put(jax.tree.map(as_float32, free))))
 
     @property
     def kev(self) -> Float[np.ndarray, " bin"]:
@@ -167,7 +171,9 @@ def _thicknesses(priors: dict[str, tuple[float, float]], logs: Float[Array, " la
 
 
 class UsualScanner(Squares):
-    """The prior, under which every parameter is a standard normal."""
+    """The prior, under which every parameter is a standard normal, and so is all the glare together."""
 
     def residual(self, prediction: Prediction) -> Float[Array, " parameter"]:
-        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(prediction.model.free)])
+        free = prediction.model.free
+        glare = _STRAY_UNIT * free.stray[: len(GLARE_WIDTHS)].sum() / _USUAL_GLARE
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in (*jax.tree.leaves(free), glare)])

@@ -15,7 +15,7 @@ from jbhc._methods._evidence.resolution import working_job
 from jbhc._methods._shared.known import KnownModel, few_lines, secant_greys
 from jbhc._methods.auto.correction import Correction
 from jbhc._methods.base import Job
-from jbhc._util.arrays import Block, HostVector, Indices, Rays, RaysLike, VectorLike
+from jbhc._util.arrays import Block, HostVector, Indices, Rays, RaysLike, VectorLike, as_float32
 from jbhc._util.programs import kept_jit
 from jbhc.physics import Calibration
 from jbhc.physics.calibration import attenuation_table
@@ -46,7 +46,7 @@ class _Beam(NamedTuple):
 
     def log_attenuation(self, by_line: Float[Array, "ray line"], heel: Rays) -> Rays:
         """Up to a term in the heel alone. `photon_energy` would go on straight where one amount is negative."""
-        return -jax.nn.logsumexp(-by_line - jnp.outer(heel, self.tungsten), 1, b=self.weights)
+        return -jax.nn.logsumexp(-by_line - heel[:, None] * self.tungsten, 1, b=self.weights)
 
 
 class Basis(eqx.Module):
@@ -74,9 +74,9 @@ class Basis(eqx.Module):
             heel = float(np.abs(calibration.heel_mm(job.scan.geometry)).max())
             lines, line_weights = few_lines(weights, table, float(job.scan.sample.max()), heel)
             fields = line_weights, _per_pair(kev, calibration.kev[lines]), table[0, lines] / middle[0], table[-1, lines]
-            beams.append(_Beam(*map(np.float32, fields)))
+            beams.append(_Beam(*map(as_float32, fields)))
         ratios = [np.divide(*element(number).attenuation(kev)) for number in _ELEMENTS]
-        return cls(kev, tuple(beams), np.float32([min(ratios), max(ratios)]), np.float32(middle / middle[0]))
+        return cls(kev, tuple(beams), as_float32([min(ratios), max(ratios)]), as_float32(middle / middle[0]))
 
     def at(self, kev: float) -> Float[np.ndarray, " 2"]:
         """What to multiply a pair by, for the attenuation at this energy."""
@@ -96,7 +96,7 @@ class Basis(eqx.Module):
         for linearly, and stays finite and unbiased.
         """
         measured = [
-            beam.log_attenuation(jnp.outer(scan, beam.middle), heel)
+            beam.log_attenuation(scan[:, None] * beam.middle, heel)
             for beam, scan, heel in zip(self.beams, scans, heels, strict=True)
         ]
 
@@ -150,7 +150,7 @@ def solved(basis: Basis, scans: np.ndarray, heels: np.ndarray) -> Float[np.ndarr
     count = scans[0].size
     rays = np.zeros((2, 2, count + -count % _RAYS_A_CALL), np.float32)
     rays[..., :count] = np.reshape([scans, np.broadcast_to(heels, scans.shape)], (2, 2, count))
-    basis = replace(basis, kev=np.float32(basis.kev))
+    basis = replace(basis, kev=as_float32(basis.kev))
     parts = [_pairs(basis, *part) for part in np.split(rays, rays.shape[-1] // _RAYS_A_CALL, -1)]
     return np.concatenate(parts, -1)[:, :count].reshape(scans.shape)
 
@@ -166,4 +166,4 @@ class Combined(Derived):
 
     def read(self, views: Indices, rows: Indices) -> Block:
         scans = np.array([frames.read(views, rows) for frames in (self.source, self.second)])
-        return np.tensordot(np.float32(self.factors), solved(self.basis, scans, self.heels[:, None, rows]), 1)
+        return np.tensordot(as_float32(self.factors), solved(self.basis, scans, self.heels[:, None, rows]), 1)

@@ -117,7 +117,10 @@ def _checked_pair(jobs: Sequence[Job], calibrations: Sequence[Calibration]) -> l
         )
     setups = [Setup.of(job.scan.geometry) for job in jobs]
     lengths = [[setup.pitch_mm, setup.source_to_axis_mm or 0, setup.source_to_detector_mm or 0] for setup in setups]
-    if not np.allclose(*lengths, rtol=_SAME_LENGTH) or jobs[0].scan.frames.shape[1:] != jobs[1].scan.frames.shape[1:]:
+    if (
+        not np.allclose(lengths[0], lengths[1], rtol=_SAME_LENGTH)
+        or jobs[0].scan.frames.shape[1:] != jobs[1].scan.frames.shape[1:]
+    ):
         raise InputError("The two scans differ in their detector or their distances; scan both in one geometry.")
     if jobs[1].scan.corrected_by:
         raise InputError(f"The second scan was already corrected by {jobs[1].scan.corrected_by}; give it as measured.")
@@ -212,10 +215,10 @@ def _doubts(figures: list[dict[str, Any]]) -> list[str]:
         for one in figures
         if not _LIGHTEST < one["atomic_number"] < _HEAVIEST
     ]
-    shares = {
-        "the attenuation": one["attenuation_per_mm_uncertainty"] / one["attenuation_per_mm"] for one in figures[:1]
-    }
-    return warnings[:1] + uncertainty.uncertainty_warnings(shares)
+    if not figures:
+        return []
+    share = figures[0]["attenuation_per_mm_uncertainty"] / figures[0]["attenuation_per_mm"]
+    return warnings[:1] + uncertainty.uncertainty_warnings({"the attenuation": share})
 
 
 def _move_details(move: Move) -> dict[str, float]:
