@@ -36,7 +36,7 @@ class HasNoValue(objective.NonSmooth):
         (lambda: jbhc.correct(SCAN, "fbp", bin=2), r"Preparation\(bin="),
         (lambda: jbhc.correct(SCAN, preparation=Preparation(columns=(2, 30))), "give a slice"),
         (lambda: jbhc.correct(SCAN, slices=(2, 3)), "give a slice"),
-        (lambda: jbhc.save(IMAGE, "image.tif"), "a Result or a Scan"),
+        (lambda: jbhc.save(IMAGE, "image.tif"), "a Result, a Scan or a Calibration"),
         (lambda: jbhc.Objective(jnp.sin, objective.NonNegative()), "is a list"),
         (lambda: jbhc.solve(jnp.sum, IMAGE, solvers.ConjugateGradient), "give an instance"),
         (lambda: objective.check_prox(HasNoValue(), IMAGE), "needs a __call__"),

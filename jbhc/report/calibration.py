@@ -89,11 +89,13 @@ def _residuals(calibration: Calibration) -> Graph:
         for index, fit in enumerate(calibration.fits)
     ]
     zero = Series("none", np.array([0, calibration.reach]), np.zeros(2), "#999999", "dotted")
-    return Graph(RIGHT, "Mean residual", "predicted log attenuation", "measured less predicted", [zero, *series])
+    return Graph(
+        RIGHT, "Mean residual", "predicted log attenuation", "measured less predicted, thousandths", [zero, *series]
+    )
 
 
 def _by_level(fit: ReferenceFit) -> tuple[HostVector, HostVector]:
-    predicted, residual = fit.predicted.ravel(), (fit.measured - fit.predicted).ravel()
+    predicted, residual = fit.predicted.ravel(), 1000 * (fit.measured - fit.predicted).ravel()
     if fit.labels is None:
         return predicted, residual
     levels = np.round(_LEVELS * np.maximum(predicted, 0) / predicted.max()).astype(int)

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import pkgutil
+from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -11,10 +12,11 @@ import numpy as np
 import pytest
 
 import jbhc
-from jbhc import Geometry, Grid, Objective, Unknowns, check_derivatives, models, objective
+from jbhc import Geometry, Grid, Objective, Unknowns, check_derivatives, models, objective, physics
 from jbhc._methods.auto import terms as auto_terms
 from jbhc._methods.auto.model import BlindModel
 from jbhc._methods.auto_tv.beam import BeamPrior, Expansion
+from jbhc._methods.calibrate.model import ScannerModel, UsualScanner
 from jbhc._radon.filtering import ViewFilter
 from jbhc._radon.operator import Operator
 from jbhc._radon.points import PointInverse
@@ -159,6 +161,10 @@ def test_term(kind):
     if kind.__module__ == auto_terms.__name__:  # what these hold is data, and some of it is tables
         term, unknowns = auto_example(kind)
         report = check_derivatives(Objective(models.Linear(), [term]), unknowns)
+    elif kind is UsualScanner:
+        term, free = kind(), ScannerModel.usual((physics.material("Al"),), 1, 100.0, 50.0).free
+        model = jax.tree.map(lambda leaf: leaf + 0.3, free)
+        report = check_derivatives(lambda free: term(SimpleNamespace(model=SimpleNamespace(free=free))), model)
     elif kind is BeamPrior:
         term = kind(PATHS, PATH_PAIRS)
         unknowns = Unknowns(IMAGE, Expansion(np.array([0.3, -0.2]), MEASURED, MEASURED, np.stack([IMAGE, MEASURED])))

@@ -120,7 +120,7 @@ class BlindModel(eqx.Module):
         reference_share: The photoelectric share of that ray, or NaN for the part's mean one. See `held`.
         kv: The voltage at `free.voltage` = 0, and the log of its ratio for one unit.
         usual_air: The level of air at `free.air` = 0. Scatter brightens air, which preparation then brings to zero.
-        known_spectrum: The log of each line's weight if a calibration gave it, and else NaN.
+        known_spectrum: The log of each line's weight, which counts only if the model `is_calibrated`.
         several: Whether the bands harden differently. As an array, it lets both cases share one compiled fit.
     """
 
@@ -132,6 +132,7 @@ class BlindModel(eqx.Module):
     kv: Float[Array, " 2"]
     usual_air: Scalar
     known_spectrum: Float[Array, " line"]
+    is_calibrated: Flag
     several: Flag
 
     @classmethod
@@ -176,7 +177,8 @@ class BlindModel(eqx.Module):
             reference_share=np.nan,
             kv=[scan.tube_kv or _USUAL_KV, _LOG_KV_UNITS[bool(scan.tube_kv)]],
             usual_air=np.clip(-(scan.steps.get("air_level") or 0), 0, _MOST_AIR),
-            known_spectrum=np.full(len(_ENERGIES), np.nan),
+            known_spectrum=np.zeros(len(_ENERGIES)),
+            is_calibrated=False,
             several=True,
             **bands,
         )
@@ -198,7 +200,10 @@ class BlindModel(eqx.Module):
         ]
         stray = [optimize.nnls(responses(own), responses(mm / width_mm) @ amounts)[0] for own, mm, amounts in halos]
         return self.changed(
-            kv=[kv, 0], known_spectrum=np.log(weights + 1e-9), stray=np.concatenate(stray) / _STRAY_UNIT
+            kv=[kv, 0],
+            known_spectrum=np.log(weights + 1e-9),
+            is_calibrated=True,
+            stray=np.concatenate(stray) / _STRAY_UNIT,
         )
 
     def held(self) -> "BlindModel":
@@ -211,7 +216,10 @@ class BlindModel(eqx.Module):
 
     def changed(self, **fields: Any) -> "BlindModel":
         """A copy with other fields, or other fields of `free`."""
-        typed = {name: np.asarray(value, bool if name == "several" else np.float32) for name, value in fields.items()}
+        typed = {
+            name: np.asarray(value, bool if name in ("several", "is_calibrated") else np.float32)
+            for name, value in fields.items()
+        }
         fields = jax.device_put(typed)
         free = {name: fields.pop(name) for name in list(fields) if name in vars(self.free)}
         return replace(self, free=replace(self.free, **free), **fields)
@@ -245,7 +253,7 @@ class BlindModel(eqx.Module):
         cut_off = _CUT_OFF * jnp.exp(_LOG_CUT_OFF_UNIT * free.filtration)
         log_spectrum = jnp.log(energies * (1 - energies)) - (cut_off / energies) ** 3
         log_spectrum += _LOG_LINE_UNIT * free.waves @ _WAVES.astype(energies.dtype)
-        log_spectrum = jnp.where(jnp.isnan(self.known_spectrum), log_spectrum, self.known_spectrum)
+        log_spectrum = jnp.where(self.is_calibrated, self.known_spectrum, log_spectrum)
 
         kev = self.kv[0] * jnp.exp(self.kv[1] * free.voltage) * energies
         compton = (1 + kev / _COMPTON_KNEE_KEV) ** _COMPTON_POWER * energies**_COHERENT_POWER

@@ -46,12 +46,12 @@ _LEAST_ERRORS = (1e-4, 2e-4, 2.0)
 
 # What a reference that fits its names keeps within.
 _MOST_MISFIT = 8.0  # the errors in air and in matter, over those that measured scans leave
-_MOST_ODDITY = 5.0  # the length of the parameters of the tube and the outlines, in the prior's standard deviations
+_MOST_ODDITY = 4.0  # the length of the parameters of the tube and the outlines, in the prior's standard deviations
 _MOST_GREY_ERROR = 0.05
 _MOST_STRANGE_SHARE = 0.02  # of the reference's area; less of another material, such as a holder, gets a warning
-# Beyond these it gets a warning. Simulated scanners gave an oddity of up to 2, and a wrong metal 3.8 or more.
+# Beyond these it gets a warning. Sound references gave an oddity of up to 2.1, and a wrong metal 3 or more.
 _POOR_MISFIT = 3.0
-_POOR_ODDITY = 3.5
+_POOR_ODDITY = 2.8
 
 _SCATTER_CHANGE = 0.3  # of the scatter, by which another part's may differ from what the model gives it
 
