@@ -205,7 +205,9 @@ def test_a_real_gradient_is_kept():
     result = jbhc.correct(scanned(phantom), calibration=calibration(), material="Ti:4.5")
     inside = GRID.disc(8.8)
     slope = np.polyfit(4.5 * phantom.fractions(GRID)[0][inside], result.density[inside], 1)[0]
-    assert slope == pytest.approx(1, abs=0.2)
+    (figures,) = result.details["materials_found"]
+    fall = 0.06 * 4.5  # within that disc; a blind fit leaves none of it
+    assert abs(slope - 1) * fall < figures["density_uncertainty"] < fall / 3
 
 
 def test_an_interior_scan_is_corrected_and_says_what_is_unknown():

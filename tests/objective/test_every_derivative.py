@@ -3,7 +3,6 @@
 import importlib
 import inspect
 import pkgutil
-from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -134,6 +133,15 @@ def auto_example(kind):
     return term, jax.device_put(Unknowns(rng.uniform(0.05, 1, (3, *geometry.shape)), model))
 
 
+class Held(eqx.Module):
+    """A model's parameters alone."""
+
+    free: eqx.Module
+
+    def __call__(self, paths):
+        return paths
+
+
 def name(kind):
     return kind.__name__
 
@@ -162,9 +170,9 @@ def test_term(kind):
         term, unknowns = auto_example(kind)
         report = check_derivatives(Objective(models.Linear(), [term]), unknowns)
     elif kind is UsualScanner:
-        term, free = kind(), ScannerModel.usual((physics.material("Al"),), 1, 100.0, 50.0).free
-        model = jax.tree.map(lambda leaf: leaf + 0.3, free)
-        report = check_derivatives(lambda free: term(SimpleNamespace(model=SimpleNamespace(free=free))), model)
+        term, model = kind(), ScannerModel.usual((physics.material("Al"),), 1, 100.0, 50.0)
+        unknowns = Unknowns(IMAGE, Held(jax.tree.map(lambda leaf: leaf + 0.3, model.free)))
+        report = check_derivatives(Objective(models.Linear(), [term]), unknowns)
     elif kind is BeamPrior:
         term = kind(PATHS, PATH_PAIRS)
         unknowns = Unknowns(IMAGE, Expansion(np.array([0.3, -0.2]), MEASURED, MEASURED, np.stack([IMAGE, MEASURED])))
