@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from jbhc._util.arrays import HostVector, Scalar
 from jbhc._util.errors import InputError
+from jbhc._util.tracing import in_float64
 from jbhc.objective.denoisers import DenoiserPrior
 from jbhc.objective.differences import Derivative, Flattened, differentiate
 from jbhc.objective.findings import Check, Finding
@@ -22,8 +23,12 @@ _KINK_NUDGE = 1e-3
 # How many times a finite difference's own uncertainty is added to the limit. Fewer would raise false alarms, and more
 # would hide faults.
 _UNCERTAINTY_MARGIN = 3
+# Random directions in each leaf. One of them in twelve is so nearly across an error of 1% that it misses it.
+_DIRECTIONS = 4
+_LARGEST_UNSEEN = 0.01  # a difference that passes only because the finite difference is rough gets a note from here on
 
 
+@in_float64
 def check_derivatives(f: Callable[[PyTree], Scalar], x: PyTree, *, tolerance: float = 1e-3, seed: int = 0) -> Check:
     """Compare f's gradient, forward-mode derivative and Hessian products with finite differences.
 
@@ -33,7 +38,8 @@ def check_derivatives(f: Callable[[PyTree], Scalar], x: PyTree, *, tolerance: fl
         H v = d/dh g(x + h v)
         u . H v = v . H u
 
-    Each floating-point leaf of x is checked apart, so the report says which one is wrong. The check runs
+    Each term of an `Objective` is checked alone, and for each floating-point leaf of x apart. So a weak term cannot
+    hide behind a strong one, and the report says which is wrong. A plain function is checked as a whole. The check runs
     in float64 whatever the precision of x, and picks its own step. If x sits on a kink, where no
     derivative exists, it checks at a point close by and says so.
 
@@ -44,7 +50,7 @@ def check_derivatives(f: Callable[[PyTree], Scalar], x: PyTree, *, tolerance: fl
         seed: Of the random directions.
 
     Returns:
-        The worst finding for each derivative of each leaf, and then one for the Hessian's symmetry.
+        The worst finding for each derivative of each leaf, and then one for the Hessian's symmetry; term by term.
 
     Raises:
         InputError: x has no floating-point values; f(x) is not one finite number; or f is an `Objective` with a
@@ -67,12 +73,23 @@ def check_derivatives(f: Callable[[PyTree], Scalar], x: PyTree, *, tolerance: fl
                 "out, or check a function of what solvers.unroll returns."
             )
     rng = np.random.default_rng(seed)
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    if not isinstance(f, Objective):
+        return _checked(f, x, "f(x)", tolerance, rng)
+    findings, notes = [], []
+    for name, term in zip(f.names, f.terms, strict=True):
+        check = _checked(f.with_terms([term]), x, f"f(x), in its term {name},", tolerance, rng)
+        findings += [finding.of_term(name) for finding in check.findings]
+        notes += [f"{name}: {note}" for note in check.notes]
+    return Check(tuple(findings), tuple(notes))
+
+
+def _checked(f: Callable[[PyTree], Scalar], x: PyTree, name: str, tolerance: float, rng: np.random.Generator) -> Check:
+    with np.errstate(all="ignore"):
         flat = Flattened(f, x)
         value = flat.compiled(lambda f, x: jnp.asarray(f(x)))(flat.x)
         if value.shape or not np.isfinite(value):
             fault = f"has shape {value.shape}" if value.shape else f"is {value}"
-            raise InputError(f"f(x) {fault}; a derivative check needs one finite number.")
+            raise InputError(f"{name} {fault}; a derivative check needs one finite number.")
 
         checker = _Checker(flat, tolerance, rng)
         notes = []
@@ -86,6 +103,12 @@ def check_derivatives(f: Callable[[PyTree], Scalar], x: PyTree, *, tolerance: fl
 
     if value.dtype != np.float64:
         notes.append(f"f computes in {value.dtype}, which widens the limits. Give it float64 data to tighten them.")
+    loose = {finding.leaf for finding in findings if finding.ok and finding.error > _LARGEST_UNSEEN}
+    if loose:
+        notes.append(
+            f"Finite differences are too rough to judge {', '.join(sorted(loose))} within {_LARGEST_UNSEEN:.0%}. "
+            "Take out any large constant, and compute in float64."
+        )
     return Check(tuple(findings), tuple(notes))
 
 
@@ -139,7 +162,7 @@ class _Checker:
             self.hessian_product = flat.compiled(_reverse_over_reverse)
 
     def at(self, x: HostVector) -> _PointFindings:
-        """Probe each leaf along two directions, and then check the Hessian's symmetry over all leaves."""
+        """Probe each leaf along several directions, and then check the Hessian's symmetry over all leaves."""
         _, gradient = self.value_and_gradient(x)
         findings = []
         only_kinks_failed = True
@@ -152,8 +175,9 @@ class _Checker:
             summed_direction += direction
             summed_product += product
 
-            tilted = _tilted_towards_gradient(direction, gradient, span)
-            for probe in self._probe(x, gradient, span, tilted), self._probe(x, gradient, span, direction, product):
+            probes = [self._probe(x, gradient, span, direction, product)]
+            probes += [self._probe(x, gradient, span, other) for other in self._others(x, gradient, span, direction)]
+            for probe in probes:
                 for comparison in probe.comparisons:
                     finding = comparison.finding(leaf, self.tolerance)
                     findings.append(finding)
@@ -163,6 +187,13 @@ class _Checker:
 
         symmetry = self._symmetry(x, summed_direction, summed_product)
         return _PointFindings([*_worst_of_each(findings), symmetry], only_kinks_failed)
+
+    def _others(self, x: HostVector, gradient: HostVector, span: slice, first: HostVector) -> list[HostVector]:
+        """Further directions. In the last each entry moves by its own size, so that large ones hide no small ones."""
+        if span.stop - span.start == 1:
+            return []
+        *plain, last = (self.flat.random_direction(self.rng, span) for _ in range(_DIRECTIONS - 1))
+        return [_tilted_towards_gradient(first, gradient, span), *plain, last * np.abs(x) / (np.abs(first).max() or 1)]
 
     def _probe(
         self,

@@ -4,7 +4,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 
-class Finding(NamedTuple):
+class _Compared(NamedTuple):
+    what: str
+    leaf: str
+    error: float
+    limit: float
+
+
+class Finding(_Compared):
     """One comparison.
 
     Attributes:
@@ -12,12 +19,19 @@ class Finding(NamedTuple):
         leaf: The leaf of x, the term or the operator that it belongs to.
         error: The relative error.
         limit: The relative error allowed, which includes the reference's own.
+        term: The name of the term, if one of an `Objective` was checked.
     """
 
-    what: str
-    leaf: str
-    error: float
-    limit: float
+    term = ""
+
+    def of_term(self, term: str) -> "Finding":
+        finding = Finding(*self)
+        finding.term = term
+        return finding
+
+    @property
+    def subject(self) -> str:
+        return f"{self.term}, by {self.leaf}" if self.term else self.leaf
 
     @property
     def ok(self) -> bool:
@@ -30,8 +44,8 @@ class Check:
     """The result of `check_derivatives`, `check_transpose` or `check_prox`. It is true if `ok`, and prints as a table.
 
     Attributes:
-        findings: The comparisons. Each says `what` was compared for which `leaf`, and has a relative `error`, its
-            `limit` and `ok`.
+        findings: The comparisons. Each says `what` was compared for which `leaf` of which `term`, and has a
+            relative `error`, its `limit` and `ok`.
         notes: Sentences on what could not be checked as it was asked.
     """
 
@@ -52,13 +66,15 @@ class Check:
         return self.ok
 
     def __repr__(self) -> str:
-        leaf_width = max(len(finding.leaf) for finding in self.findings)
+        leaf_width = max((len(finding.subject) for finding in self.findings), default=0)
         rows = [_row(finding, leaf_width) for finding in self.findings]
         summary = "All checks pass." if self.ok else f"{len(self.failures)} of {len(rows)} checks fail."
+        if terms := dict.fromkeys(finding.term for finding in self.failures if finding.term):
+            summary += f" The fault is in {' and '.join(terms)}."
         return "\n".join([summary, *rows, *self.notes])
 
 
 def _row(finding: Finding, leaf_width: int) -> str:
     mark = "ok" if finding.ok else "WRONG"
     numbers = f"error {finding.error:.1e}, limit {finding.limit:.1e}"
-    return f"  {mark:6}{finding.what:22}{finding.leaf:{leaf_width}}  {numbers}"
+    return f"  {mark:6}{finding.what:22}{finding.subject:{leaf_width}}  {numbers}"

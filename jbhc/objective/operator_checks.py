@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jbhc._util.arrays import Image, ImageLike, Scalar, Sinogram
 from jbhc._util.errors import InputError
+from jbhc._util.tracing import in_float64
 from jbhc.models import Linear
 from jbhc.objective.findings import Check, Finding
 from jbhc.objective.objective import Objective
@@ -27,6 +27,7 @@ _RANDOM_DIRECTIONS = 4
 _SHARES_OF_THE_WAY = (1, 0.1, 0.01, -0.01, -0.1)
 
 
+@in_float64
 def check_transpose(
     operator: Callable[[Image], Sinogram],
     x: ImageLike,
@@ -59,16 +60,15 @@ def check_transpose(
         raise InputError("The operator has no `T`; give its transpose as the third argument.")
 
     rng = np.random.default_rng(seed)
-    with jax.enable_x64(True):
-        u, w = jnp.asarray(rng.normal(size=(2, *np.shape(x))))
-        projected_u = operator(u)
-        projected_w = operator(w)
-        nonlinear_part = operator(2 * u - 3 * w) - 2 * projected_u + 3 * projected_w
-        linearity_error = float(jnp.linalg.norm(nonlinear_part) / jnp.linalg.norm(projected_u))
+    u, w = jnp.asarray(rng.normal(size=(2, *np.shape(x))))
+    projected_u = operator(u)
+    projected_w = operator(w)
+    nonlinear_part = operator(2 * u - 3 * w) - 2 * projected_u + 3 * projected_w
+    linearity_error = float(jnp.linalg.norm(nonlinear_part) / jnp.linalg.norm(projected_u))
 
-        random_sinogram = jnp.asarray(rng.normal(size=projected_u.shape))
-        adjoint_errors = [_adjoint_error(adjoint, u, projected_u, v) for v in (projected_u, random_sinogram)]
-        adjoint_error = float(np.max(adjoint_errors))
+    random_sinogram = jnp.asarray(rng.normal(size=projected_u.shape))
+    adjoint_errors = [_adjoint_error(adjoint, u, projected_u, v) for v in (projected_u, random_sinogram)]
+    adjoint_error = float(np.max(adjoint_errors))
 
     name = term_name(operator)
     linearity = Finding("linearity", name, linearity_error, tolerance)
@@ -87,6 +87,7 @@ def _adjoint_error(adjoint: Callable[[Sinogram], Image], u: Image, projected_u: 
     return jnp.abs(sinogram_product - image_product) / typical_size
 
 
+@in_float64
 def check_prox(
     term: NonSmooth | Penalty, x: ImageLike | Unknowns, step: float = 0.3, *, tolerance: float = 1e-4, seed: int = 0
 ) -> Check:
@@ -115,40 +116,39 @@ def check_prox(
         raise InputError(f"{term_name(term)} has no prox of its own. For a Composite, check its penalty on an array.")
     rng = np.random.default_rng(seed)
     unknowns = x if isinstance(x, Unknowns) else Unknowns(x)
-    with jax.enable_x64(True):
-        start = jnp.asarray(unknowns.image, float)
-        step_array = jnp.asarray(step)  # so that other steps do not recompile
+    start = jnp.asarray(unknowns.image, float)
+    step_array = jnp.asarray(step)  # so that other steps do not recompile
 
-        def with_image(image: Image) -> Unknowns:
-            return Unknowns(image, labels=unknowns.labels, extra=unknowns.extra)
+    def with_image(image: Image) -> Unknowns:
+        return Unknowns(image, labels=unknowns.labels, extra=unknowns.extra)
 
-        @eqx.filter_jit
-        def prox(image: Image, step: Any) -> Image:
-            if isinstance(term, Penalty):
-                return term.prox(image, step)
-            return term.prox(with_image(image), step)
+    @eqx.filter_jit
+    def prox(image: Image, step: Any) -> Image:
+        if isinstance(term, Penalty):
+            return term.prox(image, step)
+        return term.prox(with_image(image), step)
 
-        @eqx.filter_jit
-        def cost(image: Image) -> Any:
-            value = term(image) if isinstance(term, Penalty) else Objective(Linear(), [term])(with_image(image))
-            return step * value + jnp.sum((image - start) ** 2) / 2
+    @eqx.filter_jit
+    def cost(image: Image) -> Any:
+        value = term(image) if isinstance(term, Penalty) else Objective(Linear(), [term])(with_image(image))
+        return step * value + jnp.sum((image - start) ** 2) / 2
 
-        # Sizes are relative to how far the prox moved the image or, if it did not, to the image itself.
-        result = prox(start, step_array)
-        squared_move = float(jnp.sum((result - start) ** 2)) or float(jnp.sum(start**2))
-        move_per_pixel = np.sqrt(squared_move / start.size)
-        squared_scale = move_per_pixel**2 * start.size or 1.0
+    # Sizes are relative to how far the prox moved the image or, if it did not, to the image itself.
+    result = prox(start, step_array)
+    squared_move = float(jnp.sum((result - start) ** 2)) or float(jnp.sum(start**2))
+    move_per_pixel = np.sqrt(squared_move / start.size)
+    squared_scale = move_per_pixel**2 * start.size or 1.0
 
-        at_other_steps = [prox(start, step_array * factor) for factor in _STEP_FACTORS]
-        at_random = [result + move_per_pixel * rng.normal(size=start.shape) for _ in range(_RANDOM_DIRECTIONS)]
-        targets = [*at_other_steps, start, 0 * start, *at_random]
-        rivals = [result + share * (target - result) for target in targets for share in _SHARES_OF_THE_WAY]
-        if term.is_constraint:
-            rivals = [prox(rival, step_array) for rival in rivals]
+    at_other_steps = [prox(start, step_array * factor) for factor in _STEP_FACTORS]
+    at_random = [result + move_per_pixel * rng.normal(size=start.shape) for _ in range(_RANDOM_DIRECTIONS)]
+    targets = [*at_other_steps, start, 0 * start, *at_random]
+    rivals = [result + share * (target - result) for target in targets for share in _SHARES_OF_THE_WAY]
+    if term.is_constraint:
+        rivals = [prox(rival, step_array) for rival in rivals]
 
-        excess_cost = np.maximum(cost(result) - np.min([cost(rival) for rival in rivals]), 0)
-        errors = {"prox is the minimum": float(excess_cost) / squared_scale}
-        if term.is_constraint:
-            squared_second_move = jnp.sum((prox(result, step_array) - result) ** 2)
-            errors["prox is a projection"] = float(jnp.sqrt(squared_second_move / squared_scale))
+    excess_cost = np.maximum(cost(result) - np.min([cost(rival) for rival in rivals]), 0)
+    errors = {"prox is the minimum": float(excess_cost) / squared_scale}
+    if term.is_constraint:
+        squared_second_move = jnp.sum((prox(result, step_array) - result) ** 2)
+        errors["prox is a projection"] = float(jnp.sqrt(squared_second_move / squared_scale))
     return Check(tuple(Finding(what, term_name(term), error, tolerance) for what, error in errors.items()))

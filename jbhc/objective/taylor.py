@@ -7,9 +7,11 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jbhc._util.arrays import HostVector, Scalar
+from jbhc._util.tracing import in_float64
 from jbhc.objective.differences import Flattened
 
 
+@in_float64
 def taylor_remainders(
     f: Callable[[PyTree], Scalar], x: PyTree, seed: int = 0
 ) -> tuple[HostVector, Float[np.ndarray, "3 step"]]:
@@ -32,13 +34,12 @@ def taylor_remainders(
         InputError: x has no floating-point values.
     """
     steps = np.logspace(-7, -1, 19)
-    with jax.enable_x64(True):
-        flat = Flattened(f, x)
-        evaluate = flat.compiled(lambda f, x: f(x))
-        gradient_and_hessian_product = flat.compiled(lambda f, x, v: jax.jvp(jax.grad(f), (x,), (v,)))
-        direction = flat.random_direction(np.random.default_rng(seed))
-        gradient, hessian_product = gradient_and_hessian_product(flat.x, direction)
-        after_order_0 = np.array([evaluate(flat.x + step * direction) for step in steps]) - evaluate(flat.x)
+    flat = Flattened(f, x)
+    evaluate = flat.compiled(lambda f, x: f(x))
+    gradient_and_hessian_product = flat.compiled(lambda f, x, v: jax.jvp(jax.grad(f), (x,), (v,)))
+    direction = flat.random_direction(np.random.default_rng(seed))
+    gradient, hessian_product = gradient_and_hessian_product(flat.x, direction)
+    after_order_0 = np.array([evaluate(flat.x + step * direction) for step in steps]) - evaluate(flat.x)
     after_order_1 = after_order_0 - steps * (gradient @ direction)
     after_order_2 = after_order_1 - steps**2 / 2 * (hessian_product @ direction)
     return steps, np.abs([after_order_0, after_order_1, after_order_2])

@@ -23,8 +23,7 @@ from jbhc.solvers.admm import ADMM
 from jbhc.solvers.barrier_newton import BarrierNewton
 from jbhc.solvers.block import Block
 from jbhc.solvers.conjugate_gradient import ConjugateGradient
-from jbhc.solvers.driver import Iteration, Solution, solve
-from jbhc.solvers.implicit import solve_differentiably
+from jbhc.solvers.driver import Iteration, Solution, solve, solve_differentiably
 from jbhc.solvers.labels import FlipLabels
 from jbhc.solvers.levenberg_marquardt import LevenbergMarquardt
 from jbhc.solvers.newton_cg import NewtonCG

@@ -22,7 +22,7 @@ Part = str | tuple[str, ...] | None
 
 # A chosen limit that admits any model and refuses all but the smallest images. A dense matrix costs one derivative
 # of the objective for each unknown.
-_MOST_DENSE_UNKNOWNS = 2000
+MOST_DENSE_UNKNOWNS = 2000
 
 
 class Block:
@@ -109,10 +109,10 @@ class Block:
     def as_vector(self, solver: str) -> tuple[Float[Array, " n"], Callable[[Array], PyTree]]:
         """x as one vector, and the function that undoes that, for the named solver, which forms a dense matrix."""
         x, unravel = ravel_pytree(self.x)
-        if x.size > _MOST_DENSE_UNKNOWNS:
+        if x.size > MOST_DENSE_UNKNOWNS:
             raise InputError(
                 f"{solver} forms a dense matrix and was given {x.size} unknowns; name a part of at most "
-                f'{_MOST_DENSE_UNKNOWNS}, such as part="model".'
+                f'{MOST_DENSE_UNKNOWNS}, such as part="model".'
             )
         return x, unravel
 

@@ -2,23 +2,39 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, get_args
+from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jbhc._util.arrays import Flag
 from jbhc._util.errors import InputError
 from jbhc._util.progress import progress_bar
+from jbhc._util.tracing import is_traced
+from jbhc.solvers.block import Block, Part, leaves_in_part
 from jbhc.solvers.checkpoint import Checkpoint, Records, describe, find_file
 from jbhc.solvers.conjugate_gradient import ConjugateGradient
+from jbhc.solvers.implicit import (
+    INNER_ITERATIONS,
+    NOT_A_MINIMUM,
+    STATIONARITY_TOLERANCE,
+    has_implicit_derivative,
+    warn_unless,
+    with_implicit_derivative,
+    with_warning_on_derivative,
+)
 from jbhc.solvers.loop import LONGEST_BURST, Loop, Stop, begin, run_burst, run_traced
 from jbhc.solvers.optax_step import Optax
-from jbhc.solvers.point import Problem
+from jbhc.solvers.point import Problem, starting_point
 from jbhc.solvers.solution import DIVERGED, RUNNING, STOPPED, Solution
-from jbhc.solvers.step import Step
+from jbhc.solvers.stationarity import is_stationary, newton_estimate
+from jbhc.solvers.step import Step, preconditioner_of
+from jbhc.solvers.trees import stop_gradient
 
 if TYPE_CHECKING:
     import optax
@@ -62,8 +78,13 @@ def solve(
 ) -> Solution:
     """Minimise an `Objective` from `Unknowns`, or any scalar function from a pytree of arrays.
 
-    It also works under `jit`, `vmap` and `jvp`. There it takes no callback or checkpoint and shows no progress, and
-    the history repeats its last values up to `max_iterations`. For `jax.grad`, see `solve_differentiably` and `unroll`.
+    It also works under `jit` and `vmap`. There it takes no callback or checkpoint and shows no progress, and the
+    history repeats its last values up to `max_iterations`.
+
+    `jax.grad` and `jax.jvp` give the derivative of the minimiser, by the implicit function theorem, wherever the solve
+    began. That holds for smooth terms, `ProximalGradient` and `BoundedQuasiNewton`; barriers count at the weight at
+    which the solve left them. A `RuntimeWarning` says if the derivative cannot be trusted, as with any other step on
+    non-smooth terms. `unroll` differentiates the iterations instead.
 
     Args:
         objective: An `Objective`, or a function from the unknowns to one number.
@@ -97,24 +118,124 @@ def solve(
         >>> solution.status, [round(float(value), 3) for value in solution.unknowns]
         ('converged', [1.0, 2.0])
     """
-    if max_iterations < 0 or patience < 1:
-        raise InputError("max_iterations must not be negative, and patience must be at least 1.")
-    if stop not in get_args(Stop):
-        raise InputError(f'stop is "stationary" or "plateau", not {stop!r}.')
+    settings = _Settings(max_iterations, tolerance, patience, stop, callback, progress, checkpoint)
+    return _solved(objective, as_start(start), as_step(step), settings, INNER_ITERATIONS)
+
+
+def solve_differentiably(
+    objective: Problem,
+    start: PyTree,
+    step: Any = None,
+    *,
+    part: Part = None,
+    inner_iterations: int = 200,
+    **options: Any,
+) -> Solution:
+    """`solve` for smooth terms, which checks at once that its minimum can be differentiated.
+
+    The derivative is the same as that of `solve`. This refuses a non-smooth term, warns of a point that is no minimum
+    before any derivative is taken, and lets the linear system have more iterations.
+
+    Args:
+        objective: As for `solve`, with smooth terms.
+        start: As for `solve`.
+        step: As for `solve`.
+        part: It must name some of the unknowns, and has no other effect: all of them carry their derivative. To freeze
+            unknowns, leave them out of the step's part.
+        inner_iterations: The most conjugate-gradient iterations for the system in the Hessian.
+        **options: Passed on to `solve`.
+
+    Returns:
+        The solution of `solve`. Its unknowns carry the derivative, and its history carries none.
+
+    Raises:
+        InputError: Where `solve` does; if there is no such part; or if the step moves what a non-smooth term acts on.
+
+    Warns:
+        RuntimeWarning: If the solve or that system has not converged, also under `jit`.
+
+    Example:
+        >>> import jax
+        >>> from jbhc.solvers import solve_differentiably
+        >>> def minimum(weight):  # it lies at 1 / (1 + weight)
+        ...     return solve_differentiably(lambda x: (x - 1) ** 2 + weight * x**2, 0.0).unknowns
+        >>> round(float(jax.grad(minimum)(1.0)), 3)
+        -0.25
+    """
     step = as_step(step)
     start = as_start(start)
-    loop = begin(objective, step, start, np.asarray(patience, np.int32), max(patience, _USUAL_PATIENCE), stop)
-    tolerance_array = np.asarray(tolerance, np.float32)
-    if _is_traced(loop):
-        if callback or checkpoint:
-            raise InputError("A callback or a checkpoint cannot run under jit, vmap or jvp; leave it out.")
-        return run_traced(objective, step, loop, tolerance_array, max_iterations)
+    leaves_in_part(start, part)  # refuses a wrong name before the work is done
+    Block(objective, starting_point(objective, start), step.moves())  # and a term that is not smooth
+    settings = _Settings(**(solve.__kwdefaults__ or {}) | options)
+    solution = _solved(objective, start, step, settings, inner_iterations)
+    if not is_traced(solution.unknowns) or is_traced(
+        stop_gradient(solution.unknowns)
+    ):  # else the derivative has checked
+        warn_unless(_is_minimum(*stop_gradient((objective, step, solution))), NOT_A_MINIMUM)
+    return solution
 
+
+@eqx.filter_jit
+def _is_minimum(objective: Problem, step: Step, solution: Solution) -> Flag:
+    point = replace(starting_point(objective, solution.unknowns), barrier_scale=solution.barrier_scale)
+    block = Block(objective, point, step.moves())
+    remaining, totals = stop_gradient(newton_estimate(block, preconditioner_of(step))), solution.history["total"]
+    return is_stationary(remaining, totals[-1], totals[0] - totals[-1], jnp.array(True), STATIONARITY_TOLERANCE)
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """The keywords of `solve`."""
+
+    max_iterations: int
+    tolerance: float
+    patience: int
+    stop: Stop
+    callback: Callback | None
+    progress: bool | str
+    checkpoint: str | Path | None
+
+    def __post_init__(self) -> None:
+        if self.max_iterations < 0 or self.patience < 1:
+            raise InputError("max_iterations must not be negative, and patience must be at least 1.")
+        if self.stop not in get_args(Stop):
+            raise InputError(f'stop is "stationary" or "plateau", not {self.stop!r}.')
+
+    def begin(self, objective: Problem, start: PyTree, step: Step) -> Loop:
+        patience = np.asarray(self.patience, np.int32)
+        return begin(objective, step, start, patience, max(self.patience, _USUAL_PATIENCE), self.stop)
+
+    def run_traced(self, objective: Problem, start: PyTree, step: Step) -> Solution:
+        if self.callback or self.checkpoint:
+            raise InputError("A callback or a checkpoint cannot run under jit, vmap or jvp; leave it out.")
+        loop = self.begin(objective, start, step)
+        return run_traced(objective, step, loop, np.asarray(self.tolerance, np.float32), self.max_iterations)
+
+
+def _solved(objective: Problem, start: PyTree, step: Step, settings: _Settings, inner_iterations: int) -> Solution:
+    arguments = objective, start, step
+    loop = settings.begin(*stop_gradient(arguments))
+    if not is_traced(arguments, loop):
+        return _run_on_host(*arguments, loop, settings)
+    if not has_implicit_derivative(*arguments):
+        return with_warning_on_derivative(settings.run_traced(*arguments))
+
+    if is_traced(loop):
+        # What is being differentiated may hide in a closure. Conversion makes it a leaf, where it can be stopped.
+        solution = stop_gradient(eqx.filter_closure_convert(lambda: settings.run_traced(*arguments)))()
+    else:
+        solution = _run_on_host(*stop_gradient(arguments), loop, settings)
+    return with_implicit_derivative(*arguments, solution, inner_iterations)
+
+
+def _run_on_host(objective: Problem, start: PyTree, step: Step, loop: Loop, settings: _Settings) -> Solution:
+    max_iterations, callback, progress = settings.max_iterations, settings.callback, settings.progress
+    tolerance_array = np.asarray(settings.tolerance, np.float32)
     records = [_first_record(loop)]
     store = None
-    if checkpoint:
-        signature = describe((objective, step, start, tolerance, patience, stop), records[0])
-        store = Checkpoint(find_file(Path(checkpoint), signature), signature)
+    if settings.checkpoint:
+        signature = describe((objective, step, start, settings.tolerance, settings.patience, settings.stop), records[0])
+        store = Checkpoint(find_file(Path(settings.checkpoint), signature), signature)
         loop, records = store.restored(loop, records)
 
     code = int(loop.code)
@@ -159,10 +280,6 @@ def as_step(step: "Step | optax.GradientTransformation | None") -> Step:
     if isinstance(step, Step):
         return step
     return Optax(step)
-
-
-def _is_traced(loop: Loop) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(loop))
 
 
 def _first_record(loop: Loop) -> dict[str, float]:

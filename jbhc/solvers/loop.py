@@ -63,7 +63,7 @@ class Loop(eqx.Module):
 
 
 class Burst(NamedTuple):
-    """The end of several iterations, and the values after each of them, padded to `LONGEST_BURST`."""
+    """The end of several iterations, and the values after each of them, padded to one length."""
 
     loop: Loop
     values: dict[str, Float[Array, " burst"]]
@@ -110,19 +110,24 @@ def run_burst(problem: Problem, step: Step, loop: Loop, tolerance: Tolerance, le
 
 
 def run_traced(problem: Problem, step: Step, loop: Loop, tolerance: Tolerance, max_iterations: int) -> Solution:
-    """All the iterations as one `scan`, which `jit`, `vmap` and `jvp` can transform."""
-    arrays, constants = eqx.partition(loop, eqx.is_array)
+    """All the iterations as one loop, which `jit`, `vmap` and `jvp` can transform."""
 
-    def advance(arrays: Loop) -> Loop:
-        new_loop = _advance(problem, step, eqx.combine(arrays, constants), tolerance)
-        return eqx.filter(new_loop, eqx.is_array)
+    def should_continue(burst: Burst) -> Flag:
+        return (burst.loop.code == RUNNING) & (burst.loop.iterations < max_iterations)
 
-    def advance_if_running(arrays: Loop, _: None) -> tuple[Loop, dict[str, Scalar]]:
-        arrays = jax.lax.cond(arrays.code == RUNNING, advance, lambda arrays: arrays, arrays)
-        return arrays, arrays.values
+    def iterate(burst: Burst) -> Burst:
+        new_loop = _advance(problem, step, burst.loop, tolerance)
+        index = burst.loop.iterations
+        return Burst(
+            new_loop, {name: series.at[index].set(new_loop.values[name]) for name, series in burst.values.items()}
+        )
 
-    arrays, later_values = jax.lax.scan(advance_if_running, arrays, length=max_iterations)
-    last = eqx.combine(arrays, constants)
+    no_values = {name: jnp.zeros(max(max_iterations, 1), value.dtype) for name, value in loop.values.items()}
+    last, values = while_loop(should_continue, iterate, Burst(loop, no_values))
+    was_made = jnp.arange(max_iterations) < last.iterations
+    later_values = {
+        name: jnp.where(was_made, series[:max_iterations], last.values[name]) for name, series in values.items()
+    }
     history = jax.tree.map(jnp.append, loop.values, later_values)
     return Solution(last.point.unknowns, last.iterations, history, last.code, last.point.barrier_scale)
 
@@ -158,22 +163,36 @@ def _advance(problem: Problem, step: Step, loop: Loop, tolerance: Tolerance) -> 
     return select(jnp.isfinite(recent_totals[0]), advanced, diverged)
 
 
+class _Test(NamedTuple):
+    is_due: Flag
+    code: Int[Array, ""]
+    point: Point
+    state: PyTree
+
+
 def _confirmed(problem: Problem, step: Step, loop: Loop, previous: Point, tolerance: Tolerance) -> Loop:
     """The loop, which stays marked as converged only if its point is shown to be stationary."""
     claimed = loop.code == CONVERGED
     due = claimed & (loop.iterations >= loop.next_test)
-    point, state, value, first_total = stop_gradient((loop.point, loop.state, loop.values["total"], loop.first_total))
+    value, first_total = stop_gradient((loop.values["total"], loop.first_total))
 
-    def test(_: tuple[Flag, Int[Array, ""]]) -> tuple[Flag, Int[Array, ""]]:
-        remaining = step.remaining(stop_gradient(problem), point, state)
-        stuck = _equal(point.unknowns, previous.unknowns)
+    def test(carry: _Test) -> _Test:
+        remaining = step.remaining(stop_gradient(problem), carry.point, carry.state)
+        stuck = _equal(carry.point.unknowns, previous.unknowns)
         stationary = is_stationary(remaining, value, first_total - value, stuck, tolerance)
         cannot_go_on = stuck & (remaining.decrease <= tight_rounding(value))  # what is left does not show in F
         code = jnp.where(stationary, CONVERGED, jnp.where(cannot_go_on, STALLED, RUNNING))
-        return jnp.array(False), code.astype(jnp.int32)
+        spent = select(
+            stationary,
+            jax.tree.map(lambda leaf: 0 * leaf if eqx.is_inexact_array(leaf) else leaf, carry.point),
+            carry.point,
+        )
+        return _Test(jnp.array(False), code.astype(jnp.int32), spent, carry.state)
 
-    # A loop of one pass or none. Under `vmap` a `cond` would run the test in every iteration.
-    _, code = jax.lax.while_loop(lambda carry: carry[0], test, (due, jnp.array(RUNNING, jnp.int32)))
+    # A loop of one pass or none. Under `vmap` a `cond` would run the test in every iteration. So would this, unless
+    # the point changes in it, since the compiler moves whatever does not out of a loop.
+    start = _Test(due, jnp.array(RUNNING, jnp.int32), *stop_gradient((loop.point, loop.state)))
+    code = while_loop(lambda carry: carry.is_due, test, start).code
     wait = jnp.maximum(loop.patience, (_SHARE_BETWEEN_TESTS * loop.iterations).astype(jnp.int32))
     return replace(
         loop,

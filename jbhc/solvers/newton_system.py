@@ -50,7 +50,7 @@ def hessian_product(block: Block) -> LinearMap:
 
 
 def solve_newton_system(
-    block: Block, times_hessian: LinearMap, b: PyTree, preconditioner: Preconditioner, iterations: int, tolerance: float
+    times_hessian: LinearMap, b: PyTree, precondition: LinearMap | None, iterations: int, tolerance: float
 ) -> Solved:
     """|H| d = b, where |H| is H with negative curvature counted as positive.
 
@@ -58,9 +58,9 @@ def solve_newton_system(
     `tolerance`, or for `iterations`. Pixels that the preconditioner masks out are frozen, and have d = 0.
     """
     count = sum(leaf.size for leaf in jax.tree.leaves(b))
-    if count <= _MOST_DENSE_UNKNOWNS and preconditioner is None:
+    if count <= _MOST_DENSE_UNKNOWNS and precondition is None:
         return _dense(times_hessian, b)
-    return _conjugate_gradients(times_hessian, b, lambda x: block.on_image(preconditioner, x), iterations, tolerance)
+    return _conjugate_gradients(times_hessian, b, precondition or (lambda x: x), iterations, tolerance)
 
 
 def _dense(times_hessian: LinearMap, b: PyTree) -> Solved:

@@ -21,7 +21,7 @@ class Solution(eqx.Module):
         unknowns: The last point at which the objective was finite, in the structure of the start.
         iterations: How many were made.
         history: For "total" and each term's name, its value at the start and after each iteration, in an array of
-            shape (iterations + 1,). Under `jit`, `vmap` or `jvp` the length is max_iterations + 1.
+            shape (iterations + 1,). Under `jit` or `vmap` the length is max_iterations + 1.
         barrier_scale: The share of their starting weight at which `Barrier` terms ended.
     """
 

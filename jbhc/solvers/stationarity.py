@@ -1,5 +1,6 @@
 """How far a point still is from a minimum, and when that is near enough to be called converged."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -52,8 +53,9 @@ class Remaining(NamedTuple):
 def newton_estimate(block: Block, preconditioner: Preconditioner = None) -> Remaining:
     """The Newton step d = -|H|^-1 g and its decrease -g^T d / 2, from the gradient g and the Hessian H."""
     _, gradient = block.value_and_grad()
+    precondition = None if preconditioner is None else partial(block.on_image, preconditioner)
     uphill, _ = solve_newton_system(
-        block, hessian_product(block), gradient, preconditioner, _ESTIMATE_ITERATIONS, _ESTIMATE_TOLERANCE
+        hessian_product(block), gradient, precondition, _ESTIMATE_ITERATIONS, _ESTIMATE_TOLERANCE
     )
     return Remaining.of(negated(uphill), block.x, decrease=jnp.abs(dot(gradient, uphill)) / 2)
 

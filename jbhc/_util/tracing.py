@@ -1,0 +1,52 @@
+"""Telling traced values from concrete ones, and working in float64 inside a float32 program."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jbhc._util.errors import InputError
+
+_Parameters = ParamSpec("_Parameters")
+_Result = TypeVar("_Result")
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf is a value of `jit`, `grad` or `vmap`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def numpy_for(*trees: PyTree) -> Any:
+    """`jax.numpy` if anything is traced. Else NumPy, which works in float64 and compiles nothing."""
+    return jnp if is_traced(*trees) else np
+
+
+def check_not_traced(name: str, remedy: str, *trees: PyTree) -> None:
+    """Refuse work that is done on the host, under `jit` or with traced arguments."""
+    if is_traced(trees, jax.lax.stop_gradient(jnp.zeros(()))):
+        raise InputError(f"{name} works on the host, so it cannot run under jit, grad or vmap. {remedy}")
+
+
+def in_float64(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
+    """Run with x64 enabled.
+
+    While a compiled program holds a NumPy array, JAX remembers the precision in which it saw that array, and a program
+    in the other precision fails. Its caches are then cleared, which costs some compiling, and the work is repeated.
+    """
+
+    @wraps(function)
+    def call(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
+        with jax.enable_x64(True):
+            try:
+                return function(*arguments, **keywords)
+            except (jax.errors.JaxRuntimeError, ValueError, TypeError) as error:
+                if not any(single in str(error) for single in ("f32", "float32", "i32", "s32", "incompatible size")):
+                    raise
+            jax.clear_caches()
+            return function(*arguments, **keywords)
+
+    return call
