@@ -23,6 +23,7 @@ nav:
       - recipes.md
       - terms.md
       - own-methods.md
+      - bench.md
       - splitting.md
       - geometry.md
   - Gallery: gallery.md
@@ -44,6 +45,7 @@ nav:
       - jbhc.methods: api/methods.md
       - jbhc.metrics: api/metrics.md
       - jbhc.report: api/report.md
+      - jbhc.bench: api/bench.md
       - command.md
   - Contributing: contributing.md
 

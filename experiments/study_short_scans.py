@@ -1,17 +1,13 @@
-"""Short scans of parts of several materials, of a measured walnut, and of measured discs over a narrow range.
-
-`specimens.py` says how the simulated parts are measured. The measured scans need JBHC_DATA, and are left out without.
-"""
+"""Short scans of a measured walnut, and of measured discs over a narrow range. They need JBHC_DATA."""
 
 import numpy as np
 from benchmark_scans import measured_file
 from common import arguments, panels, table, write
-from random_parts import SEEN, UNSEEN
 from scipy.io import loadmat
 from skimage.filters import threshold_otsu
-from specimens import least_squares, scanned
 
 import jbhc
+from jbhc.bench.specimens import least_squares
 
 METHODS = ["fbp", "mac-tv", "auto-tv"]
 HELSINKI_PIXEL = 0.2 * 410.66 / 553.74  # mm; that of the challenge's segmentations
@@ -33,27 +29,10 @@ def draw(images, name):
     write(figure, options.output, name)
 
 
-def parts(kinds, columns, counts):
-    rows, images = [], {}
-    for name, kind in kinds.items():
-        specimen = scanned(kind, 0, columns)
-        row = [name]
-        for count in counts:
-            scan = with_views(specimen.scan, slice(None, None, specimen.scan.geometry.views // count))
-            for method in METHODS[1:]:
-                image = jbhc.correct(scan, method, size=columns, pixel_size=specimen.grid.pixel_size).image
-                row.append(f"{specimen.share_left(image):.0f} / {specimen.flaw_kept(image):.0f}")
-                images[f"{name}, {count} views, {method}"] = image
-        rows.append(row)
-    headings = ["Part", *(f"{count} views, `{method}`" for count in counts for method in METHODS[1:])]
-    table("Artifact left / the patch's contrast, %", headings, rows)
-    draw(images, "short-scans-parts")
-
-
-def walnut(whole):
+def walnut(whole, strides):
     """No truth is known, so each image must predict the views that it was not given, after the best quadratic."""
     rows, images = [], {}
-    for stride in (2, 4, 6):
+    for stride in strides:
         given = np.arange(whole.geometry.views) % stride == 0
         held_out = with_views(whole, ~given)
         row = [int(given.sum())]
@@ -86,14 +65,9 @@ def discs():
 
 
 parser = arguments(__doc__)
-parser.add_argument("--only", choices=["parts", "walnut", "discs"])
+parser.add_argument("--only", choices=["walnut", "discs"])
 options = parser.parse_args()
-if options.quick:
-    parts({"cable": SEEN["cable"]}, columns=96, counts=[24])
-else:
-    if options.only in (None, "parts"):
-        parts(dict(list((SEEN | UNSEEN).items())[1::2]), columns=320, counts=[60, 30])
-    if options.only in (None, "walnut") and (path := measured_file("walnut/walnut.npz")):
-        walnut(jbhc.load(path))
-    if options.only in (None, "discs") and measured_file("htc2022"):
-        discs()
+if options.only in (None, "walnut") and (path := measured_file("walnut/walnut.npz")):
+    walnut(jbhc.load(path), [6] if options.quick else [2, 4, 6])
+if options.only in (None, "discs") and not options.quick and measured_file("htc2022"):
+    discs()

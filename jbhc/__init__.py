@@ -19,6 +19,7 @@ from those above it in this list. What is public has no underscore, and is named
     methods        For writing a method of one's own: `Job`, `Outcome`, `register`
     report         Pictures, and the page
     _export        Writing a result of any size, and using it again: `save`, `apply`
+    bench          A benchmark of corrections on simulated parts
     cli            The `jbhc` command
 
 Names are imported when first used, so that the command starts without loading JAX.
@@ -31,7 +32,7 @@ from jbhc._util.errors import InputError
 from jbhc._util.version import __version__
 
 if TYPE_CHECKING:
-    from jbhc import io, methods, metrics, models, objective, physics, prepare, report, solvers
+    from jbhc import bench, io, methods, metrics, models, objective, physics, prepare, report, solvers
     from jbhc._core.geometry import Geometry
     from jbhc._core.grid import Grid
     from jbhc._core.parts import Parts
@@ -92,6 +93,7 @@ __all__ = [
     "VectorGeometry",
     "__version__",
     "apply",
+    "bench",
     "calibrate",
     "check_derivatives",
     "correct",

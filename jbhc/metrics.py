@@ -4,10 +4,18 @@ With no truth at hand, `regions` finds where to measure, and `cupping`, `unevenn
 measure the artifacts there; `figures` gives all three, as a report does. `relative_square_error` compares an image with
 the truth. These metrics are in per cent, so they do not depend on the image's unit.
 
+Under `jit`, `grad` or `vmap` a metric is a JAX function of the image, and its masks are constants. They are found on
+the host, so under `jit` and `vmap` they must be given.
+
 A new metric is a function here, from an image and perhaps a region to a float.
 """
 
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.signal import convolve2d
 from scipy import ndimage
 
 from jbhc._segmentation.masks import eroded, filled
@@ -15,6 +23,7 @@ from jbhc._segmentation.segmentation import reduced_image, segment
 from jbhc._segmentation.shares import material_shares, otsu
 from jbhc._util.arrays import HostImage, HostMask, ImageLike
 from jbhc._util.errors import InputError
+from jbhc._util.tracing import is_traced, numpy_for
 
 __all__ = [
     "body",
@@ -50,7 +59,7 @@ def body(image: ImageLike) -> HostMask:
     Returns:
         A mask of the image's shape.
     """
-    smooth = ndimage.gaussian_filter(np.asarray(image), 1)
+    smooth = ndimage.gaussian_filter(_on_host(image), 1)
     return smooth > otsu(smooth.ravel())
 
 
@@ -67,6 +76,7 @@ def regions(image: HostImage) -> tuple[HostMask, HostMask]:
     Raises:
         InputError: If some pixel is positive, but once smoothed nothing is brighter than air.
     """
+    image = _on_host(image)
     if not np.any(image > 0):
         return np.zeros(image.shape, bool), np.zeros(image.shape, bool)
     levels, areas = segment(reduced_image(np.asarray(image, np.float32))).materials
@@ -110,10 +120,10 @@ def cupping(image: ImageLike, region: HostMask | None = None) -> float:
     if not depth.size or np.ptp(depth) == 0:
         return np.nan
     relative_depth = (depth - depth.min()) / np.ptp(depth)
-    values = np.asarray(image)[inside]
+    values = numpy_for(image).asarray(image)[inside]
     core = values[relative_depth > _CORE_DEPTH].mean()
     rim = values[relative_depth < _RIM_DEPTH].mean()
-    return float(100 * (1 - core / rim))
+    return _number(100 * (1 - core / rim))
 
 
 def unevenness(image: ImageLike, region: HostMask | None = None) -> float:
@@ -134,7 +144,7 @@ def unevenness(image: ImageLike, region: HostMask | None = None) -> float:
     if not inside.any():
         return np.nan
     values = _smoothed_within(image, inside)
-    return float(100 * values.std() / values.mean())
+    return _number(100 * values.std() / values.mean())
 
 
 def streaks(image: ImageLike, solid: HostMask | None = None) -> float:
@@ -151,12 +161,19 @@ def streaks(image: ImageLike, solid: HostMask | None = None) -> float:
         InputError: If the image is not a plane.
     """
     solid = body(image) if solid is None else solid
-    values = np.asarray(image)
-    air = _interior(~solid & (values != 0))
+    values = numpy_for(image).asarray(image)
+    air = _interior(~solid)
+    if not is_traced(values):
+        air &= _interior(values != 0)
     if not air.any() or not solid.any():
         return np.nan
-    root_mean_square = np.sqrt(np.mean(_smoothed_within(values, air) ** 2))
-    return float(100 * root_mean_square / values[solid].mean())
+    if is_traced(values):
+        air = air & _traced_interior(values != 0)
+        mean_square = jnp.sum(_traced_smoothing(values, air) ** 2) / air.sum()
+    else:
+        mean_square = np.mean(_smoothed_within(values, air) ** 2)
+    root_mean_square = mean_square**0.5
+    return _number(100 * root_mean_square / values[solid].mean())
 
 
 def figures(image: ImageLike, main: HostMask, solid: HostMask) -> dict[str, float]:
@@ -205,10 +222,11 @@ def relative_square_error(image: ImageLike, truth: ImageLike) -> float:
         >>> metrics.relative_square_error(3 * truth, truth), metrics.relative_square_error(np.ones((2, 2)), truth)
         (0.0, 50.0)
     """
-    x = np.asarray(image, float).ravel()
-    t = np.asarray(truth, float).ravel()
-    squared_cosine = np.dot(x, t) ** 2 / (np.dot(x, x) * np.dot(t, t))
-    return float(100 * (1 - squared_cosine))
+    xp = numpy_for(image, truth)
+    x, t = (xp.asarray(values, float).ravel() for values in (image, truth))
+    # As a residual, since 1 - cos^2 would cancel in float32.
+    residual = t - x * (x @ t) / (x @ x)
+    return _number(100 * (residual @ residual) / (t @ t))
 
 
 def signal_to_noise(image: ImageLike, centre: tuple[int, ...]) -> float:
@@ -224,14 +242,14 @@ def signal_to_noise(image: ImageLike, centre: tuple[int, ...]) -> float:
     Raises:
         InputError: If those pixels do not all lie inside the image.
     """
-    values = np.asarray(image)
+    values = numpy_for(image).asarray(image)
     fits = len(centre) == values.ndim and all(
         _SNR_REACH <= index < size - _SNR_REACH for index, size in zip(centre, values.shape, strict=True)
     )
     if not fits:
         raise InputError(f"The 5 pixels a side around {centre} do not lie inside an image of {values.shape}.")
     box = tuple(slice(index - _SNR_REACH, index + _SNR_REACH + 1) for index in centre)
-    return float(values[box].mean() / values[box].std(ddof=1))
+    return _number(values[box].mean() / values[box].std(ddof=1))
 
 
 def hounsfield(image: ImageLike, water: float) -> HostImage:
@@ -247,9 +265,24 @@ def hounsfield(image: ImageLike, water: float) -> HostImage:
     Raises:
         InputError: If `water` is not positive and finite.
     """
-    if not 0 < water < np.inf:
+    if not is_traced(water) and not 0 < water < np.inf:
         raise InputError(f"The attenuation of water is {water}; give a positive one in 1/mm.")
-    return 1000 * (np.asarray(image) / water - 1)
+    return 1000 * (numpy_for(image).asarray(image) / water - 1)
+
+
+def _number(value: Any) -> float:
+    return value if is_traced(value) else float(value)
+
+
+def _on_host(image: ImageLike) -> HostImage:
+    """Under `grad` alone its values are known."""
+    values = jax.lax.stop_gradient(image) if is_traced(image) else image
+    if is_traced(values):
+        raise InputError(
+            "Regions are found on the host, so that cannot be done under jit or vmap. Find them outside, with "
+            "metrics.regions or metrics.body, and pass the masks."
+        )
+    return np.asarray(values)
 
 
 def _blur(region: HostMask) -> float:
@@ -261,11 +294,30 @@ def _interior(region: HostMask) -> HostMask:
     """The region less a margin at its edges, and at the image's."""
     if region.ndim != 2:
         raise InputError(f"This metric is of a plane, and was given shape {region.shape}; give it one slice.")
-    return eroded(region, max(_LEAST_MARGIN, _MARGIN_BLURS * _blur(region)))
+    return eroded(_on_host(region), _margin(region))
+
+
+def _margin(region: HostMask) -> float:
+    return max(_LEAST_MARGIN, _MARGIN_BLURS * _blur(region))
+
+
+def _traced_interior(region: Any) -> Any:
+    offsets = np.arange(-int(_margin(region)), int(_margin(region)) + 1)
+    disc = np.hypot(offsets, offsets[:, None]) <= _margin(region)
+    return convolve2d(jnp.where(region, 0.0, 1.0), jnp.asarray(disc, np.float32), "same") < 0.5
+
+
+def _traced_smoothing(image: Any, region: Any) -> Any:
+    """As `_smoothed_within`, for the whole image. It is 0 outside the region."""
+    down, across = (ndimage.gaussian_filter1d(np.eye(size), _blur(region), 0) for size in region.shape)
+    total, weight = (down @ values @ across.T for values in (image * region, jnp.where(region, 1.0, 0.0)))
+    return jnp.where(region, total / jnp.where(region, weight, 1), 0)
 
 
 def _smoothed_within(image: ImageLike, region: HostMask) -> HostImage:
     """The region's values, smoothed without mixing in anything from outside it."""
+    if is_traced(image):
+        return _traced_smoothing(image, region)[region]
     total = ndimage.gaussian_filter(np.asarray(image, float) * region, _blur(region))
     weight = ndimage.gaussian_filter(region.astype(float), _blur(region))
     return total[region] / weight[region]

@@ -12,7 +12,7 @@ import jbhc
 from jbhc._pipeline.catalogue import METHODS, Method
 
 PACKAGES = [jbhc, *(value for name in jbhc.__all__ if inspect.ismodule(value := getattr(jbhc, name)))]
-COMMANDS = ("correct", "info", "compare", "apply", "calibrate", "demo")
+COMMANDS = ("correct", "info", "compare", "apply", "calibrate", "bench", "demo")
 
 _METHODS_INTRODUCTION = """# The built-in methods
 

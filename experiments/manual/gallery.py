@@ -6,9 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from jbhc import metrics
+from jbhc.bench import KINDS
 
 from .canvas import draw, relative, row, side_by_side
-from .runs import KINDS, measured_part, random_part
+from .runs import measured_part, random_part
 from .scenes import crowded, host, many_pins
 
 BLUR = 0.7  # pixels; about what a Hann window does, so that aliasing does not hide the hardening
@@ -23,18 +24,13 @@ def shown(run, region):
     return {"Plain FBP": before, f"auto: {run.verdict}": after}
 
 
-def host_of(specimen):
-    share = specimen.materials[0]
-    return share > 0.7 * np.quantile(share, 0.999)
-
-
 def simulated(kind):
     specimen, run = random_part(kind)
     note = f"{specimen.share_left(run.after):.0f}% of the artifact is left."
     if np.isfinite(kept := specimen.flaw_kept(run.after)):
         note += f" The faint patch has {kept:.0f}% of its contrast."
     print(kind, run.verdict, note, *run.warnings)
-    return side_by_side(shown(run, host_of(specimen)), WINDOWS.get(kind, WIDE), note)
+    return side_by_side(shown(run, specimen.host), WINDOWS.get(kind, WIDE), note)
 
 
 def before_after():
@@ -42,7 +38,7 @@ def before_after():
     for kind, pair in zip(("gear-train", "cable"), (axes[:2], axes[2:]), strict=True):
         specimen, run = random_part(kind)
         titles = "Before", f"After: {specimen.share_left(run.after):.0f}% of the artifact left"
-        for panel, title, image in zip(pair, titles, shown(run, host_of(specimen)).values(), strict=True):
+        for panel, title, image in zip(pair, titles, shown(run, specimen.host).values(), strict=True):
             draw(panel, image, WIDE, title)
     return figure
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 from common import panels
-from random_parts import circle
 from scipy import ndimage
 
 from jbhc import physics
+from jbhc.bench.parts import circle
 
 from .canvas import AFTER, BEFORE, label, relative, side_by_side
 from .runs import COLUMNS, remembered

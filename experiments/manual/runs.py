@@ -8,12 +8,9 @@ from pathlib import Path
 
 import numpy as np
 from benchmark_scans import measured_file
-from random_parts import SEEN, UNSEEN
-from specimens import scanned
 
 import jbhc
 
-KINDS = SEEN | UNSEEN
 COLUMNS = 256
 cache: Path | None = None
 
@@ -65,8 +62,8 @@ def report_of(result):
 
 @remembered
 def random_part(kind, seed=0, columns=COLUMNS):
-    """A specimen of study_random.py, and `auto`'s run on it."""
-    specimen = scanned(KINDS[kind], seed, columns)
+    """A specimen of the benchmark, and `auto`'s run on it."""
+    specimen = jbhc.bench.specimen(kind, seed, columns=columns)
     return specimen, Run.of(specimen.scan, size=specimen.grid.size, pixel_size=specimen.grid.pixel_size)
 
 

@@ -1,10 +1,10 @@
 """The simple parts and the scanner of the pictures that explain. Lengths are in mm."""
 
 import numpy as np
-from random_parts import circle, rectangle
 
 import jbhc
 from jbhc import physics
+from jbhc.bench.parts import circle, rectangle
 
 from .runs import COLUMNS, Run, remembered
 
@@ -13,7 +13,7 @@ ONE_ENERGY = physics.Spectrum([60.0], [1.0])  # so that a picture of another sym
 
 
 def fan(columns=COLUMNS, angles=None):
-    """The fan beam of specimens.py; a full turn by default."""
+    """The fan beam of the benchmark; a full turn by default."""
     views = 3 * columns // 2
     angles = np.arange(views) * 360 / views if angles is None else angles
     return jbhc.Geometry(angles, columns, 6.75 * RADIUS / columns, 8 * RADIUS, 24 * RADIUS)

@@ -1,11 +1,18 @@
-"""Corrections that are one rising function of a ray's own log attenuation."""
+"""Corrections that are one rising function of a ray's own log attenuation.
+
+Each is a pytree, and a JAX function if its input or its own numbers are traced.
+"""
 
 from dataclasses import dataclass
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jbhc._util.arrays import HostRays, HostVector
 from jbhc._util.errors import InputError
+from jbhc._util.tracing import is_traced
 
 # How far a table goes on straight beyond each end, in log attenuation. No measured value comes near it.
 _EXTENSION = 1e3
@@ -13,6 +20,7 @@ _EXTENSION = 1e3
 _CHECKED_POINTS = 257
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
 class TableCurve:
     """Corrected against measured log attenuation, as a table that goes on straight beyond its ends.
@@ -38,12 +46,23 @@ class TableCurve:
 
     def __post_init__(self) -> None:
         _check_same_shape(self.measured, self.corrected)
+        if is_traced(self):
+            return
         table = np.array([self.measured, self.corrected], float)
         has_two_points = table.ndim == 2 and table.shape[1] >= 2
         if not has_two_points or not np.isfinite(table).all() or (np.diff(table) <= 0).any():
             raise InputError("A correction curve needs two or more finite points that rise in both columns.")
         object.__setattr__(self, "measured", table[0])
         object.__setattr__(self, "corrected", table[1])
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        """For JAX."""
+        return (self.measured, self.corrected), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: tuple[Any, ...]) -> "TableCurve":
+        """For JAX."""
+        return _unchecked(cls, measured=leaves[0], corrected=leaves[1])
 
     @property
     def limit(self) -> float:
@@ -52,6 +71,10 @@ class TableCurve:
 
     def __call__(self, measured: HostRays) -> HostRays:
         """The corrected log attenuation of rays of any shape, in float32."""
+        if is_traced(self, measured):
+            rays = jnp.asarray(measured) * 1.0  # integers become floats
+            knots, values = (jnp.asarray(column, rays.dtype) for column in (self.measured, self.corrected))
+            return jnp.interp(rays, knots, values, left="extrapolate", right="extrapolate")  # type: ignore[return-value]
         slopes = np.diff(self.corrected) / np.diff(self.measured)
         first = self.corrected[0] - _EXTENSION * slopes[0]
         last = self.corrected[-1] + _EXTENSION * slopes[-1]
@@ -64,6 +87,7 @@ class TableCurve:
         return corrected
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
 class PolynomialCurve:
     """A correction that is a polynomial through the origin.
@@ -91,9 +115,21 @@ class PolynomialCurve:
     limit: float
 
     def __post_init__(self) -> None:
+        if is_traced(self.coefficients):
+            object.__setattr__(self, "coefficients", tuple(self.coefficients))
+            return
         object.__setattr__(self, "coefficients", tuple(map(float, self.coefficients)))
         if not self.coefficients or not np.isfinite([*self.coefficients, self.limit]).all() or self.limit <= 0:
             raise InputError("A correction polynomial needs finite coefficients and a positive limit.")
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], float]:
+        """For JAX."""
+        return self.coefficients, float(self.limit)
+
+    @classmethod
+    def tree_unflatten(cls, limit: float, leaves: tuple[Any, ...]) -> "PolynomialCurve":
+        """For JAX."""
+        return _unchecked(cls, coefficients=tuple(leaves), limit=limit)
 
     @classmethod
     def fitted(cls, measured: HostVector, corrected: HostVector, order: int) -> "PolynomialCurve":
@@ -126,7 +162,7 @@ class PolynomialCurve:
 
     def __call__(self, measured: HostRays) -> HostRays:
         """The corrected log attenuation of rays of any shape, in float32, by Horner's rule."""
-        values = np.asarray(measured, np.float32)
+        values: Any = jnp.asarray(measured) if is_traced(self, measured) else np.asarray(measured, np.float32)
         corrected = values * self.coefficients[-1]
         for coefficient in reversed(self.coefficients[:-1]):
             corrected += coefficient
@@ -135,6 +171,13 @@ class PolynomialCurve:
 
 
 Curve = TableCurve | PolynomialCurve
+
+
+def _unchecked(kind: type, **fields: Any) -> Any:
+    """JAX may put anything in a leaf's place, such as a gradient."""
+    curve: Any = object.__new__(kind)
+    vars(curve).update(fields)
+    return curve
 
 
 def _check_same_shape(measured: HostVector, corrected: HostVector) -> None:

@@ -14,6 +14,7 @@ from jbhc._core.vectors import AnyGeometry
 from jbhc._util.arrays import HostSinogram, Indices
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_fits
+from jbhc._util.tracing import check_not_traced, is_traced
 
 # A scan of no more rays, 32 MiB in float32, is simply held in memory.
 SMALL = 2**23
@@ -116,6 +117,9 @@ class Scan:
                 raise InputError(f"{key} is {value}; give a positive number.")
         if isinstance(sinogram, Frames):
             self.frames = sinogram
+        elif is_traced(sinogram):
+            self.frames = InMemory(sinogram.reshape(shape))
+            vars(self)["sinogram"] = sinogram.reshape(geometry.shape)  # fills the cached property
         else:
             self.frames = InMemory(np.asarray(sinogram, np.float32).reshape(shape))
         # A `VectorGeometry` answers for a circle's scales and sizes, and what needs a true circle refuses it.
@@ -205,3 +209,12 @@ class Scan:
         """The log attenuation of the thickest rays, which a few outliers do not move."""
         finite = self.sample[np.isfinite(self.sample)]
         return float(np.quantile(finite, _PEAK_QUANTILE)) if finite.size else np.nan
+
+
+def check_on_host(scan: Scan, name: str, *more: Any) -> None:
+    """Refuse work that cannot be traced, and name what can."""
+    remedy = (
+        "physics.simulate, fbp, Radon, solve and the metrics can. Fit once outside, and use the result's `correction`, "
+        "which is a JAX function of a sinogram."
+    )
+    check_not_traced(name, remedy, getattr(scan.frames, "array", None), more)

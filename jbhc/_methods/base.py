@@ -1,6 +1,7 @@
 """What every method is given, a `Job`, and what it returns, an `Outcome`."""
 
 import abc
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -198,6 +199,7 @@ class Findings:
             `models.Scanner`.
         bands: From `auto` on several materials: the "greys" in 1/mm into which it cut the image, and their "hardening".
         maps: From a calibrated correction: how the density and the like follow from the image.
+        make_layer: For several materials, what makes a `Result`'s `correction`.
         labels: 1 for the dense material and 0 elsewhere, from the two-material methods.
         status: "converged" if all went well, also for a method with no iterations; else as in `solve`. It is
             "finished" for a method of one's own that did not say.
@@ -225,6 +227,7 @@ class Findings:
     extra: PyTree = None
     bands: dict[str, HostVector] | None = None
     maps: Maps | None = None
+    make_layer: Callable[[], Any] | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 
 from jbhc._core.geometry import Geometry
-from jbhc._core.scan import Scan
+from jbhc._core.scan import Scan, check_on_host
 from jbhc._methods._shared.customisation import Customisation
 from jbhc._methods.base import Findings, Job, Outcome
 from jbhc._pipeline.assessment import Baseline, assess
@@ -90,6 +90,7 @@ def correct(
             scan, options = first, options | {"second_scan": second}
     if not isinstance(scan, Scan):
         raise InputError(f"correct takes a Scan, not a {type(scan).__name__}; read a file with jbhc.load.")
+    check_on_host(scan, "jbhc.correct", options)
     record = method_for(method)
     folder = None if checkpoint is None else Path(checkpoint)
     request = Request(size, pixel_size, slices, window, preparation or Preparation(), progress, folder)
@@ -98,6 +99,7 @@ def correct(
 
 def run(scan: Scan, method: Method, options: dict[str, Any], request: Request) -> Result:
     """Prepare the scan, run a method on it, and assess what comes back."""
+    check_on_host(scan, "A correction's fit", options)
     check_geometry_suits(method, scan)
     extent = request.extent(request.preparation.resized(scan).geometry)
     grid = extent.grid  # so that bad slices are refused before any frame is read

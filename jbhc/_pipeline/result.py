@@ -1,19 +1,25 @@
 """What a correction gives back."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jbhc import metrics
 from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
+from jbhc._methods._shared.scanner_frames import ByCurve, Layer
+from jbhc._methods._shared.statistics import open_beam_counts
 from jbhc._methods.base import Findings
 from jbhc._radon.reconstruction import reconstruct
-from jbhc._util.arrays import HostImage, HostMask, HostSinogram
+from jbhc._util.arrays import HostImage, HostMask, HostSinogram, Sinogram, SinogramLike
+from jbhc._util.errors import InputError
 from jbhc._util.limits import check_fits
+from jbhc.models import Linear, Scanner
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -96,6 +102,26 @@ class Result(Findings):
     def corrected(self) -> HostSinogram:
         """The corrected projections, (view, column) or (view, row, column), as log attenuation."""
         return self.corrected_scan.sinogram
+
+    @cached_property
+    def correction(self) -> Callable[[SinogramLike], Sinogram]:
+        """The fitted correction as a pytree that maps a prepared sinogram to a corrected one, as a layer does.
+
+        JAX can differentiate it by the sinogram and by its own numbers. Starved rays are not filled in. For several
+        materials it holds what each ray of this scan is made of, so it suits this part in this pose alone.
+
+        Raises:
+            InputError: If the method has neither a `curve` nor `auto`'s model of several materials.
+        """
+        if self.make_layer:
+            return self.make_layer()
+        counts = jnp.asarray(open_beam_counts(self.scan), "float32")
+        if self.curve:
+            scanner = self.scanner or Scanner(glare=self.glare, scatter=self.scatter)
+            return Layer(replace(scanner, beam=None), ByCurve.of(self.curve), (), counts)
+        if self.corrected_scan is self.scan:
+            return Layer(Scanner(None), Linear(), (), counts)
+        raise InputError(f"The correction of {self.method} is no function of the rays alone; use that of auto.")
 
     @cached_property
     def regions(self) -> tuple[HostMask, HostMask]:

@@ -2,19 +2,23 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
 from jbhc._core.grid import Grid
+from jbhc._core.selection import select_views
 from jbhc._core.vectors import AnyGeometry
 from jbhc._radon.primitives import with_zeros_after
-from jbhc._util.arrays import Image, ImageLike, Sinogram, SinogramLike
+from jbhc._util.arrays import Image, ImageLike, Indices, Sinogram, SinogramLike
 from jbhc._util.errors import InputError
 from jbhc._util.integers import divide_up
 from jbhc._util.programs import kept_jit
+from jbhc._util.tracing import is_traced
 
 
 class Operator(eqx.Module):
@@ -69,6 +73,27 @@ class Operator(eqx.Module):
         self._check_geometry()
         return self._adjoint(sinogram)
 
+    def subsets(self, count: int) -> "Subsets":
+        """Split the views, for ordered subsets, stochastic primal-dual steps and minibatches.
+
+        Args:
+            count: How many subsets. In order of angle, each takes every `count`-th view.
+
+        Returns:
+            An operator that takes the index of a subset too.
+
+        Raises:
+            InputError: If there are fewer views than subsets, or no subset.
+        """
+        if not 1 <= count <= self.geometry.views:
+            raise InputError(f"There are {self.geometry.views} views, so give from 1 to as many subsets, not {count}.")
+        order = np.argsort(self.geometry.angles_deg % 360, kind="stable")
+        views = tuple(order[first::count] for first in range(count))
+        return Subsets(tuple(self._of_views(some) for some in views), views)
+
+    def _of_views(self, views: Indices) -> "Operator":
+        return type(self)(select_views(self.geometry, views), self.grid, mask=self.mask)  # type: ignore[call-arg]
+
     @kept_jit
     def _forward(self, image: ImageLike) -> Sinogram:
         return over_leading_axes(self._project_masked, as_float(image), self.grid.shape, "image")
@@ -91,6 +116,54 @@ class Operator(eqx.Module):
             inside = squares + squares[:, None] <= size**2 / 4
             image = jnp.where(inside, image, 0)
         return self.project(image)
+
+
+class Subsets(eqx.Module):
+    """An operator in parts, from `subsets`. An index may be traced, so that a whole epoch is one compiled loop.
+
+    All subsets' sinograms have the first one's shape. Where a subset has a view fewer, its last is zeros.
+
+    Attributes:
+        operators: One for each subset.
+        views: The indices of each one's views.
+
+    Example:
+        >>> import numpy as np
+        >>> from jbhc import Geometry, Radon
+        >>> radon = Radon(Geometry(np.arange(10) * 18.0, columns=16, detector_pitch=1.0))
+        >>> subsets, image = radon.subsets(4), np.ones((16, 16))
+        >>> subsets(image, 1).shape, subsets.split(radon(image)).shape
+        ((3, 16), (4, 3, 16))
+    """
+
+    operators: tuple[Operator, ...]
+    views: tuple[Indices, ...]
+
+    def __call__(self, image: ImageLike, index: ArrayLike) -> Sinogram:
+        """Project one image along the views of one subset."""
+        branches = [lambda image, one=one: self._padded(one(image)) for one in self.operators]
+        return self._chosen(index, branches, as_float(image))
+
+    def T(self, sinogram: SinogramLike, index: ArrayLike) -> Image:
+        """The adjoint of that."""
+        branches = [lambda rays, one=one: one.T(rays[: one.geometry.views]) for one in self.operators]
+        return self._chosen(index, branches, as_float(sinogram))
+
+    def split(self, sinogram: SinogramLike) -> Float[Array, "subset view *row column"]:
+        """A whole sinogram, or its weights, as a stack of the subsets'."""
+        if len(sinogram) != sum(map(len, self.views)):
+            raise InputError(f"The sinogram has {len(sinogram)} views, and the subsets {sum(map(len, self.views))}.")
+        return jnp.stack([self._padded(jnp.asarray(sinogram)[some]) for some in self.views])
+
+    def _padded(self, sinogram: Sinogram) -> Sinogram:
+        return with_zeros_after(sinogram, len(self.views[0]) - len(sinogram))
+
+    def _chosen(self, index: Any, branches: list[Callable[..., Array]], values: Array) -> Array:
+        if is_traced(index):  # it cannot be refused, so one that is out of range gives NaN
+            return jnp.where((index >= 0) & (index < len(branches)), jax.lax.switch(index, branches, values), jnp.nan)
+        if not 0 <= index < len(branches):
+            raise InputError(f"There is no subset {index}; give one from 0 to {len(branches) - 1}.")
+        return branches[int(index)](values)
 
 
 def as_float(array: ImageLike | SinogramLike) -> Float[Array, "..."]:

@@ -17,7 +17,7 @@ from jbhc._radon.direct import DirectRadon
 from jbhc._radon.fast import Radon
 from jbhc._radon.operator import Operator
 from jbhc._radon.planned import check_not_swapped, guarded
-from jbhc._util.arrays import Image, Sinogram
+from jbhc._util.arrays import Image, Indices, Sinogram
 
 _BY_VIEW = PartitionSpec("view")
 _EVERYWHERE = PartitionSpec()
@@ -66,6 +66,11 @@ class ShardedRadon(Operator):
     def _check_geometry(self) -> None:
         if self._planned_for is not None:
             check_not_swapped(self.geometry, self._planned_for)
+
+    def _of_views(self, views: Indices) -> Operator:
+        kind: Callable[..., Any] = DirectRadon if self._planned_parts is None else Radon
+        operator = kind(select_views(self.geometry, views), self.grid, mask=self.mask)
+        return ShardedRadon(operator, list(self.mesh.devices))
 
     def _parts(self, kind: Callable[..., Operator]) -> Operator:
         """One operator a device, stacked along the first axis of every leaf."""

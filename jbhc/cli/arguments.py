@@ -16,6 +16,7 @@ from jbhc._util.version import __version__
 from jbhc.cli.choosing import chosen_methods, listing
 
 _COMPARED = "fbp,auto,ebhc,krumm"
+_BENCHED = "fbp,auto"
 
 
 def _range(text: str) -> slice:
@@ -29,6 +30,13 @@ def _range(text: str) -> slice:
 def _names(text: str) -> list[str]:
     names = [name.strip() for name in text.split(",")]
     return [name for name in names if name not in ("", "none")]
+
+
+def _seeds(text: str) -> list[int]:
+    try:
+        return [int(seed) for seed in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of whole numbers, as in 0,1,2") from None
 
 
 def _add_output(parser: argparse.ArgumentParser, default: str | None = None) -> None:
@@ -141,6 +149,23 @@ def _add_image(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_benchmark(parser: argparse.ArgumentParser) -> None:
+    """The group "plan": keywords of `bench.run`."""
+    group = parser.add_argument_group("the scans", argument_default=argparse.SUPPRESS)
+
+    def add(key: str, placeholder: str, parse: Callable[[str], Any], text: str) -> None:
+        group.add_argument(f"--{key}", dest=f"plan.{key}", type=parse, metavar=placeholder, help=text)
+
+    add(
+        "scans", "A,B,...", _names, "full, low-dose, N-views or N-degrees (default: full,60-views,120-degrees,low-dose)"
+    )
+    add("kinds", "A,B,...", _names, "of part, such as cable,crown (default: all thirteen)")
+    add("seeds", "A,B,...", _seeds, "each draws one part of each kind (default: 0)")
+    add("scanner", "NAME", str, "textbook (the default), or lab, which adds a real tube, blur, glare and scatter")
+    add("columns", "N", int, "of the detector; fewer are quicker (default: drawn from 320 to 448)")
+    add("cache", "FOLDER", Path, "where scans are kept (default: the user's cache folder)")
+
+
 def _add_method_options(parser: argparse.ArgumentParser, chosen: Sequence[Method]) -> None:
     """The group "options": a flag for each option that has help. It is passed on only when it is given.
 
@@ -237,6 +262,12 @@ def _parser(asked: str | None = None, chosen: Sequence[Method] = ()) -> argparse
         add(compare)
     _add_method_options(compare, chosen if asked == "compare" else ())
 
+    bench = command("bench", "-o OUT", "score methods on simulated parts; write a table and pictures", methods)
+    _add_output(bench)
+    bench.add_argument("--methods", default=_BENCHED, metavar="A,B,...", help="(default: %(default)s)")
+    _add_benchmark(bench)
+    _add_method_options(bench, chosen if asked == "bench" else ())
+
     apply = command(
         "apply",
         "RESULT SCAN -o OUT",
@@ -257,7 +288,7 @@ def _named_methods(argv: Sequence[str]) -> list[str]:
     """What `--method` or `--methods` says, read before the rest, since a user's method brings flags of its own."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--method", nargs="?", default="auto")  # the full parser refuses one that has no value
-    parser.add_argument("--methods", nargs="?", default=_COMPARED)
+    parser.add_argument("--methods", nargs="?", default=_BENCHED if argv[0] == "bench" else _COMPARED)
     found, _ = parser.parse_known_args(argv)
     if argv[0] == "correct":
         return [] if found.method is None else [found.method]
@@ -271,7 +302,7 @@ def parsed(argv: Sequence[str]) -> dict[str, Any]:
         InputError: If a method cannot be found or loaded, or one of its options cannot be a flag.
     """
     asked = argv[0] if argv else None
-    chosen = chosen_methods(_named_methods(argv)) if asked in ("correct", "compare") else []
+    chosen = chosen_methods(_named_methods(argv)) if asked in ("correct", "compare", "bench") else []
     built_in_first = sorted(chosen, key=lambda method: method.is_own)
     values = vars(_parser(asked, built_in_first).parse_args(argv))
     if "method" in values:

@@ -28,7 +28,7 @@ from jbhc._util.errors import InputError, MethodError
 from jbhc.cli.choosing import clash_warnings
 from jbhc.cli.delivery import Delivery, warn
 from jbhc.io import correct_frames, load, read_calibration, read_spectrum, read_wedges
-from jbhc.io._files.output import check_folder
+from jbhc.io._files.output import BENCH_FILES, check_folder
 from jbhc.io._files.refusal import about
 from jbhc.io.formats import main_file
 from jbhc.io.parts import describe_whole, find_layout, load_whole
@@ -128,12 +128,8 @@ def compare(scan: Path, output: Path, overwrite: bool, quiet: bool, methods: lis
     """Each method gets the options that it takes. One that refuses the scan or fails is listed, and the rest run."""
     request = _request_taken_from(arguments)
     reading = arguments.pop("reading", {})
-    options = _with_tables_read(arguments.pop("options", {}))
-    names = [method.name for method in methods]
-    accepted = {option.name for method in methods for option in method.options}
-    unused = [name for name in options if name not in accepted]
-    if unused:
-        raise InputError(f"None of the methods {', '.join(names)} has the option {' or '.join(unused)}.")
+    options = _options_of_each(methods, arguments.pop("options", {}))
+    names = list(options)
     measured = load(scan, **reading)
     outputs = ["report.html", "comparison.json", *(f"{name}.tif" for name in names)]
     check_folder(output, overwrite, measured.origin.files, outputs)
@@ -145,7 +141,7 @@ def compare(scan: Path, output: Path, overwrite: bool, quiet: bool, methods: lis
     for method in methods:
         start = time.perf_counter()
         try:
-            results[method.name] = _finished_result(measured, method, options, request)
+            results[method.name] = _finished_result(measured, method, options[method.name], request)
             seconds[method.name] = time.perf_counter() - start
         except (InputError, MethodError, FloatingPointError) as error:
             errors[method.name] = error
@@ -165,10 +161,32 @@ def compare(scan: Path, output: Path, overwrite: bool, quiet: bool, methods: lis
     print(f"Open {output / 'report.html'}")
 
 
+def bench(output: Path, overwrite: bool, quiet: bool, methods: list[Method], **arguments: Any) -> None:
+    options = _options_of_each(methods, arguments.pop("options", {}))
+    check_folder(output, overwrite, names=BENCH_FILES)
+    warn(clash_warnings(methods))
+    entries = {method.name: (method.own_function or method.name, options[method.name]) for method in methods}
+    scores = jbhc.bench.run(entries, progress=not quiet, **arguments.pop("plan", {}))
+    scores.save(output, overwrite=overwrite)
+    warn(list(dict.fromkeys(f"{row.method} gave no result: {row.failure}" for row in scores.rows if row.failure)))
+    if not quiet:
+        print(f"{scores.table()}\n\nThe table, each score and the pictures are in {output}")
+
+
+def _options_of_each(methods: list[Method], given: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """By each method's name, those of the options that it takes."""
+    options = _with_tables_read(given)
+    shared_out = {
+        method.name: {option.name: options[option.name] for option in method.options if option.name in options}
+        for method in methods
+    }
+    if unused := [name for name in options if not any(name in own for own in shared_out.values())]:
+        raise InputError(f"None of the methods {', '.join(shared_out)} has the option {' or '.join(unused)}.")
+    return shared_out
+
+
 def _finished_result(scan: Scan, method: Method, options: dict[str, Any], request: Request) -> Result:
-    """With those of the options that this method takes."""
-    own_options = {option.name: options[option.name] for option in method.options if option.name in options}
-    result = run(scan, *chosen_by_options(method, own_options), request)
+    result = run(scan, *chosen_by_options(method, options), request)
     _ = result.image  # a volume's is made when first used, and belongs in the method's time
     return result
 

@@ -6,6 +6,7 @@ data             Data terms
 constraints      Terms that keep the unknowns physical
 variation        Priors on the image's gradient
 composite        Terms g(K x), whose g is one of the `penalties`; `generalised_variation` is such a term
+parts            Penalties on any unknown, joint total variation, and a dictionary
 piecewise        Priors for a few uniform materials, seen from few directions
 denoisers        Denoisers as priors
 neighbours       Priors on neighbouring pixels and on material labels
@@ -13,6 +14,7 @@ wavelets         Wavelet transforms, and sparsity in them
 hessian          Second derivatives
 check            Autodiff against finite differences
 operator_checks  Checks of an adjoint and of a proximal operator
+testing          All the checks that suit a term, a model or an operator, in one line
 taylor           Taylor remainders
 findings         What a check returns
 differences      The finite differences behind the checks
@@ -41,27 +43,33 @@ from jbhc.objective.hessian import dense_hessian, hessian_vector_product
 from jbhc.objective.neighbours import QGGMRF, LabelPrior, ThresholdCoupling
 from jbhc.objective.objective import Objective
 from jbhc.objective.operator_checks import check_prox, check_transpose
-from jbhc.objective.penalties import L1, L21, Box, Penalty
+from jbhc.objective.parts import ConvolutionalDictionary, JointTotalVariation, On
+from jbhc.objective.penalties import L0, L1, L21, Ball, Box, Nuclear, Penalty
 from jbhc.objective.piecewise import DirectionalTotalVariation, Discreteness, RegionFlatness
 from jbhc.objective.taylor import taylor_remainders
 from jbhc.objective.term import NonSmooth, Prediction, Squares, Term, Unknowns
+from jbhc.objective.testing import assert_sound
 from jbhc.objective.variation import Huber, SmoothTotalVariation, TotalVariation
 from jbhc.objective.wavelets import UndecimatedWaveletL1, Wavelet, WaveletL1, WaveletSparsity
 
 __all__ = [
+    "L0",
     "L1",
     "L21",
     "QGGMRF",
     "RED",
+    "Ball",
     "Barrier",
     "Bounds",
     "Box",
     "Check",
     "Composite",
+    "ConvolutionalDictionary",
     "DirectionalTotalVariation",
     "Discreteness",
     "GroupSparsity",
     "Huber",
+    "JointTotalVariation",
     "KnownOutline",
     "LabelPrior",
     "LeastSquares",
@@ -69,7 +77,9 @@ __all__ = [
     "NegativityPenalty",
     "NonNegative",
     "NonSmooth",
+    "Nuclear",
     "Objective",
+    "On",
     "Penalty",
     "PlugAndPlay",
     "Poisson",
@@ -88,6 +98,7 @@ __all__ = [
     "WaveletL1",
     "WaveletSparsity",
     "WeightedLeastSquares",
+    "assert_sound",
     "check_derivatives",
     "check_prox",
     "check_transpose",

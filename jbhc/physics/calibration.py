@@ -15,6 +15,7 @@ from jbhc._core.scan import Scan
 from jbhc._util.arrays import HostSinogram, HostVector, Rays, ScalarLike, Sinogram, VectorLike, as_float32
 from jbhc._util.errors import InputError
 from jbhc._util.programs import kept_jit
+from jbhc._util.tracing import numpy_for
 from jbhc.models import Blur, Glare, Scanner, Scatter
 from jbhc.physics.materials import Material, material
 from jbhc.physics.spectra import Spectrum
@@ -110,7 +111,7 @@ def halos_of(stages: Scanner, measured: HostSinogram) -> Float[Array, "halo view
 class _HeeledBeam(eqx.Module):
     """A calibration's spectrum on one detector. As with a `Tube`, `through` gives it its materials."""
 
-    spectrum: Spectrum = eqx.field(static=True)
+    spectrum: Spectrum
     heel_mm: Float[ArrayLike, "*row column"]
     attenuation: Float[Array, "material_and_tungsten bin"] | None = None
 
@@ -133,7 +134,8 @@ def attenuation_table(
     materials: Sequence[str | Material], kev: HostVector
 ) -> Float[np.ndarray, "material_and_tungsten bin"]:
     """In 1/mm."""
-    return np.array([material(name).attenuation(kev) for name in (*materials, "W")])
+    rows = [material(name).attenuation(kev) for name in (*materials, "W")]
+    return numpy_for(rows).array(rows)
 
 
 class ReferenceFit(NamedTuple):

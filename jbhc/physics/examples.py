@@ -48,7 +48,7 @@ def casting(radius: float = 5.0, material: str | Material = "iron", seed: int = 
 
     rng = np.random.default_rng(seed)
     for angle in np.radians(_PORE_ANGLES_DEG):
-        centre = radius * rng.uniform(*_PORE_DISTANCE_RANGE) * np.exp(1j * angle)
+        centre = radius * (rng.uniform(*_PORE_DISTANCE_RANGE) * np.exp(1j * angle))
         a, b = radius * rng.uniform(*_PORE_HALF_AXIS_RANGE, size=2)
         pore = Ellipsoid(centre.real, centre.imag, a, b, angle_deg=rng.uniform(0, 180))
         phantom = phantom.add(pore, material, amount=-1)
@@ -62,5 +62,5 @@ def _outline(radius: float) -> Float[np.ndarray, "corner 2"]:
     angles = np.radians(_RIM_ANGLES_DEG)
     teeth = np.tanh(_TOOTH_SQUARENESS * np.cos(_TEETH * angles))
     rim = (_RIM_RADIUS + _TOOTH_HEIGHT * teeth) * np.exp(1j * angles)
-    corners = radius * np.concatenate([rim, _SLOT_CORNERS])
-    return np.column_stack([corners.real, corners.imag])
+    corners = np.concatenate([rim, _SLOT_CORNERS])
+    return radius * np.column_stack([corners.real, corners.imag])

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jbhc._util.errors import InputError
+from jbhc._util.tracing import is_traced
 from jbhc.physics.substances import FAMILIES, SUBSTANCES, Substance, simplified
 
 # The tables' range of energies and of elements.
@@ -29,14 +30,14 @@ _NON_METALS = {"H", "B", "C", "N", "O", "F", "P", "S", "Cl", "As", "Se", "Br", "
 _BASES_OF_ALLOYS = {"Al", "Mg", "Ti", "Cu", "Zn", "Ni", "Co"}  # whose standards give per cent by mass in the name
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Material:
     """A substance of known composition and density. `material` and `mixture` make one.
 
     Attributes:
         name: What messages and reports call it.
         mass_fractions: Pairs of an element's symbol and its share of the mass.
-        density: In g/cm^3.
+        density: In g/cm^3. It may be traced, to differentiate a simulated scan by it.
 
     Raises:
         InputError: The density is not positive and finite.
@@ -47,8 +48,19 @@ class Material:
     density: float
 
     def __post_init__(self) -> None:
-        if not 0 < self.density < np.inf:
+        if not is_traced(self.density) and not 0 < self.density < np.inf:
             raise InputError(f"The density of {self.name} is {self.density}; give a positive one in g/cm^3.")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Material) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @property
+    def _key(self) -> tuple[object, ...]:
+        density = ("traced", id(self.density)) if is_traced(self.density) else float(self.density)
+        return self.name, self.mass_fractions, density
 
     def __str__(self) -> str:
         """The composition that was understood, as in "PP (C 85.6%, H 14.4% by mass; 0.905 g/cm^3)"."""
@@ -77,6 +89,7 @@ class Material:
         Raises:
             InputError: An energy lies outside the tables' 0.1 to 800 keV.
         """
+        check_not_traced_energies(kev)
         xraydb = _xraydb()
         energies = np.asarray(kev, float)
         if not are_tabulated(energies):
@@ -136,7 +149,7 @@ def material(name: "str | Material", density: float | None = None) -> Material:
     if density is None:
         raise InputError(f"The density of {label} is not known; give it in g/cm^3, as in {label}:1.2.")
     mass_fractions = tuple((symbol, mass / total_mass) for symbol, mass in masses.items())
-    return Material(label, mass_fractions, float(density))
+    return Material(label, mass_fractions, density if is_traced(density) else float(density))
 
 
 def mixture(mass_shares: "Mapping[str | Material, float]", density: float, name: str = "mixture") -> Material:
@@ -173,6 +186,14 @@ def named_materials(names: "str | Material | Sequence[str | Material]") -> tuple
         names = [name for name in names.split(",") if name.strip()]
     found = [material(name) for name in ([names] if isinstance(names, Material) else names)]
     return tuple({(one.mass_fractions, one.density): one for one in found}.values())
+
+
+def check_not_traced_energies(kev: object) -> None:
+    if is_traced(kev):
+        raise InputError(
+            "Photon energies are looked up in tables, so they cannot be traced. The weights of a Spectrum can, and so "
+            "can the voltage and the filters of tube_spectrum or a Tube."
+        )
 
 
 def are_tabulated(kev: Float[np.ndarray, "*bin"]) -> bool:

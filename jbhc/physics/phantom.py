@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +11,7 @@ from jbhc._core.grid import Grid
 from jbhc._core.vectors import AnyGeometry
 from jbhc._util.arrays import HostImage
 from jbhc._util.errors import InputError
+from jbhc._util.tracing import is_traced, numpy_for
 from jbhc.physics import materials
 from jbhc.physics.materials import Material
 from jbhc.physics.shapes import Shape
@@ -89,10 +91,11 @@ class Phantom:
         """
         if geometry.is_traced:
             raise InputError("Chords are worked out on the host; use DirectRadon to differentiate by the geometry.")
-        lengths = np.zeros((len(self.materials), geometry.views, geometry.rows, geometry.columns))
+        lengths: list[Any] = [np.zeros((geometry.views, geometry.rows, geometry.columns))] * len(self.materials)
         for shape, material, amount in self.parts:
-            lengths[self.materials.index(material)] += amount * shape.chords(geometry)
-        return lengths.reshape(-1, *geometry.shape)
+            index = self.materials.index(material)
+            lengths[index] = lengths[index] + amount * shape.chords(geometry)
+        return numpy_for(lengths).array(lengths).reshape(-1, *geometry.shape)
 
     def fractions(self, grid: Grid, oversample: int = 4) -> Float[np.ndarray, "material *slice y x"]:
         """Draw each material.
@@ -108,13 +111,17 @@ class Phantom:
         z_offsets = [0.0] if grid.slices is None else offsets
         samples = list(product(offsets, offsets, z_offsets))
 
-        fractions = np.zeros((len(self.materials), grid.slices or 1, grid.size, grid.size))
+        fractions: list[Any] = [np.zeros((grid.slices or 1, grid.size, grid.size))] * len(self.materials)
         for shape, material, amount in self.parts:
-            material_index = self.materials.index(material)
-            for slice_index, z in enumerate(grid.z()):
-                hits = sum(1.0 * shape.inside(grid.x() + dx, grid.y() + dy, z + dz) for dx, dy, dz in samples)
-                fractions[material_index, slice_index] += amount * hits / len(samples)
-        return fractions.reshape(-1, *grid.shape)
+            if is_traced(getattr(shape, "__dict__", None)):
+                raise InputError("A shape is drawn by counting points, so it cannot be traced. Its chords can.")
+            hits = [
+                sum(1.0 * shape.inside(grid.x() + dx, grid.y() + dy, z + dz) for dx, dy, dz in samples)
+                for z in grid.z()
+            ]
+            index = self.materials.index(material)
+            fractions[index] = fractions[index] + amount * np.array(hits) / len(samples)
+        return numpy_for(fractions).array(fractions).reshape(-1, *grid.shape)
 
     def image(self, grid: Grid, spectrum: Spectrum) -> HostImage:
         """Draw the attenuation that a beam which did not harden would meet.
@@ -127,4 +134,6 @@ class Phantom:
             The image in 1/mm, of `grid.shape`.
         """
         attenuations = [spectrum.mean_attenuation(material) for material in self.materials]
-        return np.tensordot(attenuations, self.fractions(grid), axes=1)
+        fractions = self.fractions(grid)
+        xp = numpy_for(attenuations, fractions)
+        return xp.tensordot(xp.array(attenuations), fractions, axes=1)

@@ -4,12 +4,14 @@ A ray is one of `Geometry.lines()`. At a distance s along its shadow in the xy-p
 
     (offset cos(angle) - s sin(angle),  offset sin(angle) + s cos(angle),  height + s slope),
 
-so its own length is sqrt(1 + slope^2) times its shadow's.
+so its own length is sqrt(1 + slope^2) times its shadow's. Any number of a shape may be traced, and its chords are then
+JAX arrays. Their derivative is that of these very rays, so it is large for one that grazes a curved edge.
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
@@ -19,6 +21,7 @@ from jbhc._core.vectors import AnyGeometry, VectorGeometry, require_circular
 from jbhc._radon.direct import DirectRadon
 from jbhc._util.arrays import HostImage, HostRays
 from jbhc._util.errors import InputError
+from jbhc._util.tracing import is_traced, numpy_for
 
 
 class Shape(Protocol):
@@ -53,6 +56,10 @@ class Ellipsoid:
     z: float = 0.0
     c: float = np.inf
 
+    @property
+    def _second_half_axis(self) -> float:
+        return self.b if self.b is not None and is_traced(self.b) else self.b or self.a
+
     def chords(self, geometry: AnyGeometry) -> HostRays:
         """Each ray's exact length inside, in mm; broadcasts to (view, row, column).
 
@@ -61,7 +68,8 @@ class Ellipsoid:
         """
         lines = geometry.lines()
         a = self.a
-        b = self.b or self.a
+        b = self._second_half_axis
+        xp = numpy_for(vars(self))
 
         # s is counted from where the ray's shadow comes nearest to the centre. There it passes beside and above it.
         cos_angle = np.cos(lines.angle)
@@ -70,21 +78,22 @@ class Ellipsoid:
         distance_to_nearest = self.y * cos_angle - self.x * sin_angle
         above = (lines.height + distance_to_nearest * lines.slope - self.z) / self.c
 
-        angle_from_a = lines.angle - np.radians(self.angle_deg)
-        cos = np.cos(angle_from_a)
-        sin = np.sin(angle_from_a)
+        angle_from_a = lines.angle - xp.radians(self.angle_deg)
+        cos = xp.cos(angle_from_a)
+        sin = xp.sin(angle_from_a)
         quadratic = (sin / a) ** 2 + (cos / b) ** 2 + (lines.slope / self.c) ** 2
         linear = beside * sin * cos * (1 / b**2 - 1 / a**2) + above * lines.slope / self.c
         constant = beside**2 * ((cos / a) ** 2 + (sin / b) ** 2) + above**2 - 1
 
-        discriminant = np.maximum(linear**2 - quadratic * constant, 0)  # a ray that misses has no roots
-        return 2 * np.sqrt(discriminant * (1 + lines.slope**2)) / quadratic
+        discriminant = linear**2 - quadratic * constant
+        hits = discriminant > 0  # a ray that misses has no roots
+        return 2 * hits * xp.sqrt(xp.where(hits, discriminant, 1) * (1 + lines.slope**2)) / quadratic
 
     def inside(self, x: HostImage, y: HostImage, z: float) -> HostImage:
         """Whether each point, in mm, lies inside."""
         from_centre = x - self.x + 1j * (y - self.y)
         along_axes = from_centre * np.exp(-1j * np.radians(self.angle_deg))
-        b = self.b or self.a
+        b = self._second_half_axis
         squared_radius = (along_axes.real / self.a) ** 2 + (along_axes.imag / b) ** 2
         return squared_radius <= 1 - ((z - self.z) / self.c) ** 2
 
@@ -106,24 +115,20 @@ class Polygon:
         the length is the sum of s at the crossings, each signed by its edge's direction.
         """
         lines = geometry.lines()
-        rotation = np.exp(-1j * lines.angle)
-        corners = np.asarray(self.corners) @ [1, 1j]
+        xp = numpy_for(self.corners)
+        cos, sin = np.cos(lines.angle), np.sin(lines.angle)
+        corners = xp.asarray(self.corners, float)
 
-        def seen_from_rays(corner: complex) -> np.ndarray:
-            """The real part is the corner's distance beside each ray, and the imaginary part is its s."""
-            return corner * rotation - lines.offset
+        def crossing(edge: Any) -> Any:
+            """Its s, signed by the edge's direction; 0 for a ray that misses the edge."""
+            start, end = (x * cos + y * sin - lines.offset for x, y in edge)  # beside the ray
+            first_s, last_s = (y * cos - x * sin for x, y in edge)
+            crossed = (start > 0) != (end > 0)
+            return crossed * (first_s * end - last_s * start) / xp.where(crossed, xp.abs(end - start), 1)
 
-        signed_length = np.zeros(rotation.shape)
-        edge_start = seen_from_rays(corners[-1])
-        for corner in corners:
-            edge_end = seen_from_rays(corner)
-            crossed = (edge_end.real > 0) != (edge_start.real > 0)
-            start = edge_start[crossed]
-            edge = edge_end[crossed] - start
-            crossing = start.imag - start.real * edge.imag / edge.real
-            signed_length[crossed] += np.sign(edge.real) * crossing
-            edge_start = edge_end
-        return np.abs(signed_length) * np.sqrt(1 + lines.slope**2)
+        edges = xp.stack([xp.roll(corners, 1, 0), corners], 1)
+        signed_length = jax.lax.map(crossing, edges).sum(0) if is_traced(edges) else sum(map(crossing, edges))
+        return xp.abs(signed_length) * np.sqrt(1 + lines.slope**2)
 
     def inside(self, x: HostImage, y: HostImage, z: float) -> HostImage:
         """Whether each point, in mm, lies inside."""
@@ -156,12 +161,13 @@ class Picture:
 
     def chords(self, geometry: AnyGeometry) -> HostRays:
         """Each ray's line integral of the values, in mm. These are not exact: they come from `DirectRadon`."""
+        xp = numpy_for(self.values)
         grid = Grid(len(self.values), self.pixel_size)
         if isinstance(geometry, VectorGeometry) and geometry.rows == 1:
-            return np.asarray(DirectRadon(geometry, grid)(self.values))[:, None]
+            return xp.asarray(DirectRadon(geometry, grid)(self.values))[:, None]
         circle = require_circular(geometry, "A Picture under several rows", "project a volume with DirectRadon")
         radon = DirectRadon(circle.replace(rows=1, mid_row=0), grid)
-        in_plane = np.asarray(radon(self.values))
+        in_plane = xp.asarray(radon(self.values))
         return in_plane[:, None] * np.sqrt(1 + geometry.lines().slope ** 2)
 
     def inside(self, x: HostImage, y: HostImage, z: float) -> HostImage:

@@ -1,8 +1,10 @@
 """Polychromatic scans of phantoms."""
 
 from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from jbhc._core.scan import Scan
@@ -10,6 +12,7 @@ from jbhc._core.selection import select_cells, select_views
 from jbhc._core.vectors import AnyGeometry
 from jbhc._util.arrays import HostSinogram, Sinogram
 from jbhc._util.errors import InputError
+from jbhc._util.tracing import is_traced, numpy_for
 from jbhc.models import Scanner
 from jbhc.physics.phantom import Phantom
 from jbhc.physics.spectra import Spectrum
@@ -45,6 +48,9 @@ def simulate(
 
     I is the spectrum, mu_mj the attenuation of material m at energy j, and L_m a sub-ray's length in that material.
     A `Scanner` also blurs T, adds its stray signal before the noise, and alters y after it.
+
+    The sinogram is differentiable in the tube, the scanner, the photons, the densities, the amounts and the shapes'
+    numbers. If any of those is traced, the noise is Gaussian with Poisson's variance, so that it is smooth in them.
 
     Args:
         phantom: What is scanned.
@@ -82,21 +88,27 @@ def simulate(
     scanner = source.through(phantom.materials)
     views_per_batch = max(1, _RAYS_PER_BATCH // (geometry.rows * geometry.columns))
     rng = np.random.default_rng(seed)
-    sinogram = np.empty(geometry.shape, np.float32)
+    batches = []
     for first_view in range(0, geometry.views, views_per_batch):
-        batch = slice(first_view, first_view + views_per_batch)
-        batch_geometry = select_views(geometry, batch)
+        batch_geometry = select_views(geometry, slice(first_view, first_view + views_per_batch))
         transmission = _transmission(phantom, batch_geometry, scanner, sub_rays)
         if open_beam_counts is not None:
             transmission = _with_noise(transmission, open_beam_counts, electronic_noise, rng)
-        sinogram[batch] = -np.log(np.maximum(transmission, np.finfo(float).tiny))
-    if scanner.precorrection or scanner.air:
-        sinogram = np.array(replace(scanner, glare=None, scatter=None, background=None).recorded(sinogram))
-    tube_kv = float(source.beam.kv) if isinstance(source.beam, Tube) else None
-    return Scan(sinogram, geometry, open_beam_counts, name="simulated scan", tube_kv=tube_kv)
+        xp = numpy_for(transmission)
+        batch = -xp.log(xp.maximum(transmission, np.finfo(transmission.dtype).tiny))
+        batches.append(batch if is_traced(batch) else batch.astype(np.float32))
+    sinogram = numpy_for(batches).concatenate(batches)
+    if is_traced(scanner) or scanner.precorrection or scanner.air:
+        sinogram = replace(scanner, glare=None, scatter=None, background=None).recorded(sinogram)
+        sinogram = numpy_for(sinogram).array(sinogram)
+    tube_kv = float(source.beam.kv) if isinstance(source.beam, Tube) and not is_traced(source.beam.kv) else None
+    counts = None if is_traced(open_beam_counts) else open_beam_counts
+    return Scan(sinogram, geometry, counts, name="simulated scan", tube_kv=tube_kv)
 
 
 def _check_noise(open_beam_counts: float | None, electronic_noise: float) -> None:
+    if open_beam_counts is not None and is_traced(open_beam_counts, electronic_noise):
+        return
     if open_beam_counts is not None and not 0 < open_beam_counts < np.inf:
         raise InputError(f"`open_beam_counts` is {open_beam_counts}; give a positive number, or None for no noise.")
     if not 0 <= electronic_noise < np.inf:
@@ -111,25 +123,36 @@ def _transmission(phantom: Phantom, geometry: AnyGeometry, scanner: Scanner, sub
     transmission = np.zeros(())
     for shift in column_shifts:
         lengths = phantom.lengths(select_cells(geometry, geometry.rows, geometry.columns, first_column=-shift))
-        log_attenuation = np.asarray(_primary(scanner, lengths), float)
-        if log_attenuation.min() < _LEAST_LOG_ATTENUATION:
+        log_attenuation = _widened(_primary(scanner, lengths))
+        if not is_traced(log_attenuation) and log_attenuation.min() < _LEAST_LOG_ATTENUATION:
             raise InputError(
                 f"A ray crosses {lengths.min():.3g} mm of a material, so more was taken away than was there. "
                 "Keep each insert and each pore inside its host."
             )
-        signal = np.exp(-log_attenuation)
+        signal = numpy_for(log_attenuation).exp(-log_attenuation)
         if scanner.blur:
-            signal = np.asarray(scanner.blur.spread(signal, -shift), float)
+            signal = _widened(scanner.blur.spread(signal, -shift))
         transmission = transmission + signal / sub_rays
     if not scanner.has_stray:
         return transmission
-    direct = -np.log(np.maximum(transmission, np.finfo(np.float32).tiny))
-    return np.exp(-np.asarray(replace(scanner, precorrection=0.0, air=0.0).recorded(direct), float))
+    xp = numpy_for(transmission)
+    direct = -xp.log(xp.maximum(transmission, np.finfo(np.float32).tiny))
+    recorded = _widened(replace(scanner, precorrection=0.0, air=0.0).recorded(direct))
+    return numpy_for(recorded).exp(-recorded)
+
+
+def _widened(values: Any) -> Any:
+    """In float64 on the host, unless they are traced."""
+    return values if is_traced(values) else np.asarray(values, float)
 
 
 def _with_noise(
     transmission: HostSinogram, open_beam_counts: float, electronic_noise: float, rng: np.random.Generator
 ) -> HostSinogram:
+    if is_traced(transmission, open_beam_counts, electronic_noise):
+        expected = open_beam_counts * transmission
+        deviations = jnp.sqrt(jnp.maximum(expected + electronic_noise**2, _LEAST_COUNT**2))
+        return jnp.maximum(expected + deviations * rng.normal(size=expected.shape), _LEAST_COUNT) / open_beam_counts  # type: ignore[return-value]
     photons = rng.poisson(open_beam_counts * transmission)
     reading = photons + rng.normal(0, electronic_noise, transmission.shape)
     return np.maximum(reading, _LEAST_COUNT) / open_beam_counts

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jbhc._util.errors import InputError
+from jbhc._util.tracing import is_traced, numpy_for
 from jbhc.models import PhotonEnergy
 from jbhc.physics import materials
 from jbhc.physics.materials import HIGHEST_KEV, LOWEST_KEV, Material, are_tabulated
@@ -18,14 +21,18 @@ _LOWEST_KV = 10
 _KRAMERS_BINS = 100
 # The softest of them are left out: the photon count diverges at 0 keV, and hardly any of those photons leave a tube.
 _SOFT_BINS_LEFT_OUT = 4
+# For a traced voltage. Each bin is 1.5% wide, which is about as fine at the usual energies.
+_FIXED_EDGES = np.geomspace(0.5, HIGHEST_KEV, 513)  # keV; the tables are unreliable below
+_UNLIT = 1e-12  # of the open beam
 # SpekPy's own default anode angle, and a chosen width for its bins.
 _ANODE_ANGLE_DEG = 12
 _SPEKPY_BIN_KEV = 1
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """A spectrum as lines. Those of zero weight are dropped.
+    """A spectrum as lines. It is a pytree, whose leaf is the weights. Unless traced, lines of none are dropped.
 
     Attributes:
         kev: The lines' photon energies in keV, shape (bin,).
@@ -40,16 +47,16 @@ class Spectrum:
     weights: Float[np.ndarray, " bin"]
 
     def __post_init__(self) -> None:
+        materials.check_not_traced_energies(self.kev)
+        xp = numpy_for(self.weights)
         kev = np.atleast_1d(np.asarray(self.kev, float))
-        weights = np.atleast_1d(np.asarray(self.weights, float))
+        weights = xp.atleast_1d(xp.asarray(self.weights, float))
         if kev.ndim != 1 or kev.shape != weights.shape:
             raise InputError(f"A spectrum needs one weight for each energy, not {weights.shape} for {kev.shape}.")
-        if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.sum() > 0):
-            raise InputError("A spectrum's weights must be finite, not negative and not all zero.")
-
-        lit = weights > 0
-        kev = kev[lit]
-        weights = weights[lit]
+        if not is_traced(weights):
+            if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.sum() > 0):
+                raise InputError("A spectrum's weights must be finite, not negative and not all zero.")
+            kev, weights = kev[weights > 0], weights[weights > 0]
         if not are_tabulated(kev):
             raise InputError(
                 f"The spectrum runs from {kev.min():g} to {kev.max():g}; give energies in keV, "
@@ -57,6 +64,17 @@ class Spectrum:
             )
         object.__setattr__(self, "kev", kev)
         object.__setattr__(self, "weights", weights / weights.sum())
+
+    def tree_flatten(self) -> tuple[tuple[Any], tuple[float, ...]]:
+        """For JAX."""
+        return (self.weights,), tuple(self.kev.tolist())
+
+    @classmethod
+    def tree_unflatten(cls, kev: tuple[float, ...], leaves: tuple[Any]) -> "Spectrum":
+        """For JAX, which may put anything in the weights' place."""
+        spectrum = object.__new__(cls)
+        vars(spectrum).update(kev=np.array(kev), weights=leaves[0])
+        return spectrum
 
     def filtered(self, filters_mm: Mapping[str | Material, float]) -> "Spectrum":
         """The spectrum behind filter plates: each weight times exp(-sum of attenuation x thickness).
@@ -75,7 +93,9 @@ class Spectrum:
             materials.material(name).attenuation(self.kev) * thickness for name, thickness in filters_mm.items()
         )
         # Relative to the line that gets through best, so that a thick filter does not round every weight to zero.
-        transmission = np.exp(np.min(log_attenuation) - log_attenuation)
+        xp = numpy_for(self.weights, log_attenuation)
+        least = xp.min(xp.where(self.weights > 0, log_attenuation, np.inf))
+        transmission = xp.exp(xp.where(self.weights > 0, least - log_attenuation, 0))
         return Spectrum(self.kev, self.weights * transmission)
 
     def mean_attenuation(self, material: str | Material) -> float:
@@ -90,21 +110,27 @@ class Spectrum:
         Raises:
             InputError: The material is not known.
         """
-        return float(self.weights @ materials.material(material).attenuation(self.kev))
+        mean = self.weights @ materials.material(material).attenuation(self.kev)
+        return mean if is_traced(mean) else float(mean)
 
     def through(self, materials_in_beam: Sequence[str | Material]) -> PhotonEnergy:
         """The model from lengths in these materials, of shape (material, *ray), to log attenuation."""
         attenuation = [materials.material(name).attenuation(self.kev) for name in materials_in_beam]
-        return PhotonEnergy(self.weights.copy(), jnp.asarray(np.array(attenuation)))
+        table = jnp.array(attenuation)
+        if is_traced(self.weights):
+            # Unlit energies have huge attenuations, and must not set how negative a path can be.
+            is_lit = self.weights > _UNLIT
+            table = jnp.where(is_lit, table, jnp.minimum(table, jnp.max(table * is_lit)))
+        return PhotonEnergy(self.weights.copy(), table)
 
 
 def check_voltage(kv: float) -> None:
-    if not _LOWEST_KV <= kv <= HIGHEST_KEV:
+    if not is_traced(kv) and not _LOWEST_KV <= kv <= HIGHEST_KEV:
         raise InputError(f"The tube voltage is {kv}; give one from {_LOWEST_KV} to {HIGHEST_KEV:g} kV.")
 
 
 def check_filters(thicknesses_mm: Iterable[float]) -> None:
-    if not all(0 <= thickness < np.inf for thickness in thicknesses_mm):
+    if not all(is_traced(thickness) or 0 <= thickness < np.inf for thickness in thicknesses_mm):
         raise InputError("A filter's thickness must be a length in mm that is not negative.")
 
 
@@ -126,6 +152,9 @@ def tube_spectrum(
     """A textbook tube's spectrum behind filters, on an ideal energy-integrating detector. `Tube` is a real one's.
 
     By Kramers' law the number of photons of energy E is proportional to kv / E - 1. The detector weights each by E.
+
+    It is differentiable in the voltage and the filters. A traced voltage gives the same law on fixed energies, so that
+    the derivative is right across K-edges; that moves a scan by under 0.5%.
 
     Args:
         kv: The tube voltage in kV, from 10 to 800.
@@ -150,11 +179,17 @@ def tube_spectrum(
         filters_mm = {"Al": 1.0}
 
     if spekpy:
+        if is_traced(kv):
+            raise InputError("SpekPy cannot take a traced voltage; physics.Tube is a real tube that can.")
         try:
             from spekpy import Spek
         except ImportError:
             raise InputError("SpekPy is not installed; install jbhc with its `spekpy` extra.") from None
         kev, photons = Spek(kvp=kv, th=_ANODE_ANGLE_DEG, dk=_SPEKPY_BIN_KEV).get_spectrum()
+    elif is_traced(kv):
+        kev = np.sqrt(_FIXED_EDGES[:-1] * _FIXED_EDGES[1:])
+        below_end = kv - jnp.clip(_FIXED_EDGES.copy(), kv * _SOFT_BINS_LEFT_OUT / _KRAMERS_BINS, kv)
+        photons = -jnp.diff(below_end**2) / kev  # (kv - E) / E, summed over each bin
     else:
         kev = (np.arange(_SOFT_BINS_LEFT_OUT, _KRAMERS_BINS) + 0.5) * kv / _KRAMERS_BINS
         photons = kv / kev - 1

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jbhc._util.arrays import HostVector, Rays, RaysLike, Scalar, ScalarLike, Sinogram, VectorLike
 from jbhc._util.errors import InputError
+from jbhc._util.tracing import is_traced, numpy_for
 from jbhc.models import photon_energy
 from jbhc.physics.materials import HIGHEST_KEV, Material, material
 from jbhc.physics.spectra import Spectrum, check_filters, check_voltage
@@ -36,13 +37,13 @@ _NEGLIGIBLE = 1e-9  # of the open beam; bins with less are left out of a `Spectr
 
 
 @cache
-def _tabulated(substance: Material) -> HostVector:
-    return substance.attenuation(_KEV)
+def _at_unit_density(mass_fractions: tuple[tuple[str, float], ...]) -> HostVector:
+    return Material("", mass_fractions, 1.0).attenuation(_KEV)
 
 
 def _attenuation(substance: Material) -> HostVector:
-    """A copy, as are the energies below: JAX remembers the precision in which it first saw an array."""
-    return _tabulated(substance).copy()
+    """A new array, as are the energies below: JAX remembers the precision in which it first saw an array."""
+    return _at_unit_density(substance.mass_fractions) * substance.density
 
 
 class Tube(eqx.Module):
@@ -109,7 +110,7 @@ class Tube(eqx.Module):
     def __check_init__(self) -> None:
         if self.heel_mm.shape != (2,):
             raise InputError("heel_mm is two thicknesses: down the detector, and across it.")
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
+        if is_traced(self):
             return
         check_voltage(float(self.kv))
         check_filters(np.asarray(self.filters_mm))
@@ -129,7 +130,7 @@ class Tube(eqx.Module):
         depth = _DEPTH_MM * (self.kv / 100) ** _DEPTH_POWER / jnp.tan(jnp.radians(self.anode_deg))
         escaping = self._photons() / (1 + _attenuation(material("W")) * depth / 2) ** 2
 
-        filtration = self.filters_mm @ np.reshape([_attenuation(plate) for plate in self.filters], (-1, len(_KEV)))
+        filtration = self.filters_mm @ jnp.array([_attenuation(plate) for plate in self.filters]).reshape(-1, len(_KEV))
         # Relative to the energy that gets through best, so that a thick filter does not round every weight to 0.
         least = jax.lax.stop_gradient(jnp.where(escaping > 0, filtration, jnp.inf).min())
         signal = self.kev * escaping * jnp.exp(jnp.minimum(least - filtration, 0))
@@ -151,12 +152,14 @@ class Tube(eqx.Module):
     def spectrum(self) -> Spectrum:
         """The weights as a `Spectrum`, which is what `known-spectrum` and `Phantom.image` take."""
         order = np.argsort(_KEV)
-        weights = np.asarray(self.weights, float)[order]
-        return Spectrum(_KEV[order], np.where(weights > _NEGLIGIBLE, weights, 0))
+        weights = self.weights[order]
+        xp = numpy_for(weights)
+        weights = xp.asarray(weights, float)
+        return Spectrum(_KEV[order], xp.where(weights > _NEGLIGIBLE, weights, 0))
 
     def through(self, materials: Sequence[str | Material]) -> "TubeBeam":
         """The model from lengths in these materials, of shape (material, view, *row, column), to log attenuation."""
-        return TubeBeam(self, jnp.asarray(np.array([_attenuation(material(name)) for name in materials]), float))
+        return TubeBeam(self, jnp.array([_attenuation(material(name)) for name in materials], float))
 
 
 def with_heel(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from jbhc._core.scan import Scan
+from jbhc._core.scan import Scan, check_on_host
 from jbhc.prepare import axis_order, plausibility, repair, steps
 from jbhc.prepare.options import Preparation
 
@@ -55,6 +55,7 @@ def prepared(scan: Scan, preparation: Preparation | None = None) -> Scan:
         >>> scan.steps["unmeasured_rays"], scan.notes
         (1, ('Air read 0.2500, which was subtracted.',))
     """
+    check_on_host(scan, "The preparation of a scan")
     preparation = preparation or Preparation()
     for step in STEPS:
         scan = step(scan, preparation)

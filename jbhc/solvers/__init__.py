@@ -3,7 +3,7 @@
     driver, loop, solution, checkpoint   `solve`: when to stop, what it returns, and how it resumes
     step                                 `Step`, the protocol, and `Alternate`, which chains steps
     conjugate_gradient, newton_cg        Steps for many unknowns and smooth terms; `preconditioner` speeds them up
-    proximal                             Steps on the image for non-smooth terms
+    proximal, quasi_newton               Steps for non-smooth terms on any unknown, and for bounds alone
     admm, primal_dual                    Steps for terms g(K x); `choice` picks one for the terms added to a method
     split_problem, split_scales          What those two are built from, with `joint_prox` and `split_stationarity`
     barrier_newton, levenberg_marquardt  Steps for a few unknowns, with dense matrices and `whitening`
@@ -32,6 +32,7 @@ from jbhc.solvers.point import Point
 from jbhc.solvers.preconditioner import RampPreconditioner
 from jbhc.solvers.primal_dual import PrimalDual
 from jbhc.solvers.proximal import HardThresholding, ProximalGradient
+from jbhc.solvers.quasi_newton import BoundedQuasiNewton
 from jbhc.solvers.sensitivity import standard_errors
 from jbhc.solvers.stationarity import Remaining
 from jbhc.solvers.step import Alternate, Step, Update
@@ -42,6 +43,7 @@ __all__ = [
     "Alternate",
     "BarrierNewton",
     "Block",
+    "BoundedQuasiNewton",
     "ConjugateGradient",
     "FlipLabels",
     "HardThresholding",

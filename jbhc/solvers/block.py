@@ -13,6 +13,7 @@ from jbhc._util.errors import InputError
 from jbhc.objective import Barrier, NonSmooth, Objective
 from jbhc.objective.composite import SplitTerm
 from jbhc.objective.denoisers import DenoiserPrior
+from jbhc.objective.parts import On
 from jbhc.objective.term import Paths, TermLike, term_name
 from jbhc.solvers.point import Point, Problem, terms_of, total_value
 from jbhc.solvers.trees import add_scaled, depends_on
@@ -135,6 +136,8 @@ class Block:
             return
         if any(isinstance(term, DenoiserPrior) for term in terms):
             remedy = "ADMM, and unroll for a derivative"
+        elif all(isinstance(term, On) for term in terms):
+            remedy = "ProximalGradient(part=...), or BoundedQuasiNewton for bounds"
         elif self._makes_image or any(isinstance(term, SplitTerm) for term in terms):
             remedy = "PrimalDual or ADMM"
         else:
@@ -173,11 +176,9 @@ def joined(part: Part, other: Part) -> Part:
     return tuple(name for names in (part, other) for name in ([names] if isinstance(names, str) else names))
 
 
-def leaves_in_part(unknowns: PyTree, part: Part) -> PyTree[bool]:
-    """True for the floating-point leaves at or below the dotted names in `part`."""
-    paths_and_leaves, structure = jax.tree.flatten_with_path(unknowns)
-    names = [_dotted_name(path) for path, _ in paths_and_leaves]
-    solvable = [_dotted_name(path) for path, leaf in paths_and_leaves if eqx.is_inexact_array(leaf)]
+def names_in_part(unknowns: PyTree, part: Part) -> set[str]:
+    """The dotted names of the floating-point leaves at or below those in `part`."""
+    solvable = [_dotted_name(path) for path, leaf in jax.tree.leaves_with_path(unknowns) if eqx.is_inexact_array(leaf)]
     if part is None:
         chosen = set(solvable)
     else:
@@ -185,7 +186,13 @@ def leaves_in_part(unknowns: PyTree, part: Part) -> PyTree[bool]:
         chosen = {name for prefix in prefixes for name in _names_under(prefix, solvable)}
     if not chosen:
         raise InputError("There is nothing to solve for: the unknowns hold no floating-point arrays.")
-    return jax.tree.unflatten(structure, [name in chosen for name in names])
+    return chosen
+
+
+def leaves_in_part(unknowns: PyTree, part: Part) -> PyTree[bool]:
+    """True for those leaves."""
+    chosen = names_in_part(unknowns, part)
+    return jax.tree.map_with_path(lambda path, _: _dotted_name(path) in chosen, unknowns)
 
 
 def _dotted_name(path: jax.tree_util.KeyPath) -> str:

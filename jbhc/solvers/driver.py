@@ -168,16 +168,15 @@ def solve_differentiably(
     Block(objective, starting_point(objective, start), step.moves())  # and a term that is not smooth
     settings = _Settings(**(solve.__kwdefaults__ or {}) | options)
     solution = _solved(objective, start, step, settings, inner_iterations)
-    if not is_traced(solution.unknowns) or is_traced(
-        stop_gradient(solution.unknowns)
-    ):  # else the derivative has checked
+    derivative_has_checked = is_traced(solution.unknowns) and not is_traced(stop_gradient(solution.unknowns))
+    if not derivative_has_checked:
         warn_unless(_is_minimum(*stop_gradient((objective, step, solution))), NOT_A_MINIMUM)
     return solution
 
 
 @eqx.filter_jit
 def _is_minimum(objective: Problem, step: Step, solution: Solution) -> Flag:
-    point = replace(starting_point(objective, solution.unknowns), barrier_scale=solution.barrier_scale)
+    point = replace(starting_point(objective, solution.unknowns), barrier_scale=jnp.asarray(solution.barrier_scale))
     block = Block(objective, point, step.moves())
     remaining, totals = stop_gradient(newton_estimate(block, preconditioner_of(step))), solution.history["total"]
     return is_stationary(remaining, totals[-1], totals[0] - totals[-1], jnp.array(True), STATIONARITY_TOLERANCE)
@@ -224,7 +223,7 @@ def _solved(objective: Problem, start: PyTree, step: Step, settings: _Settings, 
         # What is being differentiated may hide in a closure. Conversion makes it a leaf, where it can be stopped.
         solution = stop_gradient(eqx.filter_closure_convert(lambda: settings.run_traced(*arguments)))()
     else:
-        solution = _run_on_host(*stop_gradient(arguments), loop, settings)
+        solution = _run_on_host(stop_gradient(objective), stop_gradient(start), stop_gradient(step), loop, settings)
     return with_implicit_derivative(*arguments, solution, inner_iterations)
 
 

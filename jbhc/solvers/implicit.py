@@ -142,7 +142,8 @@ def with_implicit_derivative(
     x, frozen = eqx.partition(unknowns, is_moved)
 
     def point_at(x: PyTree) -> Point:
-        return replace(starting_point(problem, eqx.combine(x, frozen)), barrier_scale=solution.barrier_scale)
+        point = starting_point(problem, eqx.combine(x, frozen))
+        return replace(point, barrier_scale=jnp.asarray(solution.barrier_scale))
 
     def gradient(x: PyTree) -> PyTree:
         return jax.grad(Block(problem, point_at(x), step.moves()).value)(x)

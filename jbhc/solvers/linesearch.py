@@ -20,7 +20,7 @@ LineValue = Callable[[Scalar], Scalar]
 # A chosen limit on the lengths tried, which lets a step shrink to about 1e-9 of the first.
 MOST_HALVINGS = 30
 # Armijo's share of the decrease that the slope promises. It is the usual value (Nocedal and Wright, section 3.1).
-_SUFFICIENT_DECREASE = 1e-4
+SUFFICIENT_DECREASE = 1e-4
 
 
 class Search(NamedTuple):
@@ -62,7 +62,7 @@ def backtrack(
 
     def try_half(previous: _Trial) -> _Trial:
         length = previous.length / 2
-        accepted = value_at(length) - value < _SUFFICIENT_DECREASE * length * slope
+        accepted = value_at(length) - value < SUFFICIENT_DECREASE * length * slope
         return _Trial(length, accepted, previous.tries + 1)
 
     def should_try_again(trial: _Trial) -> Flag:

@@ -33,7 +33,7 @@ _FAR_BY_SIZE = 0.02  # of the unknowns
 _FAR_BY_ERRORS = 0.03  # standard deviations, as a root mean square over the unknowns
 
 # Without a matrix.
-_LANCZOS_STEPS = 32 * 2 ** np.arange(8)  # tried in turn. The square root of the Hessian's condition number are needed
+_LANCZOS_STEPS = tuple(32 << doubling for doubling in range(8))  # in turn; the root of H's condition number is needed
 _LANCZOS_TOLERANCE = 2e-3  # of the result, by which the last quarter of the steps may change it
 
 
@@ -233,5 +233,5 @@ def _lanczos(times_hessian: Function, start: Vector, coefficients: Float[Array, 
         return _Lanczos(state.present, following, length, state.total + coefficient * state.present), (diagonal, length)
 
     zero = jnp.zeros_like(start)
-    last, (diagonal, off_diagonal) = jax.lax.scan(step, _Lanczos(zero, start, zero[0], zero), coefficients)
-    return last.total, diagonal, off_diagonal
+    last, diagonals = jax.lax.scan(step, _Lanczos(zero, start, zero[0], zero), coefficients)
+    return last.total, *diagonals

@@ -14,8 +14,8 @@ from jbhc.solvers.trees import add_scaled, dot, negated, norm
 
 # The conjugate gradients that estimate the Newton step. Both are chosen values. Each iteration costs as much as one
 # of the solve's, and lets the estimate see flatter directions.
-_ESTIMATE_ITERATIONS = 30
-_ESTIMATE_TOLERANCE = 1e-3
+ESTIMATE_ITERATIONS = 30
+ESTIMATE_TOLERANCE = 1e-3
 # Of the way; a chosen allowance for the error of its estimate.
 _NEXT_TO_ZERO = 0.1
 # Of x. Once rounding has halted the steps no tolerance can be met, and a way below this chosen share is near enough.
@@ -55,7 +55,7 @@ def newton_estimate(block: Block, preconditioner: Preconditioner = None) -> Rema
     _, gradient = block.value_and_grad()
     precondition = None if preconditioner is None else partial(block.on_image, preconditioner)
     uphill, _ = solve_newton_system(
-        hessian_product(block), gradient, precondition, _ESTIMATE_ITERATIONS, _ESTIMATE_TOLERANCE
+        hessian_product(block), gradient, precondition, ESTIMATE_ITERATIONS, ESTIMATE_TOLERANCE
     )
     return Remaining.of(negated(uphill), block.x, decrease=jnp.abs(dot(gradient, uphill)) / 2)
 

@@ -100,6 +100,8 @@ TERMS = {
     "WaveletL1": (0.2, objective.Wavelet("db2", 2)),
     "Bounds": (0.1, 0.9),
     "Composite": (objective.L21(0.3), lambda prediction: jnp.diff(prediction.image)),
+    "On": ("model.spectrum", objective.L1(0.3)),
+    "JointTotalVariation": (0.3, "extra", True),
     "GroupSparsity": (0.3, (3, 2)),
     "TotalGeneralisedVariation": (0.3, 1.5),
     "UndecimatedWaveletL1": (0.2, objective.Wavelet("db2", 1)),
@@ -181,6 +183,7 @@ def test_term(kind):
         labelled = kind in (objective.LabelPrior, objective.ThresholdCoupling)
         term = kind(*TERMS[kind.__name__])
         extra = {"tgv_slope": np.stack([MEASURED, -IMAGE])} if kind is objective.TotalGeneralisedVariation else None
+        extra = np.stack([MEASURED, IMAGE]) if kind is objective.JointTotalVariation else extra
         unknowns = Unknowns(IMAGE, SPECTRAL, MEASURED > 1 if labelled else None, extra)
         report = check_derivatives(f, (term, unknowns))
     assert report.ok, report

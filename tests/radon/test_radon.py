@@ -124,3 +124,17 @@ def test_wrong_shape_is_refused():
 def test_impossible_geometry_is_refused(arguments, cause):
     with pytest.raises(InputError, match=cause):
         Geometry(**{"angles_deg": [0, 1], "columns": 8, "detector_pitch": 1, **arguments})
+
+
+@pytest.mark.parametrize("kind", ["fast", "direct", "sharded"])
+def test_subsets_add_up_to_the_operator(kind, quick_compile):
+    geometry = jbhc.Geometry(np.arange(7) * 50.0, 16, 1.0, 40, 60)
+    radon = jbhc.Radon(geometry) if kind == "fast" else jbhc.DirectRadon(geometry)
+    subsets = (jbhc.ShardedRadon(radon) if kind == "sharded" else radon).subsets(2)
+    image = np.random.default_rng(0).random(radon.grid.shape, np.float32)
+    sinogram = radon(image)
+    pieces = subsets.split(sinogram)
+    np.testing.assert_allclose(jax.lax.map(lambda index: subsets(image, index), np.arange(2)), pieces, atol=1e-2)
+    np.testing.assert_allclose(subsets.T(pieces[0], 0) + subsets.T(pieces[1], 1), radon.T(sinogram), atol=5e-2)
+    with pytest.raises(jbhc.InputError, match="no subset 2"):
+        subsets(image, 2)

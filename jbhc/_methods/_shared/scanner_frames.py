@@ -16,7 +16,8 @@ from jbhc._core.frames import RAYS_AT_ONCE, Derived, Frames, Mapped
 from jbhc._methods._shared.resampling import resampled
 from jbhc._methods._shared.statistics import open_beam_counts
 from jbhc._methods.base import Job
-from jbhc._util.arrays import Block, Indices, Scalar, Sinogram
+from jbhc._util.arrays import Block, Indices, Scalar, ScalarLike, Sinogram, SinogramLike
+from jbhc._util.errors import InputError
 from jbhc._util.programs import kept_jit
 from jbhc.models import Scanner
 
@@ -48,6 +49,38 @@ class ByCurve(eqx.Module):
 
     def line_integrals(self, primary: Sinogram) -> Sinogram:
         return jnp.interp(primary, self.measured, self.corrected, left="extrapolate", right="extrapolate")
+
+
+class Layer(eqx.Module):
+    """A fitted correction as a JAX function, from measured log attenuation to corrected. It is a pytree.
+
+    Attributes:
+        scanner: The stages that are undone.
+        linearise: The beam's inverse.
+        mixture: What each ray is made of, in the shape of the fitted scan; empty for one material.
+        counts: Photons per ray in air.
+    """
+
+    scanner: Scanner
+    linearise: Linearise
+    mixture: tuple[SinogramLike, ...]
+    counts: ScalarLike
+
+    def __call__(self, measured: SinogramLike) -> Sinogram:
+        if self.mixture and np.shape(measured) != np.shape(self.mixture[0]):
+            raise InputError(
+                f"This correction is for rays of shape {np.shape(self.mixture[0])}, since it knows what each is made "
+                f"of, and was given {np.shape(measured)}. Use jax.vmap for a batch, or jbhc.apply for another part."
+            )
+        return _through(self, measured)
+
+
+@eqx.filter_jit
+def _through(layer: Layer, measured: SinogramLike) -> Sinogram:
+    def linearise(primary: Sinogram) -> Sinogram:
+        return layer.linearise(primary, *layer.mixture)
+
+    return layer.scanner.line_integrals(measured, linearise, open_beam_counts=layer.counts)
 
 
 def curve_frames(job: Job, scanner: Scanner, curve: Curve) -> Frames:

@@ -16,14 +16,16 @@ from scipy import ndimage, special
 
 from jbhc._core.frames import Frames, Mapped
 from jbhc._core.geometry import Geometry
+from jbhc._core.scan import Scan
 from jbhc._methods._shared.linearisation import matching_scale
 from jbhc._methods._shared.resampling import resampled
-from jbhc._methods._shared.scanner_frames import scanner_frames
+from jbhc._methods._shared.scanner_frames import Layer, scanner_frames
 from jbhc._methods._shared.statistics import open_beam_counts
 from jbhc._methods.auto.model import BlindModel
 from jbhc._methods.base import Job
 from jbhc._segmentation.segmentation import Segmentation
 from jbhc._util.arrays import Block, HostImage, HostSinogram, Scalar, Sinogram, SinogramLike
+from jbhc._util.limits import check_fits
 from jbhc._util.programs import kept_jit
 from jbhc.models import Blur, Scanner
 
@@ -230,6 +232,18 @@ class Correction:
         mixture = [resampled(np.asarray(values), self.geometry, geometry) for values in self.mixture]
         solved = scanner_frames(job, scanner, _ByMixture(scanner.beam, np.float32(scale)), mixture)
         return self.with_fill(solved, geometry, scale)
+
+    def layer(self, scan: Scan, scale: float = 1.0) -> Layer:
+        """As `applied_to`, without the fill."""
+        geometry = scan.geometry
+        check_fits("The correction", (len(self.mixture), *geometry.shape), "take a binned scan, or a few rows")
+        scanner = replace(self.model.scanner(np.float32(geometry.columns)), blur=self.blur(geometry))
+        frames = (resampled(np.asarray(values), self.geometry, geometry) for values in self.mixture)
+        mixture = tuple(jnp.asarray(values.gather().reshape(geometry.shape)) for values in frames)
+        counts = jnp.asarray(open_beam_counts(scan), "float32")
+        return Layer(
+            replace(scanner, beam=None), _ByMixture(scanner.beam, jnp.asarray(scale, "float32")), mixture, counts
+        )
 
     def with_fill(self, solved: Frames, geometry: Geometry, scale: float) -> Frames:
         """Frames of line integrals times `scale`, with the starved rays filled in."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -78,7 +79,7 @@ def corrected_outcomes(estimates: Sequence[Estimate], segmentation: Segmentation
         **scanner_details(scanner),
     }
     shared = Outcome(scanner=scanner, glare=scanner.glare, scatter=scanner.scatter, details=details, **found)
-    return [with_frames(shared, estimate, own) for estimate, own in zip(estimates, frames, strict=True)]
+    return [with_frames(shared, estimate, own, scale) for estimate, own in zip(estimates, frames, strict=True)]
 
 
 def _scale(estimates: Sequence[Estimate]) -> float:
@@ -115,8 +116,8 @@ def _by_curve(estimate: Estimate, scanner: Scanner, fitted: Geometry, curve: Cur
     return estimate.applied.with_fill(curve_frames(estimate.whole, own_scanner, curve), geometry, scale)
 
 
-def with_frames(shared: Outcome, estimate: Estimate, frames: Frames) -> Outcome:
-    """With the corrected frames of the estimate's whole scan, and the figures on their noise."""
+def with_frames(shared: Outcome, estimate: Estimate, frames: Frames, scale: float = 1.0) -> Outcome:
+    """With the whole scan's corrected frames, which are the estimate's times `scale`, and their noise figures."""
     scan = estimate.whole.scan
     corrected = scan.changed(sinogram=frames).held()
     fill = estimate.applied.fill
@@ -126,7 +127,10 @@ def with_frames(shared: Outcome, estimate: Estimate, frames: Frames) -> Outcome:
         "noise_amplification": noise_amplification(scan.sample, corrected.sample),
     }
     history = {name: np.array([values[name] for values in estimate.history]) for name in estimate.history[0]}
-    return replace(shared, corrected=corrected.frames, details=shared.details | details, history=history)
+    layer = None if shared.curve else partial(estimate.applied.layer, scan, scale)
+    return replace(
+        shared, make_layer=layer, corrected=corrected.frames, details=shared.details | details, history=history
+    )
 
 
 def noise_amplification(measured: HostSinogram, corrected: HostSinogram) -> float:

@@ -38,6 +38,7 @@ RESULT_FILES = (
     "result.json",
 )
 COMPARISON = "comparison.json"
+BENCH_FILES = ("table.md", "table.tex", "scores.csv", "sheet.png", "sheet.pdf")
 # In an output folder: the folder of a job's unfinished work.
 UNFINISHED = "jbhc.partial"
 # In a folder within a result: the `files` that jbhc wrote, and for corrected frames the method (`corrected_by`).

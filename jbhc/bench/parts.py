@@ -1,14 +1,17 @@
 """Kinds of thing that labs scan, each drawn at random with its scanner's settings. Lengths are in mm.
 
-A kind is a function from a random generator to a `Part`. A part's first material is its host.
+A kind is a function from a random generator to a `Part`. A part's first material is its host. Any change to a draw
+needs a new `VERSION` of the benchmark.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jbhc import physics
-from jbhc.physics import Ellipsoid, Phantom, Polygon
+from jbhc._util.arrays import HostVector
+from jbhc.physics import Ellipsoid, Material, Phantom, Polygon
 
 EPOXY = physics.material("C21H24O4:1.2")
 GLASS_EPOXY = physics.mixture({EPOXY: 42, "SiO2": 36, "CaO": 13, "Al2O3": 9}, 1.9, "glass epoxy")
@@ -24,50 +27,64 @@ ELECTROLYTE = physics.mixture({"Zn": 66, "KOH": 13, "H2O": 21}, 2.9, "zinc gel")
 GLASS = physics.mixture({"SiO2": 73, "Na2O": 15, "CaO": 12}, 2.5, "glass")
 ALUMINA, ZIRCONIA, WOOD = "Al2O3:3.9", "ZrO2:6.05", "C6H10O5:0.6"
 
+_TRIES = 80  # to place one circle
+
 
 class Part(NamedTuple):
+    """A part, and the tube for it. To benchmark a kind of your own, write a function from a NumPy generator to one.
+
+    Attributes:
+        phantom: Its first material is the host, which is given a faint flaw.
+        radius: In mm, of a circle about the axis that holds it all.
+        kv: The tube's voltage.
+        filters: The thickness in mm of each of the tube's filters.
+    """
+
     phantom: Phantom
-    radius: float  # of a circle about the axis that holds it all
+    radius: float
     kv: float
-    filters: dict
+    filters: dict[str | Material, float]
 
 
-def rectangle(centre, width, height, turn=0.0):
+Kind = Callable[[np.random.Generator], Part]
+
+
+def rectangle(centre: complex, width: float, height: float, turn: float = 0.0) -> Polygon:
     """Centres are complex numbers; the rectangle and its centre are both turned about the axis."""
     corners = (centre + np.array([-1 - 1j, 1 - 1j, 1 + 1j, -1 + 1j]).real * width / 2) * np.exp(1j * turn)
     corners += 1j * np.array([-1, -1, 1, 1]) * height / 2 * np.exp(1j * turn)
     return Polygon(np.c_[corners.real, corners.imag])
 
 
-def circle(centre, radius):
+def circle(centre: complex, radius: float) -> Ellipsoid:
     return Ellipsoid(np.real(centre), np.imag(centre), radius)
 
 
-def star(centre, radius, depth, points, turn):
+def star(centre: complex, radius: float, depth: float, points: int, turn: float) -> Polygon:
     angles = np.linspace(0, 2 * np.pi, 8 * points, endpoint=False)
     outline = centre + radius * (1 + depth * np.tanh(2 * np.cos(points * angles))) * np.exp(1j * (angles + turn))
     return Polygon(np.c_[outline.real, outline.imag])
 
 
-def with_tube(phantom, centre, outer, inner, material):
+def with_tube(phantom: Phantom, centre: complex, outer: float, inner: float, material: str | Material) -> Phantom:
     return phantom.add(circle(centre, outer), material).add(circle(centre, inner), material, -1)
 
 
-def packed(rng, radii, reach, gap=0.0):
+def packed(rng: np.random.Generator, radii: HostVector, reach: float, gap: float = 0.0) -> list[tuple[complex, float]]:
     """The centre and radius of each circle that found room within `reach` of the origin."""
-    placed = []
+    placed: list[tuple[complex, float]] = []
     for radius in np.sort(radii)[::-1]:
-        trials = (reach - radius) * np.sqrt(rng.random(80)) * np.exp(2j * np.pi * rng.random(80))
+        trials = (reach - radius) * np.sqrt(rng.random(_TRIES)) * np.exp(2j * np.pi * rng.random(_TRIES))
         free = [at for at in trials if all(abs(at - other) > radius + size + gap for other, size in placed)]
         placed += [(free[0], radius)] if free else []
     return placed
 
 
-def offset(rng, most):
+def offset(rng: np.random.Generator, most: float) -> complex:
     return complex(*rng.uniform(-most, most, 2))
 
 
-def circuit_board(rng):
+def circuit_board(rng: np.random.Generator) -> Part:
     """A chip in its package, on solder balls, on a board with copper planes a pixel thick."""
     turn = rng.uniform(0, np.pi)
     phantom = Phantom().add(rectangle(-1.2j, 15, 2.4, turn), GLASS_EPOXY)
@@ -81,7 +98,7 @@ def circuit_board(rng):
     return Part(phantom, 8, rng.uniform(130, 170), {"Cu": 0.2})
 
 
-def cable(rng):
+def cable(rng: np.random.Generator) -> Part:
     """Three stranded copper cores in PVC, inside a ring of steel wires."""
     centre, turn = offset(rng, 0.8), rng.uniform(0, 2)
     phantom = Phantom().add(circle(centre, 9), "pvc")
@@ -93,7 +110,7 @@ def cable(rng):
     return Part(phantom, 10.2, rng.uniform(170, 220), {"Cu": 0.5})
 
 
-def die_casting(rng):
+def die_casting(rng: np.random.Generator) -> Part:
     """A lobed magnesium housing with pores, a brass bush and steel thread inserts."""
     turn = rng.uniform(0, 2)
     phantom = Phantom().add(star(0, 19, 0.16, 3, turn), "Mg").add(circle(0, 6), "Mg", -1)
@@ -104,7 +121,7 @@ def die_casting(rng):
     return Part(phantom, 22.5, rng.uniform(130, 180), {"Cu": 0.25})
 
 
-def crown(rng):
+def crown(rng: np.random.Generator) -> Part:
     """A zirconia crown on dentine, with a titanium post."""
     turn, wall = rng.uniform(0, 180), rng.uniform(0.35, 0.6)
     core = Ellipsoid(0.2, 0.1, 3.6, 2.9, turn)
@@ -113,7 +130,7 @@ def crown(rng):
     return Part(phantom, 4.6, rng.uniform(110, 150), {"Cu": 0.25})
 
 
-def composite_joint(rng):
+def composite_joint(rng: np.random.Generator) -> Part:
     """Carbon fibre and aluminium plates, joined by titanium bolts."""
     turn = rng.uniform(0, np.pi)
     phantom = Phantom().add(rectangle(4j, 40, 12, turn), CARBON_FIBRE).add(rectangle(-4j, 36, 4, turn), "Al")
@@ -124,7 +141,7 @@ def composite_joint(rng):
     return Part(phantom, 22.6, rng.uniform(140, 190), {"Cu": 0.25})
 
 
-def soil_core(rng):
+def soil_core(rng: np.random.Generator) -> Part:
     """Soil with stones and worm holes, in a PVC pipe."""
     centre = offset(rng, 1)
     phantom = with_tube(Phantom().add(circle(centre, 27), SOIL), centre, 30, 27, "pvc")
@@ -135,7 +152,7 @@ def soil_core(rng):
     return Part(phantom, 31.5, rng.uniform(90, 140), {"Al": 1})
 
 
-def metal_foam(rng):
+def metal_foam(rng: np.random.Generator) -> Part:
     """Aluminium foam in a steel skin."""
     centre = offset(rng, 0.7)
     phantom = with_tube(Phantom().add(circle(centre, 14), "Al"), centre, 14.7, 14, "steel")
@@ -144,7 +161,7 @@ def metal_foam(rng):
     return Part(phantom, 15.8, rng.uniform(100, 150), {"Al": 1})
 
 
-def fossil(rng):
+def fossil(rng: np.random.Generator) -> Part:
     """A chambered shell of calcite in shale, with some chambers filled by pyrite."""
     phantom, centre = Phantom().add(star(0, 17, 0.07, 5, rng.uniform(0, 2)), SHALE), offset(rng, 2)
     for angle in np.arange(2, 11, 0.75):
@@ -155,7 +172,7 @@ def fossil(rng):
     return Part(phantom, 18.5, rng.uniform(110, 160), {"Al": 2})
 
 
-def spark_plug(rng):
+def spark_plug(rng: np.random.Generator) -> Part:
     """An alumina insulator between a hexagonal steel shell and a nickel electrode with a copper core."""
     centre, angles = offset(rng, 0.6), rng.uniform(0, 1) + np.pi * np.arange(6) / 3
     corners = centre + 9.2 * np.exp(1j * angles)
@@ -165,28 +182,29 @@ def spark_plug(rng):
     return Part(phantom, 10.2, rng.uniform(180, 225), {"Cu": 0.5})
 
 
-def gear_train(rng):
+def gear_train(rng: np.random.Generator) -> Part:
     """Brass, steel and nylon gears on steel shafts, in a plastic case."""
     turn = rng.uniform(0, np.pi)
     phantom = Phantom().add(rectangle(0, 24, 17, turn), "pmma").add(rectangle(0, 19.5, 12.5, turn), "pmma", -1)
-    for at, radius, material in [(-5.2, 3.6, "nylon"), (1.4 + 2.2j, 2.6, BRASS), (6 - 1.8j, 2.4, "steel")]:
+    materials: list[str | Material] = ["nylon", BRASS, "steel"]
+    for at, radius, material in zip((-5.2, 1.4 + 2.2j, 6 - 1.8j), (3.6, 2.6, 2.4), materials, strict=True):
         at = (at + offset(rng, 0.2)) * np.exp(1j * turn)
         phantom = phantom.add(star(at, radius, 0.1, 9, rng.uniform(0, 1)), material)
         phantom = phantom.insert(circle(at, 0.6), "steel", material)
     return Part(phantom, 14.9, rng.uniform(150, 200), {"Cu": 0.25})
 
 
-def timber(rng):
+def timber(rng: np.random.Generator) -> Part:
     """Wood with growth rings, a knot and steel nails."""
     phantom, pith = Phantom().add(rectangle(0, 44, 40, rng.uniform(0, 1)), WOOD), offset(rng, 1)
-    for radius in np.arange(3, 18, 3):
+    for radius in range(3, 18, 3):
         phantom = phantom.add(circle(pith, radius), WOOD, 0.25).add(circle(pith, radius - 1), WOOD, -0.25)
     for at, _ in packed(rng, np.full(3, 4.0), 19):
         phantom = phantom.add(circle(at, rng.uniform(0.7, 1.3)), "steel")
     return Part(phantom, 30, rng.uniform(90, 130), {"Al": 2})
 
 
-def alkaline_cell(rng):
+def alkaline_cell(rng: np.random.Generator) -> Part:
     """Zinc gel round a brass nail, inside manganese dioxide, inside a steel can."""
     centre = offset(rng, 0.4)
     phantom = with_tube(Phantom(), centre, 6.7, 4.5, "MnO2C0.6:3.2").add(circle(centre, 4.3), ELECTROLYTE)
@@ -195,7 +213,7 @@ def alkaline_cell(rng):
     return Part(phantom, 7.6, rng.uniform(130, 170), {"Cu": 0.1})
 
 
-def injector(rng):
+def injector(rng: np.random.Generator) -> Part:
     """A glass cartridge of water beside a steel spring and needle, in a plastic pen."""
     turn = np.exp(1j * rng.uniform(0, 7))
     phantom = Phantom().add(circle(0, 10), "polystyrene").add(circle(2.5 * turn, 5.4), "polystyrene", -1)
@@ -205,10 +223,10 @@ def injector(rng):
     return Part(phantom, 10.2, rng.uniform(80, 120), {"Al": 1})
 
 
-def by_name(*kinds):
+def _by_name(*kinds: Kind) -> dict[str, Kind]:
     return {kind.__name__.replace("_", "-"): kind for kind in kinds}
 
 
-# `auto` was designed with the first group in view. The second is kept apart, as a check on parts it has not met.
-SEEN = by_name(circuit_board, cable, die_casting, crown, composite_joint, soil_core)
-UNSEEN = by_name(metal_foam, fossil, spark_plug, gear_train, timber, alkaline_cell, injector)
+DRAWS = _by_name(circuit_board, cable, die_casting, crown, composite_joint, soil_core)
+DRAWS |= _by_name(metal_foam, fossil, spark_plug, gear_train, timber, alkaline_cell, injector)
+KINDS = tuple(DRAWS)
