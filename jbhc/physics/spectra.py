@@ -154,7 +154,8 @@ def tube_spectrum(
     By Kramers' law the number of photons of energy E is proportional to kv / E - 1. The detector weights each by E.
 
     It is differentiable in the voltage and the filters. A traced voltage gives the same law on fixed energies, so that
-    the derivative is right across K-edges; that moves a scan by under 0.5%.
+    the derivative is right across K-edges; that moves a scan by under 0.5%. Out of range it cannot be refused, and gives
+    NaN.
 
     Args:
         kv: The tube voltage in kV, from 10 to 800.
@@ -190,6 +191,7 @@ def tube_spectrum(
         kev = np.sqrt(_FIXED_EDGES[:-1] * _FIXED_EDGES[1:])
         below_end = kv - jnp.clip(_FIXED_EDGES.copy(), kv * _SOFT_BINS_LEFT_OUT / _KRAMERS_BINS, kv)
         photons = -jnp.diff(below_end**2) / kev  # (kv - E) / E, summed over each bin
+        photons *= jnp.where((kv >= _LOWEST_KV) & (kv <= HIGHEST_KEV), 1, jnp.nan)
     else:
         kev = (np.arange(_SOFT_BINS_LEFT_OUT, _KRAMERS_BINS) + 0.5) * kv / _KRAMERS_BINS
         photons = kv / kev - 1

@@ -179,3 +179,9 @@ def test_a_measured_disc_from_60_degrees(data):
 def test_a_strength_of_zero_is_refused():
     with pytest.raises(jbhc.InputError, match="positive"):
         jbhc.correct(scanned(PINNED, FEW), "auto-tv", strength=0)
+
+
+@pytest.mark.slow
+def test_a_round_part_is_flattened_by_the_refit_on_predicted_views():
+    """The joint fit alone leaves over 70% of this cell's artifact."""
+    assert jbhc.bench.run("auto-tv", "60-views", "alkaline-cell", columns=320).rows[0].share_left < 20

@@ -63,5 +63,6 @@ def test_what_cannot_be_traced_says_so_and_names_what_can(casting):
 
     with pytest.raises(InputError, match=r"jbhc\.correct.*`correction`"):
         jax.grad(corrected)(1.0)
+    assert np.isnan(jax.jit(total_shadow)(900.0))
     with pytest.raises(InputError, match="pass the masks"):
         jax.jit(metrics.cupping)(jnp.ones((8, 8)))

@@ -123,13 +123,18 @@ class Beam:
         return jax.device_get(_values_and_slopes(self.model, self.halos, self.shares, self.paths))
 
     @property
+    def values(self) -> HostSinogram:
+        """y."""
+        return self._tangent[0]
+
+    @property
     def slopes(self) -> HostSinogram:
         """Of y against T."""
         return np.maximum(self._tangent[1], _LEAST_SLOPE)
 
     def linearised(self, scales: Scales, weights: PriorWeights) -> Linearised:
         """Its offsets start where they fit the present image best. With too many rays it has none."""
-        values, _ = self._tangent
+        values = self.values
         ray_jacobian, prior_at_start, prior_jacobian = self._to_first_order(weights)
         ray_hessian = np.zeros((len(ray_jacobian),) * 2)
         ray_downhill = np.zeros(len(ray_jacobian))
@@ -170,7 +175,7 @@ class Beam:
 
     def _to_first_order(self, weights: PriorWeights) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The Jacobian of y, the prior's residuals, and their Jacobian. The parameter is the first axis."""
-        values, _ = self._tangent
+        values = self.values
         if values.size > MOST_FITTED_RAYS:
             return np.zeros((0, *values.shape), np.float32), np.zeros(0), np.zeros((0, 0))
         jacobians = _jacobians(self.model, self.physics, self.halos, self.shares, self.paths)

@@ -10,7 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from jbhc._methods._shared.customisation import Customisation
-from jbhc._methods.auto_tv.outcome import outcome_of
+from jbhc._methods.auto_tv.completion import can_be_completed, refitted
+from jbhc._methods.auto_tv.outcome import UNEXPLAINED, outcome_of
 from jbhc._methods.auto_tv.rounds import first_image, round_of_any_materials, round_of_one_material
 from jbhc._methods.auto_tv.state import State, around_the_part, coarsened, finer_jobs, has_very_few_views
 from jbhc._methods.auto_tv.wedge import as_one_material, roughly_filled
@@ -61,7 +62,7 @@ def auto_tv(job: Job, custom: Customisation, *, strength: float = 1.0) -> Outcom
 
 
 def _as_any_materials(whole: Job, strength: float) -> State:
-    """The early rounds. Stray signal is a rival model, which must earn its place."""
+    """The early rounds. A model with stray signal is a rival, which must earn its place, and so is `auto`'s."""
     working = coarsened(whole, _WORKING_VOXELS if whole.grid.slices else _WORKING_PIXELS)
     if has_wedge(whole.scan.geometry):
         state = roughly_filled(whole, strength).moved_to(working)
@@ -75,4 +76,14 @@ def _as_any_materials(whole: Job, strength: float) -> State:
         if number == _STRAY_ROUND:
             rival = round_of_any_materials(before.with_stray(), _SHORT)
             state = rival if rival.cost < _STRAY_COST * state.cost else state
-    return state
+    return _flatter_fit(state) if can_be_completed(working) else state
+
+
+def _flatter_fit(joint: State) -> State:
+    """The refit, if it leaves the regions flatter and explains the views. Its first round only rids it of FBP's blur."""
+    try:
+        refit = round_of_any_materials(refitted(joint), _AFTER_ENLARGING)
+    except FloatingPointError:
+        return joint
+    old, new = (round_of_any_materials(state, _AFTER_ENLARGING) for state in (joint, refit))
+    return new if new.unevenness < old.unevenness and new.misfit < max(old.misfit, UNEXPLAINED) else joint

@@ -12,7 +12,7 @@ from jbhc._methods.base import Job, Outcome
 from jbhc._radon.coverage import has_wedge, missing_wedge
 
 # Times the noise and the error allowed to the model. Sound fits left 0.3 to 0.7, and views that disagree 1.7 or more.
-_UNEXPLAINED = 1.3
+UNEXPLAINED = 1.3
 
 
 def outcome_of(job: Job, state: State) -> Outcome:
@@ -50,7 +50,7 @@ def outcome_of(job: Job, state: State) -> Outcome:
 def _warnings(state: State) -> list[str]:
     misfit = state.misfit
     warnings = []
-    if not misfit < _UNEXPLAINED:
+    if not misfit < UNEXPLAINED:
         warnings.append(
             f"The image leaves {misfit:.1f} times as much of the views unexplained as noise would. Check the centre of "
             "rotation, the angles and the flat field, and that the part is within the field of view."

@@ -40,6 +40,7 @@ _PHYSICS = 30.0
 _CHANGE = 10.0
 _FIRST_CAUTION = 100.0  # a factor on that, as the first expansions are made far from the fit
 _FALL = 0.3  # of that factor, each round
+_HOLDING = 1e6  # in that factor's place, for a model that is held; a user's step may still name it
 _CONVEX_ROUNDS = 2  # before total variation saturates
 _EARLY_REFITS = 2  # of the model alone, in those rounds; one step from afar overshoots, and mottles the image
 
@@ -73,7 +74,7 @@ def _improved(custom: Customisation, state: State, segmentation: Segmentation) -
     project: Callable[[Any], Sinogram] = custom.operator or job.radon
     band_paths = np.array([project(segmentation.band(index)) for index in range(BANDS)])
     beam = Beam.of(state, model, np.asarray(project(state.image)), band_paths, segmentation.typical)
-    change_weight = _CHANGE * max(1, _FIRST_CAUTION * _FALL**state.rounds)
+    change_weight = _CHANGE * (_HOLDING if state.is_held else max(1, _FIRST_CAUTION * _FALL**state.rounds))
 
     def expanded(beam: Beam) -> tuple[Scales, Linearised]:
         scales = Scales.of(job, state.image, beam.slopes, state.strength)
@@ -87,8 +88,8 @@ def _improved(custom: Customisation, state: State, segmentation: Segmentation) -
         *scales.data_and_sparsity(saturated=state.rounds >= _CONVEX_ROUNDS),
         pixel_flatness(segmentation, _FLATNESS * scales.seen**_SEEN_POWER * scales.stiffness),
     ]
-    if not linearised.is_fitted:  # a large scan, whose solve needs the memory
-        del band_paths, beam
+    if state.is_held or not linearised.is_fitted:
+        del band_paths, beam  # a large scan's solve needs the memory
         return _solved(state, custom, terms, linearised, scales)
     bands = np.array([segmentation.band(index) for index in range(BANDS)])
     terms.append(BandAnchor.of(state.image, bands, band_paths, scales.weights * beam.slopes**2))

@@ -34,6 +34,7 @@ class State:
         strength: The user's factor on total variation.
         level: The grey of the one material, if the part is taken to have no other; else None.
         has_stray: Whether veiling glare and scatter are fitted.
+        is_held: Whether the model is settled, so that rounds move the image alone.
         rounds: How many have been run. The attributes below are from the last of them.
         paths: The corrected projections: those of the image, and what it leaves unexplained.
         misfit: The root mean square of the measured log attenuation less the model's, in standard deviations.
@@ -44,6 +45,7 @@ class State:
     strength: float
     level: float | None = None
     has_stray: bool = False
+    is_held: bool = False
     rounds: int = 0
     model: BlindModel | None = None
     solution: Solution | None = None
@@ -54,6 +56,12 @@ class State:
     def cost(self) -> float:
         assert self.solution is not None
         return float(self.solution.history["total"][-1])
+
+    @property
+    def unevenness(self) -> float:
+        """The part of the cost that is for regions which are not flat."""
+        assert self.solution is not None
+        return float(self.solution.history["region_flatness"][-1])
 
     @property
     def gains(self) -> HostVector:
