@@ -45,7 +45,7 @@ def test_the_score_ignores_scale_and_measures_a_blend_and_a_lost_flaw(sample):
 
 
 def test_an_image_of_nothing_gets_no_good_score(sample):
-    for image in (0 * sample.best, np.nan * sample.best, sample.best[1:]):
+    for image in (0 * sample.best, -sample.best, np.nan * sample.best, sample.best[1:]):
         with pytest.raises(InputError, match="image"):
             sample.share_left(image)
     for image in (np.ones_like(sample.best), np.random.default_rng(0).random(sample.best.shape)):

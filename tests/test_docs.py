@@ -39,7 +39,7 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": __name__})
     printed = capsys.readouterr().out
-    assert "converged" in printed or page.name == "models.md"  # which solves nothing
+    assert "converged" in printed or page.name in ("models.md", "bench.md")  # which solve nothing
     assert "WRONG" not in printed and "nan" not in printed
 
 

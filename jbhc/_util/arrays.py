@@ -38,3 +38,7 @@ Indices: TypeAlias = Int[np.ndarray, " n"]
 def as_float32(values: Any) -> np.ndarray:
     """On the host, in the precision that compiled programs take."""
     return np.asarray(values, np.float32)
+
+
+def broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
+    return len(shape) <= len(to) and all(own in (1, size) for own, size in zip(shape[::-1], to[::-1], strict=False))

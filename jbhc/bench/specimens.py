@@ -73,7 +73,7 @@ class Specimen:
         smooth = self._smoothed(np.asarray(image))
         twins = [*map(self._smoothed, self.materials), ndimage.laplace(smooth)]
         levels = least_squares(twins, smooth)
-        if levels[0] == 0:
+        if levels[0] == 0 or np.vdot(smooth, self.best) <= 0:
             raise InputError("The image shows nothing of the part.")
         return (smooth - np.tensordot(levels, twins, 1)) / abs(levels[0])
 

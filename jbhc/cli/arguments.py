@@ -162,7 +162,12 @@ def _add_benchmark(parser: argparse.ArgumentParser) -> None:
     add("kinds", "A,B,...", _names, "of part, such as cable,crown (default: all thirteen)")
     add("seeds", "A,B,...", _seeds, "each draws one part of each kind (default: 0)")
     add("scanner", "NAME", str, "textbook (the default), or lab, which adds a real tube, blur, glare and scatter")
-    add("columns", "N", int, "of the detector; fewer are quicker (default: drawn from 320 to 448)")
+    add(
+        "columns",
+        "N",
+        int,
+        "of the detector; fewer are quicker, and may leave no flaw (default: drawn from 320 to 448)",
+    )
     add("cache", "FOLDER", Path, "where scans are kept (default: the user's cache folder)")
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jbhc._util.arrays import Image, Scalar, Sinogram
 from jbhc._util.errors import InputError
 from jbhc.objective.composite import SplitTerm
-from jbhc.objective.penalties import Values
+from jbhc.objective.penalties import Penalty, Values
 from jbhc.objective.term import Paths, Prediction, Squares, TermLike, Unknowns, term_name
 
 
@@ -68,6 +68,8 @@ class Objective(eqx.Module):
         for term in self.terms:
             if isinstance(term, type) or not callable(term):
                 raise InputError(f"{term!r} is not a term; give an instance of a Term, or a function.")
+            if isinstance(term, Penalty):
+                raise InputError(f'{type(term).__name__} needs something to act on, as in On("image", penalty).')
         if not self.terms:
             raise InputError("An objective needs at least one term.")
 

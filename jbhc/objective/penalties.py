@@ -1,15 +1,16 @@
 """The functions g of terms g(K x): each has a proximal operator that is cheap and exact."""
 
 import abc
-from typing import ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jbhc._util.arrays import Scalar
+from jbhc._util.arrays import Scalar, broadcasts
 from jbhc._util.errors import InputError
+from jbhc._util.tracing import is_traced
 
 # K x, which may have any shape.
 Values: TypeAlias = Float[Array, "..."]
@@ -47,6 +48,19 @@ class Penalty(eqx.Module):
         """
 
 
+def _weight(weight: ArrayLike) -> Array:
+    if not is_traced(weight) and not np.all(np.asarray(weight) >= 0):
+        raise InputError("A penalty's weight must not be negative or NaN.")
+    return jnp.asarray(weight)
+
+
+def _fitting(array: Any, values: Values) -> Any:
+    """A weight or a bound, if it suits these values."""
+    if not broadcasts(np.shape(array), np.shape(values)):
+        raise InputError(f"A penalty's weight or bound has shape {np.shape(array)}, and its values {np.shape(values)}.")
+    return array
+
+
 class L1(Penalty):
     """The l1 norm, which makes entries zero one by one.
 
@@ -56,10 +70,10 @@ class L1(Penalty):
         weight: One number, or an array that broadcasts to z.
     """
 
-    weight: ArrayLike = eqx.field(converter=jnp.asarray)
+    weight: ArrayLike = eqx.field(converter=_weight)
 
     def __call__(self, values: Values) -> Scalar:
-        return jnp.sum(self.weight * jnp.abs(values))
+        return jnp.sum(_fitting(self.weight, values) * jnp.abs(values))
 
     def prox(self, values: Values, step: Scalar) -> Values:
         """Soft thresholding: each entry moves at most step x weight towards 0."""
@@ -89,10 +103,10 @@ class L0(Penalty):
         weight: One number, or an array that broadcasts to z.
     """
 
-    weight: ArrayLike = eqx.field(converter=jnp.asarray)
+    weight: ArrayLike = eqx.field(converter=_weight)
 
     def __call__(self, values: Values) -> Scalar:
-        return jnp.sum(self.weight * (values != 0)).astype(values.dtype)
+        return jnp.sum(_fitting(self.weight, values) * (values != 0)).astype(values.dtype)
 
     def prox(self, values: Values, step: Scalar) -> Values:
         """Hard thresholding: entries below sqrt(2 step weight) become 0."""
@@ -109,7 +123,7 @@ class L21(Penalty):
         axis: The axis or axes of z along which a group lies.
     """
 
-    weight: ArrayLike = eqx.field(converter=jnp.asarray)
+    weight: ArrayLike = eqx.field(converter=_weight)
     axis: int | tuple[int, ...] = eqx.field(static=True, default=0)
 
     def __call__(self, values: Values) -> Scalar:
@@ -143,14 +157,15 @@ class Nuclear(Penalty):
         axes: The two axes of z along which each matrix lies.
     """
 
-    weight: ArrayLike = eqx.field(converter=jnp.asarray)
+    weight: ArrayLike = eqx.field(converter=_weight)
     axes: tuple[int, int] = eqx.field(static=True, converter=tuple, default=(-2, -1))
 
     def __call__(self, values: Values) -> Scalar:
         matrices = jnp.moveaxis(values, self.axes, (-2, -1))
         # Where singular values repeat, as in a matrix of zeros, the SVD's second derivative is not finite.
         is_used = jnp.any(matrices != 0, (-2, -1), keepdims=True)
-        distinct = jnp.eye(*matrices.shape[-2:], dtype=values.dtype) * (1 + jnp.arange(matrices.shape[-1]))
+        rows, columns = matrices.shape[-2:]
+        distinct = jnp.eye(rows, columns, dtype=values.dtype) * (1 + jnp.arange(columns))
         singular_values = jnp.linalg.svd(jnp.where(is_used, matrices, distinct), compute_uv=False)
         return jnp.sum(self.weight * singular_values * is_used[..., 0])
 
@@ -220,7 +235,7 @@ class Box(Penalty):
 
     def prox(self, values: Values, step: Scalar) -> Values:
         """The values, clipped to the bounds whatever the step."""
-        return jnp.clip(values, self.lower, self.upper)
+        return jnp.clip(values, _fitting(self.lower, values), _fitting(self.upper, values))
 
 
 def safe_root(square: Float[Array, "..."]) -> Float[Array, "..."]:

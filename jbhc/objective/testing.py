@@ -62,10 +62,8 @@ def assert_sound(
         checks = _of_objective(objective, at if isinstance(at, Unknowns) else Unknowns(at), seed)
     elif isinstance(thing, Penalty):
         values = jnp.asarray(at)
-        checks = [
-            check_prox(thing, values, seed=seed),
-            _transformed(lambda z: thing.prox(z, jnp.array(0.3)), values, thing),
-        ]
+        checks = [check_prox(thing, near, seed=seed) for near in _at_and_around(values, seed)]
+        checks.append(_transformed(lambda z: thing.prox(z, jnp.array(0.3)), values, thing))
     else:
         checks = _of_function(thing, jnp.asarray(at), seed)
 
@@ -81,12 +79,17 @@ def _of_objective(objective: Objective, unknowns: Unknowns, seed: int) -> list[C
     prediction = objective.predict(unknowns)
     for term in objective.terms:
         if isinstance(term, NonSmooth):
-            checks.append(
-                check_prox(term, Unknowns(prediction.image, labels=unknowns.labels, extra=unknowns.extra), seed=seed)
-            )
+            for near in _at_and_around(prediction.image, seed):
+                checks.append(check_prox(term, Unknowns(near, labels=unknowns.labels, extra=unknowns.extra), seed=seed))
         for penalty, transform in term.splits() if isinstance(term, SplitTerm) else ():
-            checks.append(check_prox(penalty, transform(prediction), seed=seed))
+            checks += [check_prox(penalty, near, seed=seed) for near in _at_and_around(transform(prediction), seed)]
     return checks
+
+
+def _at_and_around(values: Array, seed: int) -> list[Array]:
+    """At zeros, or at values of one sign, a wrong prox can be right. So it is also tried with as much noise added."""
+    size = float(jnp.abs(values).max()) or 1.0
+    return [values, values + size * np.random.default_rng(seed).standard_normal(values.shape, np.float32)]
 
 
 def _of_function(function: Any, values: Array, seed: int) -> list[Check]:

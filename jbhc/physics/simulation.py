@@ -10,7 +10,7 @@ import numpy as np
 from jbhc._core.scan import Scan
 from jbhc._core.selection import select_cells, select_views
 from jbhc._core.vectors import AnyGeometry
-from jbhc._util.arrays import HostSinogram, Sinogram
+from jbhc._util.arrays import HostSinogram, Sinogram, broadcasts
 from jbhc._util.errors import InputError
 from jbhc._util.tracing import is_traced, numpy_for
 from jbhc.models import Scanner
@@ -36,7 +36,7 @@ def simulate(
     geometry: AnyGeometry,
     spectrum: Spectrum | Tube | Scanner,
     *,
-    open_beam_counts: float | None = None,
+    open_beam_counts: float | HostSinogram | None = None,
     electronic_noise: float = 0.0,
     sub_rays: int = 3,
     seed: int = 0,
@@ -56,7 +56,8 @@ def simulate(
         phantom: What is scanned.
         geometry: The rays.
         spectrum: The beam as the detector sees it, or a `models.Scanner` whose beam is a `Spectrum` or a `Tube`.
-        open_beam_counts: N, the photons per ray in air; None for no noise.
+        open_beam_counts: N, the photons per ray in air; None for no noise. It may be an array that broadcasts to the
+            sinogram, whose mean the scan then states.
         electronic_noise: sigma, the standard deviation of added Gaussian noise, in photons.
         sub_rays: How many rays are spread across each detector column.
         seed: Of the noise.
@@ -82,7 +83,7 @@ def simulate(
         raise InputError("The phantom is empty; add a part to it.")
     if not (sub_rays >= 1 and float(sub_rays).is_integer()):
         raise InputError(f"`sub_rays` is {sub_rays}; give a whole number, 1 or more.")
-    _check_noise(open_beam_counts, electronic_noise)
+    _check_noise(open_beam_counts, electronic_noise, geometry)
 
     source = spectrum if isinstance(spectrum, Scanner) else Scanner(spectrum)
     scanner = source.through(phantom.materials)
@@ -90,10 +91,12 @@ def simulate(
     rng = np.random.default_rng(seed)
     batches = []
     for first_view in range(0, geometry.views, views_per_batch):
-        batch_geometry = select_views(geometry, slice(first_view, first_view + views_per_batch))
+        views = slice(first_view, first_view + views_per_batch)
+        batch_geometry = select_views(geometry, views)
         transmission = _transmission(phantom, batch_geometry, scanner, sub_rays)
         if open_beam_counts is not None:
-            transmission = _with_noise(transmission, open_beam_counts, electronic_noise, rng)
+            photons = numpy_for(open_beam_counts).broadcast_to(open_beam_counts, geometry.shape)[views]
+            transmission = _with_noise(transmission, photons, electronic_noise, rng)
         xp = numpy_for(transmission)
         batch = -xp.log(xp.maximum(transmission, np.finfo(transmission.dtype).tiny))
         batches.append(batch if is_traced(batch) else batch.astype(np.float32))
@@ -102,14 +105,17 @@ def simulate(
         sinogram = replace(scanner, glare=None, scatter=None, background=None).recorded(sinogram)
         sinogram = numpy_for(sinogram).array(sinogram)
     tube_kv = float(source.beam.kv) if isinstance(source.beam, Tube) and not is_traced(source.beam.kv) else None
-    counts = None if is_traced(open_beam_counts) else open_beam_counts
+    counts = None if open_beam_counts is None or is_traced(open_beam_counts) else float(np.mean(open_beam_counts))
     return Scan(sinogram, geometry, counts, name="simulated scan", tube_kv=tube_kv)
 
 
-def _check_noise(open_beam_counts: float | None, electronic_noise: float) -> None:
+def _check_noise(open_beam_counts: Any, electronic_noise: float, geometry: AnyGeometry) -> None:
+    shape = np.shape(open_beam_counts)
+    if not broadcasts(shape, geometry.shape):
+        raise InputError(f"`open_beam_counts` has shape {shape}; give one that broadcasts to {geometry.shape}.")
     if open_beam_counts is not None and is_traced(open_beam_counts, electronic_noise):
         return
-    if open_beam_counts is not None and not 0 < open_beam_counts < np.inf:
+    if open_beam_counts is not None and not 0 < np.min(open_beam_counts) <= np.max(open_beam_counts) < np.inf:
         raise InputError(f"`open_beam_counts` is {open_beam_counts}; give a positive number, or None for no noise.")
     if not 0 <= electronic_noise < np.inf:
         raise InputError(f"`electronic_noise` is {electronic_noise}; give a standard deviation of 0 or more photons.")
@@ -147,7 +153,7 @@ def _widened(values: Any) -> Any:
 
 
 def _with_noise(
-    transmission: HostSinogram, open_beam_counts: float, electronic_noise: float, rng: np.random.Generator
+    transmission: HostSinogram, open_beam_counts: HostSinogram, electronic_noise: float, rng: np.random.Generator
 ) -> HostSinogram:
     if is_traced(transmission, open_beam_counts, electronic_noise):
         expected = open_beam_counts * transmission

@@ -154,8 +154,8 @@ def tube_spectrum(
     By Kramers' law the number of photons of energy E is proportional to kv / E - 1. The detector weights each by E.
 
     It is differentiable in the voltage and the filters. A traced voltage gives the same law on fixed energies, so that
-    the derivative is right across K-edges; that moves a scan by under 0.5%. Out of range it cannot be refused, and gives
-    NaN.
+    the derivative is right across K-edges; that moves a scan by under 0.5%. Out of range it cannot be refused, and
+    gives NaN.
 
     Args:
         kv: The tube voltage in kV, from 10 to 800.

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from jbhc.objective import NonSmooth
+from jbhc.objective import NonSmooth, On
 from jbhc.objective.composite import SplitTerm
 from jbhc.objective.denoisers import DenoiserPrior
 from jbhc.objective.term import TermLike
@@ -22,8 +22,8 @@ def step_for_terms(step: Step, added_terms: Sequence[TermLike]) -> Step:
         return step
     if any(isinstance(term, DenoiserPrior) for term in added_terms):
         return ADMM("image", preconditioner_of(step))
-    if any(isinstance(term, SplitTerm) for term in added_terms):
+    if any(isinstance(term, SplitTerm) and not isinstance(term, On) for term in added_terms):
         return PrimalDual("image", preconditioner_of(step))
-    if any(isinstance(term, NonSmooth) for term in added_terms):
+    if any(isinstance(term, NonSmooth) or (isinstance(term, On) and term.part == "image") for term in added_terms):
         return ProximalGradient()  # with no scaling, which suits only some proxes
     return step

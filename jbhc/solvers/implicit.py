@@ -26,9 +26,10 @@ from jbhc._util.errors import InputError
 from jbhc.solvers.block import Block, leaves_in_part
 from jbhc.solvers.newton_system import LinearMap, solve_newton_system
 from jbhc.solvers.point import Point, Problem, starting_point
+from jbhc.solvers.proximal import ProximalGradient
 from jbhc.solvers.solution import Solution
 from jbhc.solvers.stationarity import Remaining, is_stationary
-from jbhc.solvers.step import Step, preconditioner_of
+from jbhc.solvers.step import Alternate, Step, preconditioner_of
 from jbhc.solvers.trees import dot, negated, norm, stop_gradient
 
 Vector = Float[Array, " n"]
@@ -53,12 +54,23 @@ _INNER_FAILED = (
 )
 _OF_THE_ITERATIONS = (
     "This step's minimum has no implicit derivative, so this is the derivative of its iterations. That is wrong unless "
-    "they began far from the minimum and went on long after they reached it. Use jbhc.solvers.unroll, or a smooth term."
+    "they began far from the minimum and went on long after they reached it, and reverse mode fails. Use "
+    "jbhc.solvers.unroll, ProximalGradient, or a smooth term."
 )
 
 
 def has_implicit_derivative(problem: Problem, start: PyTree, step: Step) -> bool:
+    if isinstance(step, Alternate):
+        each = (hasattr(inner, "fixed_point") or _is_smooth(problem, start, inner) for inner in step.steps)
+        return all(each) if _fixed_point_of(step) else _is_smooth(problem, start, step)
     return hasattr(step, "fixed_point") or _is_smooth(problem, start, step)
+
+
+def _fixed_point_of(step: Step) -> Callable[[Problem, Point], PyTree] | None:
+    """Steps in turn have the minimum of one proximal step on all their parts."""
+    if isinstance(step, Alternate) and any(hasattr(inner, "fixed_point") for inner in step.steps):
+        return ProximalGradient(part=step.moves()).fixed_point
+    return getattr(step, "fixed_point", None)
 
 
 def _is_smooth(problem: Problem, start: PyTree, step: Step) -> bool:
@@ -140,6 +152,7 @@ def with_implicit_derivative(
     is_solved = jax.tree.map(lambda moved, leaf: moved or not eqx.is_inexact_array(leaf), is_moved, start)
     unknowns = eqx.combine(eqx.filter(solution.unknowns, is_solved), start)
     x, frozen = eqx.partition(unknowns, is_moved)
+    fixed_point = _fixed_point_of(step)
 
     def point_at(x: PyTree) -> Point:
         point = starting_point(problem, eqx.combine(x, frozen))
@@ -149,9 +162,10 @@ def with_implicit_derivative(
         return jax.grad(Block(problem, point_at(x), step.moves()).value)(x)
 
     def way_to_fixed_point(x: PyTree) -> PyTree:
-        return jax.tree.map(jnp.subtract, x, step.fixed_point(problem, point_at(x)))  # type: ignore[attr-defined]
+        assert fixed_point
+        return jax.tree.map(jnp.subtract, x, fixed_point(problem, point_at(x)))
 
-    is_gradient = not hasattr(step, "fixed_point")
+    is_gradient = fixed_point is None
     precondition = None
     if is_gradient and (preconditioner := preconditioner_of(step)):
         block = Block(problem, point_at(x), step.moves())

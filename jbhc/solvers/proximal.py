@@ -122,6 +122,12 @@ class _Trial(NamedTuple):
     tries: Int[Array, ""]
 
 
+def _as_scaling(scaling: ImageLike | ScalarLike) -> jax.Array:
+    if isinstance(scaling, str) or (isinstance(scaling, tuple) and any(isinstance(name, str) for name in scaling)):
+        raise InputError(f"The first argument is the scaling; write ProximalGradient(part={scaling!r}).")
+    return jnp.asarray(scaling)
+
+
 class ProximalGradient(Step):
     """Accelerated proximal gradient steps with backtracking and restart: FISTA (Beck and Teboulle 2009).
 
@@ -161,7 +167,7 @@ class ProximalGradient(Step):
         True
     """
 
-    scaling: ImageLike | ScalarLike = eqx.field(converter=jnp.asarray, default=1.0)
+    scaling: ImageLike | ScalarLike = eqx.field(converter=_as_scaling, default=1.0)
     accelerate: bool = eqx.field(static=True, default=True)
     part: Part = eqx.field(static=True, default="image")
 

@@ -108,3 +108,8 @@ def test_one_line_checks_a_term_an_operator_a_penalty_or_a_model(sound, faulty):
     assert assert_sound(sound, at).ok
     with pytest.raises(AssertionError, match="WRONG"):
         assert_sound(faulty, at)
+
+
+def test_a_wrong_prox_is_caught_at_zeros():
+    with pytest.raises(AssertionError, match="WRONG"):
+        assert_sound(Lazy(0.3), np.zeros(SHAPE))

@@ -66,3 +66,17 @@ def test_what_cannot_be_traced_says_so_and_names_what_can(casting):
     assert np.isnan(jax.jit(total_shadow)(900.0))
     with pytest.raises(InputError, match="pass the masks"):
         jax.jit(metrics.cupping)(jnp.ones((8, 8)))
+
+
+def test_each_view_may_have_its_own_dose(monkeypatch):
+    monkeypatch.setattr("jbhc.physics.simulation._RAYS_PER_BATCH", 100)
+
+    def noise(photons):
+        trace = physics.Phantom().add(physics.Ellipsoid(0, 0, 1e-3), "water")
+        return physics.simulate(trace, GEOMETRY, physics.gamma_spectrum(), open_beam_counts=photons).sinogram
+
+    photons = np.repeat([1e3, 1e5], 6)[:, None]
+    for rays in (noise(photons), jax.jit(noise)(photons)):
+        np.testing.assert_allclose([rays[:6].std(), rays[6:].std()], [1e3**-0.5, 1e5**-0.5], rtol=0.2)
+    with pytest.raises(InputError, match="broadcasts"):
+        noise(photons.ravel())

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+import jbhc
 from jbhc import InputError, Objective, Unknowns, models, objective, solve, solvers
 from jbhc.objective import L0, L1, Ball, Box, LeastSquares, On
 
@@ -140,3 +141,45 @@ def test_error_bars_without_a_matrix_are_those_of_monte_carlo():
     assert of_patch == pytest.approx(fits[:, :5, :5].mean((1, 2)).std(), rel=0.07)  # three times Monte Carlo's error
     with pytest.raises(InputError, match="minimum"):
         solvers.standard_errors(misfit, 5 * fits[0], lambda image: image.mean())
+
+
+@pytest.mark.parametrize(
+    ("penalty", "on_outliers"),
+    [(L1, solvers.ProximalGradient(part="extra")), (lambda w: Box(-w, w), solvers.BoundedQuasiNewton("extra"))],
+    ids=["l1", "bound"],
+)
+def test_steps_in_turn_have_the_derivative_of_their_minimum(penalty, on_outliers, x64):
+    def probed(weight):
+        terms = [LeastSquares(MEASURED), lambda prediction: jnp.sum(prediction.image**2), On("extra", penalty(weight))]
+        total = Objective(project, terms, make_sinogram=lambda paths, unknowns: paths + unknowns.extra)
+        step = solvers.Alternate(solvers.ConjugateGradient("image"), on_outliers)
+        found = solve(total, Unknowns(jnp.zeros(18), extra=jnp.zeros(30)), step, tolerance=1e-13, max_iterations=2000)
+        return jnp.cos(jnp.arange(18.0)) @ found.unknowns.image
+
+    both = jax.jit(jax.value_and_grad(probed))
+    assert both(0.2)[1] == pytest.approx(float(both(0.201)[0] - both(0.199)[0]) / 0.002, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("slip", "cause"),
+    [
+        (lambda: solvers.ProximalGradient("extra"), "part='extra'"),
+        (lambda: on_codes(L1(0.1)), "On"),
+        (lambda: L1(-0.1), "negative"),
+        (lambda: solve(on_codes(On("extra.codes", L1(np.ones(5)))), zero_codes(), PROXIMAL), "shape"),
+        (lambda: solve(on_codes(On("extra.codes", Box(np.ones(5)))), zero_codes(), PROXIMAL), "shape"),
+    ],
+)
+def test_likely_slips_are_named(slip, cause):
+    with pytest.raises(InputError, match=cause):
+        slip()
+
+
+def test_a_method_takes_a_prox_on_extra():
+    geometry = jbhc.Geometry(np.arange(30) * 6.0, 24, 0.5)
+    rays = jbhc.physics.simulate(jbhc.physics.casting(), geometry, jbhc.physics.gamma_spectrum()).sinogram
+    rays[7, 12] += 2
+    options = {"extra": np.zeros_like(rays), "make_sinogram": lambda paths, x: x.model(paths) + x.extra}
+    options |= {"terms": [On("extra", L1(0.5))], "preparation": jbhc.prepare.Preparation(zingers=False)}
+    result = jbhc.correct(jbhc.Scan(rays, geometry), "mac", max_iterations=40, **options)
+    assert result.extra[7, 12] == result.extra.max() > 1 and np.mean(result.extra == 0) > 0.98

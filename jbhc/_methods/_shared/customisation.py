@@ -11,9 +11,9 @@ from jaxtyping import PyTree
 from jbhc._methods.base import Job
 from jbhc._util.arrays import Image, Sinogram
 from jbhc._util.errors import InputError
-from jbhc.objective import Composite, Objective, Unknowns
+from jbhc.objective import Composite, Objective, On, Unknowns
 from jbhc.objective.term import Paths, TermLike
-from jbhc.solvers import ADMM, Alternate, ConjugateGradient, Optax, PrimalDual, Solution, Step, solve
+from jbhc.solvers import ADMM, Alternate, ConjugateGradient, Optax, PrimalDual, ProximalGradient, Solution, Step, solve
 from jbhc.solvers.choice import step_for_terms
 from jbhc.solvers.driver import Callback
 from jbhc.solvers.trees import depends_on
@@ -37,7 +37,8 @@ class Customisation:
             the point must also be stationary, as in `solve`. Each method has its own default.
         callback: Called with an `Iteration` after each one. Returning True stops the solve.
         extra: The start of further unknowns: any pytree, as in `Unknowns`. They are fitted by conjugate gradients,
-            or by the image's splitting step if a `Composite` acts on them, and come back as `Result.extra`.
+            by proximal steps if a term is `On` them, or by the image's splitting step if a `Composite` acts on them.
+            They come back as `Result.extra`.
         make_image: As in `Objective`. A method that takes proximal steps on the image refuses it.
         make_sinogram: As in `Objective`. What it adds to the model's log attenuation is taken out of the corrected
             projections.
@@ -132,7 +133,8 @@ class Customisation:
         if not _has_parameters(start.model):
             steps.pop("model", None)
         if self.extra is not None and _has_parameters(start.extra):
-            steps.setdefault("extra", ConjugateGradient("extra"))
+            has_prox = any(isinstance(term, On) and term.part.partition(".")[0] == "extra" for term in self.terms)
+            steps.setdefault("extra", ProximalGradient(part="extra") if has_prox else ConjugateGradient("extra"))
 
         if "image" in steps:
             steps["image"] = step_for_terms(steps["image"], self.terms)

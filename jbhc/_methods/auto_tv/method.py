@@ -80,7 +80,7 @@ def _as_any_materials(whole: Job, strength: float) -> State:
 
 
 def _flatter_fit(joint: State) -> State:
-    """The refit, if it leaves the regions flatter and explains the views. Its first round only rids it of FBP's blur."""
+    """The refit, if it leaves the regions flatter and explains the views. Its first round only undoes FBP's blur."""
     try:
         refit = round_of_any_materials(refitted(joint), _AFTER_ENLARGING)
     except FloatingPointError:
