@@ -35,11 +35,13 @@ def in_float64(function: Callable[_Parameters, _Result]) -> Callable[_Parameters
     """Run with x64 enabled.
 
     While a compiled program holds a NumPy array, JAX remembers the precision in which it saw that array, and a program
-    in the other precision fails. Its caches are then cleared, which costs some compiling, and the work is repeated.
+    in the other precision fails. So the arguments' arrays are copied. One may hide in a closure; then JAX's caches are
+    cleared, which costs some compiling, and the work is repeated.
     """
 
     @wraps(function)
     def call(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
+        arguments = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, arguments)
         with jax.enable_x64(True):
             try:
                 return function(*arguments, **keywords)
