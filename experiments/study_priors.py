@@ -15,6 +15,7 @@ from jbhc import bench, objective, solvers
 
 TUNING, TESTING = ("cable", "crown"), bench.KINDS[6:]
 STRENGTHS = (0.3, 1.0, 3.0)  # of the gradient that noise puts on a pixel
+CHOSEN = {"TV": 1.0, "reweighted TV": 1.0, "TGV": 1.0, "wavelets": 0.3, "undecimated wavelets": 1.0}  # by --tune
 MODEL_ERROR = 0.3  # pixels of typical matter on each ray, as in `auto-tv`
 FLOOR = 0.3  # of the typical grey; reweighting spares steps above it
 HAAR = objective.Wavelet("haar", 3)
@@ -42,12 +43,24 @@ def blind_fit(kind, views):
     )
 
 
+@cache
+def projector(views, is_parallel):
+    """In pixels the benchmark has only these geometries, so all parts share their compiled solves."""
+    size = options.columns
+    if is_parallel:
+        return jbhc.Radon(jbhc.Geometry(np.arange(views) * 180 / views, size, 1.0))
+    return jbhc.Radon(jbhc.Geometry(np.arange(views) * 360 / views, size, 3.0, 8 * size / 2.25, 24 * size / 2.25))
+
+
 def reconstructed(kind, views, prior, strength):
+    """In attenuation a pixel."""
     specimen, fit = blind_fit(kind, views)
     scan, grid = specimen.scan, specimen.grid
-    radon, grey = jbhc.Radon(scan.geometry, grid), np.sum(fit.image**2) / np.abs(fit.image).sum()
+    radon = projector(views, scan.geometry.is_parallel)
+    assert np.allclose(radon.geometry.lines().offset * grid.pixel_size, scan.geometry.lines().offset)
+    grey = np.sum(fit.image**2) / np.abs(fit.image).sum()
     weights = 1 / (np.exp(scan.sinogram) / scan.open_beam_counts + (MODEL_ERROR * grey * grid.pixel_size) ** 2)
-    stiffness = grid.pixel_size * np.median(np.asarray(radon.T(weights))[specimen.plain > grey / 2])
+    stiffness = np.median(np.asarray(radon.T(weights))[specimen.plain > grey / 2])
     weight = np.float32(strength * np.sqrt(stiffness))
     step = solvers.PrimalDual("image", solvers.RampPreconditioner(min(2 * views / (np.pi * grid.size), 0.25)))
 
@@ -59,9 +72,9 @@ def reconstructed(kind, views, prior, strength):
         statuses.append(str(solution.status))
         return solution.unknowns.image
 
-    image = solved(PRIORS[prior](weight), jnp.maximum(jbhc.fbp(fit.corrected, scan.geometry, grid), 0))
+    image = solved(PRIORS[prior](weight), jnp.maximum(jbhc.fbp(fit.corrected, radon.geometry, radon.grid), 0))
     if prior == "reweighted TV":
-        penalty = objective.L21(weight).reweighted(differences(jbhc.Unknowns(image)), FLOOR * grey)
+        penalty = objective.L21(weight).reweighted(differences(jbhc.Unknowns(image)), FLOOR * grey * grid.pixel_size)
         image = solved(objective.Composite(penalty, differences), image)
     return np.asarray(image)
 
@@ -89,13 +102,14 @@ parser = arguments(__doc__)
 parser.add_argument("--columns", type=int, default=192)
 parser.add_argument("--views", type=int, nargs="+", default=[20, 40, 80])
 parser.add_argument("--iterations", type=int, default=400, help="the most for one solve")
+parser.add_argument("--tune", action="store_true", help="choose the strengths again")
 options = parser.parse_args()
 if options.quick:
-    TUNING, TESTING, STRENGTHS = ["crown"], ["crown"], [0.3]
-    options.columns, options.views, options.iterations = 64, [40], 20
+    TESTING = ["crown"]
+    options.columns, options.views, options.iterations = 96, [40], 20
 
 statuses = []
-strengths = {prior: tuned(prior) for prior in PRIORS} | {"auto-tv": ""}
+strengths = {prior: tuned(prior) if options.tune else CHOSEN[prior] for prior in PRIORS} | {"auto-tv": ""}
 rows = {prior: [prior, strength] for prior, strength in strengths.items()}
 for views in options.views:
     images = {

@@ -24,6 +24,7 @@ from jbhc._pipeline.request import Extent, Request, chosen_by_options
 from jbhc._pipeline.result import Result
 from jbhc._pipeline.vector_scans import check_geometry_suits, for_assessment
 from jbhc._util.errors import InputError
+from jbhc._util.programs import make_room_for_programs
 from jbhc.prepare.options import Preparation
 from jbhc.prepare.preparation import prepared
 
@@ -100,6 +101,7 @@ def correct(
 def run(scan: Scan, method: Method, options: dict[str, Any], request: Request) -> Result:
     """Prepare the scan, run a method on it, and assess what comes back."""
     check_on_host(scan, "A correction's fit", options)
+    make_room_for_programs()
     check_geometry_suits(method, scan)
     extent = request.extent(request.preparation.resized(scan).geometry)
     grid = extent.grid  # so that bad slices are refused before any frame is read

@@ -1,5 +1,6 @@
 """`kept_jit`: compiled functions that a later process need not trace again."""
 
+import gc
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
@@ -13,6 +14,8 @@ from jbhc._util.program_store import Program, ProgramStore
 
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
+
+_MOST_MAPPINGS = 40_000  # Linux allows 65,530 by default, and the rest is room for the next correction
 
 _store: ProgramStore | None = None
 _programs: dict[str, Program] = {}  # those that this process has used, by name
@@ -51,6 +54,15 @@ def kept_jit(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, 
         return _filled(program.outline, program.executable(_arrays(leaves)))
 
     return call
+
+
+def make_room_for_programs() -> None:
+    """Forget all compiled code if there is much. Each program maps memory, and past Linux's limit the process dies."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > _MOST_MAPPINGS:
+        _programs.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 def _runs_on_one_cpu() -> bool:

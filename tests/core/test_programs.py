@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jbhc
 from jbhc import Grid
 from jbhc._util import program_store
 from jbhc._util.programs import keep_programs_in, kept_jit
@@ -139,3 +140,13 @@ for folder in sys.argv[2:]:
     assert printed("first", "second") == ["traced", "3.0", "traced", "3.0"]
     again = printed("first", "second")
     assert again[0] == again[-1] == "3.0"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits a process's mappings")
+def test_a_long_run_of_corrections_forgets_compiled_code_in_time(casting, monkeypatch):
+    cleared = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    for most, expected in ((10**9, []), (10, [True])):
+        monkeypatch.setattr("jbhc._util.programs._MOST_MAPPINGS", most)
+        jbhc.correct(casting[0], "fbp")
+        assert cleared == expected
