@@ -102,8 +102,10 @@ parser = arguments(__doc__)
 parser.add_argument("--columns", type=int, default=192)
 parser.add_argument("--views", type=int, nargs="+", default=[20, 40, 80])
 parser.add_argument("--iterations", type=int, default=400, help="the most for one solve")
+parser.add_argument("--priors", nargs="+", choices=PRIORS, default=list(PRIORS), help="TGV and wavelets are slow")
 parser.add_argument("--tune", action="store_true", help="choose the strengths again")
 options = parser.parse_args()
+PRIORS = {name: PRIORS[name] for name in options.priors}
 if options.quick:
     TESTING = ["crown"]
     options.columns, options.views, options.iterations = 96, [40], 20

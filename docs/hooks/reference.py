@@ -101,12 +101,12 @@ def _package_page(package: ModuleType) -> str:
 def _entry(path: str, value: object) -> str:
     name = path.rpartition(".")[2]
     if not callable(value):
-        return f"::: {path}\n    options: {{show_if_no_docstring: true, toc_label: {name}}}\n"
+        return f"::: {path}\n    options: {{show_if_no_docstring: true, toc_label: '{name}'}}\n"
     # A name that `jbhc` takes from a public package is described once, on the page of `jbhc`.
     if path != f"jbhc.{name}" and name in jbhc.__all__ and getattr(jbhc, name) is value:
         heading = f'## `{path}` {{ id="{path}" data-toc-label="{name}" }}'
         return f"{heading}\n\nThis is [`jbhc.{name}`][jbhc.{name}].\n"
-    return f"::: {path}\n    options: {{toc_label: {name}}}\n"
+    return f"::: {path}\n    options: {{toc_label: '{name}'}}\n"
 
 
 def _method_entry(method: Method) -> str:

@@ -11,6 +11,7 @@ import jax
 from jaxtyping import Array, PyTree
 
 from jbhc._util.program_store import Program, ProgramStore
+from jbhc._util.tracing import with_own_arrays
 
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
@@ -37,6 +38,8 @@ def kept_jit(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, 
 
     @wraps(function)
     def call(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
+        if jax.config.values["jax_enable_x64"]:
+            arguments, keywords = with_own_arrays((arguments, keywords))
         if _store is None or not _runs_on_one_cpu():
             return jitted(*arguments, **keywords)
         leaves, structure = jax.tree.flatten((arguments, keywords))

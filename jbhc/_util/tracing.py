@@ -31,17 +31,21 @@ def check_not_traced(name: str, remedy: str, *trees: PyTree) -> None:
         raise InputError(f"{name} works on the host, so it cannot run under jit, grad or vmap. {remedy}")
 
 
-def in_float64(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
-    """Run with x64 enabled.
+def with_own_arrays(tree: PyTree) -> PyTree:
+    """With copies of its NumPy arrays, for work in float64.
 
     While a compiled program holds a NumPy array, JAX remembers the precision in which it saw that array, and a program
-    in the other precision fails. So the arguments' arrays are copied. One may hide in a closure; then JAX's caches are
-    cleared, which costs some compiling, and the work is repeated.
+    in the other precision fails.
     """
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
+def in_float64(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
+    """Run with x64 enabled. If a closure's array was seen in float32, JAX's caches are cleared to try again."""
 
     @wraps(function)
     def call(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
-        arguments = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, arguments)
+        arguments = with_own_arrays(arguments)
         with jax.enable_x64(True):
             try:
                 return function(*arguments, **keywords)

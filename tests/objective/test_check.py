@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jbhc
 from jbhc import InputError, check_derivatives
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -84,3 +85,13 @@ def test_what_cannot_be_checked_is_refused():
     ):
         with pytest.raises(InputError, match=cause):
             check_derivatives(f, x)
+
+
+@pytest.mark.parametrize("kind", [jbhc.Radon, jbhc.DirectRadon])
+def test_float32_work_goes_on_before_and_after_a_check(kind):
+    radon, image = kind(jbhc.Geometry(np.arange(5) * 31.0, 8, 1.0)), jnp.ones((8, 8))
+    assert jbhc.objective.assert_sound(radon, image).ok
+    total = jbhc.Objective(radon, [jbhc.objective.LeastSquares(radon(image))])
+    assert jbhc.solve(total, jbhc.Unknowns(0 * image), max_iterations=2).unknowns.image.dtype == np.float32
+    assert check_derivatives(lambda x: jnp.sum(radon(x) ** 2), image).ok
+    assert jax.jit(lambda x: radon(x))(image).dtype == np.float32
