@@ -24,7 +24,7 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-LONGEST = "terms.md", "splitting.md", "python.md", "own-methods.md"
+LONGEST = "bench.md", "calibration.md", "terms.md", "splitting.md", "python.md", "own-methods.md"
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ def test_a_metric_is_the_same_when_traced_and_differentiable(metric):
     assert slope == pytest.approx(expected, rel=1e-2)
 
 
-@pytest.mark.parametrize("method", ["auto", "known-spectrum"])
+@pytest.mark.parametrize("method", [pytest.param("auto", marks=pytest.mark.slow), "known-spectrum"])
 def test_a_correction_is_a_pytree_that_gives_the_corrected_projections(method, casting):
     options = {} if method == "auto" else {"spectrum": physics.gamma_spectrum(), "material": "iron"}
     unstarved = jbhc.Scan(casting[0].sinogram, casting[0].geometry, open_beam_counts=1e9)
