@@ -142,7 +142,7 @@ class L21(Penalty):
 
     def _lengths(self, values: Values) -> Values:
         lengths = safe_root(jnp.sum(values**2, self.axis, keepdims=True))
-        if np.broadcast_shapes(np.shape(self.weight), lengths.shape) != lengths.shape:
+        if not broadcasts(np.shape(self.weight), lengths.shape):
             raise InputError(f"L21 takes one weight a group, shape {lengths.shape}, not {np.shape(self.weight)}.")
         return lengths
 
