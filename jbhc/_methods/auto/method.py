@@ -15,7 +15,7 @@ from jbhc._methods._shared.statistics import open_beam_counts
 from jbhc._methods._shared.uncertainty import calibration_warnings
 from jbhc._methods.auto.correction import STARVED_COUNTS
 from jbhc._methods.auto.outcome import corrected_outcomes
-from jbhc._methods.auto.rounds import Estimate, fitted_round, has_light_matter, settled
+from jbhc._methods.auto.rounds import Estimate, fitted_round, has_light_matter, settled, step_on
 from jbhc._methods.auto.user_terms import check_terms
 from jbhc._methods.base import Job, Outcome
 from jbhc._radon.coverage import coverage, has_wedge
@@ -24,14 +24,13 @@ from jbhc._util.errors import InputError
 from jbhc.objective.term import TermLike
 from jbhc.physics import Calibration
 from jbhc.prepare.air import Sides
-from jbhc.solvers import LevenbergMarquardt
 
 # All of these are chosen values.
 _MOST_TRUNCATED = 0.1  # of the rows that cross the part; with fewer, the rest still carry the fit
 _STARVED_SHARE = 1e-3  # of the rays; fewer make no visible streak
 _DIRECTIONS_PER_PIXEL = 0.19  # of the part's width, below which FBP's own streaks dominate
 
-_KNOWN_SCANNER = LevenbergMarquardt(("model.free.strengths", "model.free.hardening", "model.free.air"), damping=1e-6)
+_KNOWN_SCANNER = step_on("strengths", "hardening", "air")
 
 
 def auto(

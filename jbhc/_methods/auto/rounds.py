@@ -53,8 +53,16 @@ _SETTLED = 0.02  # of the correction; a round that changes it by less is the las
 _RUNAWAY = 3.0  # times the least change so far; rounds that change by more are leading away
 _NO_CHANGE = 1e-3  # of the measurements, and likewise
 
+
+def step_on(*names: str) -> LevenbergMarquardt:
+    """The fit's step, on these of the model's free parameters; by default on all."""
+    lower = {f"model.free.{name}": 0.0 for name in ("stray", "precorrection") if name in names or not names}
+    part = tuple(f"model.free.{name}" for name in names) or "model.free"
+    return LevenbergMarquardt(part, damping=1e-6, lower=lower)
+
+
+_STEP = step_on()
 # A round's fit can be rough, as the next starts anew from a better image.
-_STEP = LevenbergMarquardt("model.free", damping=1e-6, lower={"model.free.stray": 0.0, "model.free.precorrection": 0.0})
 _STEPS = 6
 _TOLERANCE = 4e-3
 

@@ -13,7 +13,7 @@ import numpy as np
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
 from jbhc._methods.auto.model import BlindModel
-from jbhc._methods.auto.rounds import Estimate, fitted_round, settled
+from jbhc._methods.auto.rounds import Estimate, fitted_round, settled, step_on
 from jbhc._methods.auto_tv.beam import Beam
 from jbhc._methods.auto_tv.state import State
 from jbhc._methods.base import Job
@@ -21,14 +21,11 @@ from jbhc._radon.coverage import coverage, has_wedge
 from jbhc._radon.fast import Radon
 from jbhc._segmentation.bands import BANDS
 from jbhc._segmentation.segmentation import segment
-from jbhc.solvers import LevenbergMarquardt
 
 _PIXELS_A_DIRECTION = 2  # of the image's width; with fewer directions `auto` would bin the detector
 _HALO_PASSES = 3  # stray signal is a function of the rays that it is part of, and is at most a third of them
 _BEAM = ("voltage", "filtration", "waves", "strengths", "hardening", "precorrection")
-_WITHOUT_STRAY = LevenbergMarquardt(
-    tuple(f"model.free.{name}" for name in _BEAM), damping=1e-6, lower={"model.free.precorrection": 0.0}
-)
+_WITHOUT_STRAY = step_on(*_BEAM)
 
 
 def can_be_completed(job: Job) -> bool:

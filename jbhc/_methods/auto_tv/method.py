@@ -26,6 +26,7 @@ _WORKING_VOXELS = 64**3
 _ROUNDS = 5  # before the last; later ones change little, and drift along what the data leave open
 _STRAY_ROUND = 3  # by then the hardening is mostly gone, so what stray signal explains is not that
 _STRAY_COST = 0.99  # over the cost without, which the extra freedom lowers a little even on clean data
+_FINAL_STRENGTH = 1.4  # times that of the fit, which a stronger prior would bias; more costs faint contrast
 _SHORT = Customisation(max_iterations=30, tolerance=0)  # a round can be rough, as the next starts anew
 _AFTER_ENLARGING = Customisation(max_iterations=60, tolerance=0)
 
@@ -58,7 +59,16 @@ def auto_tv(job: Job, custom: Customisation, *, strength: float = 1.0) -> Outcom
     next_round = round_of_any_materials if state.level is None else round_of_one_material
     for finer in finer_jobs(state.job, whole):
         state = next_round(state.moved_to(finer), _AFTER_ENLARGING)
-    return outcome_of(job, next_round(state.moved_to(whole), custom))
+    return outcome_of(job, next_round(_for_final_image(state, whole, custom), custom))
+
+
+def _for_final_image(state: State, whole: Job, custom: Customisation) -> State:
+    """The beam is held, unless it has yet to be fitted at this resolution or to the user's terms."""
+    if state.level is not None:
+        return state.moved_to(whole)
+    is_settled = state.job.grid == whole.grid and not (custom.terms or custom.steps or custom.operator)
+    final = replace(state, strength=_FINAL_STRENGTH * state.strength, is_final=True)
+    return replace(final, is_held=state.is_held or is_settled).moved_to(whole)
 
 
 def _as_any_materials(whole: Job, strength: float) -> State:

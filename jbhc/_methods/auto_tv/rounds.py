@@ -85,7 +85,7 @@ def _improved(custom: Customisation, state: State, segmentation: Segmentation) -
         beam = replace(beam, model=linearised.model_at(linearised.expansion.offsets))
         scales, linearised = expanded(beam)
     terms: list[TermLike] = [
-        *scales.data_and_sparsity(saturated=state.rounds >= _CONVEX_ROUNDS),
+        *scales.data_and_sparsity(saturated=state.rounds >= _CONVEX_ROUNDS, is_final=state.is_final),
         pixel_flatness(segmentation, _FLATNESS * scales.seen**_SEEN_POWER * scales.stiffness),
     ]
     if state.is_held or not linearised.is_fitted:

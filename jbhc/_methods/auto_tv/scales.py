@@ -19,6 +19,9 @@ from jbhc.solvers import RampPreconditioner
 _MODEL_ERROR = 0.3  # pixels of typical matter, on each ray; pixels cannot follow an edge better than that
 _VARIATION = 0.43  # of the gradient that noise puts on a pixel; more flattens faint flaws, and less leaves streaks
 _SMOOTHING = 0.26  # of a pixel's noise; less keeps fainter edges sharp, and slows the solve
+# The final image is solved for under a beam that is settled, and so can afford stiffer priors.
+_FINAL_SMOOTHING = 0.08
+_FINAL_NEGATIVITY = 10.0  # of the data term's stiffness
 _SATURATION = 1.0  # of the typical grey; a higher step costs only logarithmically, so that it keeps its contrast
 _NO_SATURATION = 1e3  # likewise
 
@@ -82,19 +85,20 @@ class Scales(NamedTuple):
         """The data term's, after preconditioning: stiffness / (pi f) at the frequency f, times the ramp f / knee."""
         return float(self.stiffness / (np.pi * self.preconditioner.knee))
 
-    def data_and_sparsity(self, saturated: bool) -> list[TermLike]:
+    def data_and_sparsity(self, saturated: bool, is_final: bool = False) -> list[TermLike]:
         """The terms that every solve has. Saturation is not convex, so it must wait until the edges are in place."""
         data = WeightedLeastSquares(self.job.measured, self.weights)
-        return [data, self._variation(saturated), NegativityPenalty(self.stiffness)]
+        smoothing, negativity = (_FINAL_SMOOTHING, _FINAL_NEGATIVITY) if is_final else (_SMOOTHING, 1.0)
+        return [data, self._variation(saturated, smoothing), NegativityPenalty(negativity * self.stiffness)]
 
     def total_variation(self, image: HostImage) -> float:
         return float(Objective(Linear(), [self._variation(saturated=False)])(Unknowns(image)))
 
-    def _variation(self, saturated: bool) -> DirectionalTotalVariation:
+    def _variation(self, saturated: bool, smoothing: float = _SMOOTHING) -> DirectionalTotalVariation:
         arc = coverage(self.job.scan.geometry.angles_deg, 180)
         return DirectionalTotalVariation(
             weight=self.variation,
-            smoothing=float(_SMOOTHING / np.sqrt(self.stiffness)),
+            smoothing=float(smoothing / np.sqrt(self.stiffness)),
             saturation=float(self.grey * (_SATURATION if saturated else _NO_SATURATION)),
             angle_deg=float(arc.start + arc.span / 2),
             along=float(max(_LEAST_ALONG, 1 - (180 - arc.span) / _WEDGE_FOR_NONE)),

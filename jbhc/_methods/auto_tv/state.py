@@ -35,6 +35,7 @@ class State:
         level: The grey of the one material, if the part is taken to have no other; else None.
         has_stray: Whether veiling glare and scatter are fitted.
         is_held: Whether the model is settled, so that rounds move the image alone.
+        is_final: Whether the next round makes the final image, with priors that are nearer to their exact forms.
         rounds: How many have been run. The attributes below are from the last of them.
         paths: The corrected projections: those of the image, and what it leaves unexplained.
         misfit: The root mean square of the measured log attenuation less the model's, in standard deviations.
@@ -46,6 +47,7 @@ class State:
     level: float | None = None
     has_stray: bool = False
     is_held: bool = False
+    is_final: bool = False
     rounds: int = 0
     model: BlindModel | None = None
     solution: Solution | None = None
