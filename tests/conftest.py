@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -8,6 +7,7 @@ import pytest
 
 import jbhc
 from jbhc import cli, physics
+from jbhc._util.programs import make_room_for_programs
 
 
 def pytest_configure():
@@ -41,10 +41,7 @@ def run(*arguments):
 def room_for_compiled_code():
     """Each compiled program maps memory, and Linux allows a process 65,530 mappings. Past that, compiling fails."""
     yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 20_000:
-        jax.clear_caches()
-        gc.collect()
+    make_room_for_programs(20_000)
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ For smooth terms R is the gradient. For a step that has a `fixed_point`, it is h
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -26,7 +27,7 @@ from jbhc._util.errors import InputError
 from jbhc.solvers.block import Block, leaves_in_part
 from jbhc.solvers.newton_system import LinearMap, solve_newton_system
 from jbhc.solvers.point import Point, Problem, starting_point
-from jbhc.solvers.proximal import ProximalGradient
+from jbhc.solvers.proximal import HardThresholding, ProximalGradient
 from jbhc.solvers.solution import Solution
 from jbhc.solvers.stationarity import Remaining, is_stationary
 from jbhc.solvers.step import Alternate, Step, preconditioner_of
@@ -61,16 +62,25 @@ _OF_THE_ITERATIONS = (
 
 def has_implicit_derivative(problem: Problem, start: PyTree, step: Step) -> bool:
     if isinstance(step, Alternate):
-        each = (hasattr(inner, "fixed_point") or _is_smooth(problem, start, inner) for inner in step.steps)
+        each = (has_implicit_derivative(problem, start, inner) for inner in step.steps)
         return all(each) if _fixed_point_of(step) else _is_smooth(problem, start, step)
     return hasattr(step, "fixed_point") or _is_smooth(problem, start, step)
 
 
 def _fixed_point_of(step: Step) -> Callable[[Problem, Point], PyTree] | None:
     """Steps in turn have the minimum of one proximal step on all their parts."""
-    if isinstance(step, Alternate) and any(hasattr(inner, "fixed_point") for inner in step.steps):
-        return ProximalGradient(part=step.moves()).fixed_point
-    return getattr(step, "fixed_point", None)
+    if not isinstance(step, Alternate):
+        return getattr(step, "fixed_point", None)
+    if not any(map(_fixed_point_of, step.steps)):
+        return None
+    return lambda problem, point: ProximalGradient(part=step.moves()).fixed_point(_constrained(problem, step), point)
+
+
+def _constrained(problem: Problem, step: Step) -> Problem:
+    """With the constraints that the steps themselves impose."""
+    if isinstance(step, Alternate):
+        return reduce(_constrained, step.steps, problem)
+    return step.constrained(problem) if isinstance(step, HardThresholding) else problem
 
 
 def _is_smooth(problem: Problem, start: PyTree, step: Step) -> bool:

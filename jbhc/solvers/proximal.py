@@ -280,19 +280,20 @@ class HardThresholding(Step):
         return self._remaining_with((), problem, point, state)
 
     def _remaining_with(self, smooth_part: Part, problem: Problem, point: Point, state: _State) -> Remaining:
-        return ProximalGradient()._remaining_with(smooth_part, self._constrained(problem), point, state)
+        return ProximalGradient()._remaining_with(smooth_part, self.constrained(problem), point, state)
 
     def init(self, problem: Problem, point: Point) -> _State:
-        return ProximalGradient().init(self._constrained(problem), point)
+        return ProximalGradient().init(self.constrained(problem), point)
 
     def update(self, problem: Problem, point: Point, state: _State) -> Update:
-        return ProximalGradient().update(self._constrained(problem), point, state)
+        return ProximalGradient().update(self.constrained(problem), point, state)
 
     def fixed_point(self, problem: Problem, point: Point) -> PyTree:
         """As for `ProximalGradient`."""
-        return ProximalGradient().fixed_point(self._constrained(problem), point)
+        return ProximalGradient().fixed_point(self.constrained(problem), point)
 
-    def _constrained(self, problem: Problem) -> Objective:
+    def constrained(self, problem: Problem) -> Objective:
+        """The objective that this step lowers: the given one, with its `WaveletSparsity`."""
         if not isinstance(problem, Objective):
             raise InputError("A proximal step needs an Objective with at least one smooth term.")
         smooth = [term for term in problem.terms if not isinstance(term, NonSmooth)]

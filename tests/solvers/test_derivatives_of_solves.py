@@ -65,6 +65,20 @@ def test_a_barrier_counts_at_the_weight_at_which_the_solve_left_it(x64):
     assert jax.grad(first_bin)(0.4) == pytest.approx(1, abs=0.01)  # the starting weight would give about 0.15
 
 
+def test_hard_thresholding_keeps_its_constraint_among_other_steps():
+    """One detail is kept, so the image follows a change of the data in that and in the blocks' means alone."""
+    detail = np.pad(np.float32([[0.5, -0.5], [0.5, -0.5]]), (0, 2))
+    change = PROBE[:4, :4]
+
+    def image_at(w):
+        total = Objective(lambda image: image, [objective.LeastSquares(5 * detail + w * change)])
+        step = solvers.Alternate(solvers.Alternate(solvers.HardThresholding(1, objective.Wavelet("haar", 1))))
+        return solve_differentiably(total, Unknowns(jnp.zeros((4, 4))), step).unknowns.image
+
+    block_means = np.kron(change.reshape(2, 2, 2, 2).mean((1, 3)), np.ones((2, 2)))
+    np.testing.assert_allclose(jax.jacfwd(image_at)(0.0), block_means + np.vdot(detail, change) * detail, atol=1e-4)
+
+
 def smoothed(weight, step=None, **options):
     total = Objective(project, [objective.LeastSquares(MEASURED), objective.SmoothTotalVariation(weight, 0.5)])
     solution = solve_differentiably(total, Unknowns(jnp.zeros((9, 9))), step, **options)
