@@ -70,11 +70,18 @@ def written(poses: Poses) -> Any:
         raise InputError("CIL's cells have one size in all views, and these do not.")
 
     angles = view_angles(poses)
+    if (
+        poses.source is not None
+    ):  # CIL turns the line from the source to the detector's middle onto y, and not the axis's
+        forward = poses.detector - poses.source
+        angles = np.unwrap(np.arctan2(-forward[:, 0], forward[:, 1]))
     upright = poses.turned(-angles)
     if all(np.ptp(vectors, axis=0).max() <= tolerance for vectors in upright.vectors().values()):
         description = _turning(AcquisitionGeometry, upright.mapped(lambda vectors: vectors[0]))
         description.set_angles(-np.degrees(angles), angle_unit="degree")
     elif poses.source is not None:
+        if not hasattr(AcquisitionGeometry, "create_Cone3D_Flex"):
+            raise InputError("Views that differ by more than a turn need CIL 25 or later; upgrade it, or use to_astra.")
         description = AcquisitionGeometry.create_Cone3D_Flex(
             in_space.source, in_space.detector, _unit(in_space.column_step), -_unit(in_space.row_step), units="mm"
         )

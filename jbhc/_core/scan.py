@@ -49,10 +49,11 @@ class ScannerFiles:
 
 @dataclass(frozen=True)
 class Origin:
-    """The files that a scan was read from."""
+    """The files that a scan was read from. `path` is the one that stands for them all, or their folder."""
 
     files: tuple[Path, ...] = ()
     scanner: ScannerFiles | None = None
+    path: Path | None = None
 
 
 class Scan:
@@ -73,6 +74,7 @@ class Scan:
         corrected_by: The method that made these projections, if jbhc has corrected them.
         origin: The files that it was read from.
         tube_kv: The tube's voltage, if known. `auto` takes it as a prior.
+        tube_filter: The tube's filter in the scanner's own words, if known. It is only recorded.
 
     Attributes:
         frames: The sinogram as (view, row, column), which can be read in parts.
@@ -105,6 +107,7 @@ class Scan:
         corrected_by: str | None = None,
         origin: Origin | None = None,
         tube_kv: float | None = None,
+        tube_filter: str | None = None,
     ) -> None:
         shape = (geometry.views, geometry.rows, geometry.columns)
         if np.shape(sinogram) not in (shape, geometry.shape):
@@ -126,6 +129,7 @@ class Scan:
         self.geometry = cast(Geometry, geometry)
         self.open_beam_counts = open_beam_counts
         self.tube_kv = tube_kv
+        self.tube_filter = tube_filter
         self.name = name
         self.notes = notes
         self.warnings = warnings
@@ -161,6 +165,7 @@ class Scan:
             "corrected_by": self.corrected_by,
             "origin": self.origin,
             "tube_kv": self.tube_kv,
+            "tube_filter": self.tube_filter,
         }
         scan = Scan(**(arguments | fields))
         if "sample" in vars(self) and not {"sinogram", "geometry"} & set(fields):

@@ -18,6 +18,7 @@ What is written:
 | File | Writes |
 | --- | --- |
 | `tiff_stack` | Images and projections as TIFF |
+| `volume_files` | The image as NRRD, DICOM, OME-Zarr, slices, a raw volume, or in 16 bits |
 | `scan_files` | The plain scan file and the geometry file |
 | `nxtomo` | NXtomo |
 | `scanner_frames` | Frames as a scanner wrote its own |
@@ -26,5 +27,5 @@ What is written:
 | `exports` | Nothing itself: it is the table of the further files that the user may ask for |
 
 A new export is a function that writes it and a line in `exports.EXPORTS`. Its file's name also goes in
-`jbhc.io._files.output.RESULT_FILES`, which lists what overwriting a result may replace.
+`jbhc.io._files.authorship.RESULT_FILES`, so that it goes when its result is replaced.
 """

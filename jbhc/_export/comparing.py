@@ -6,14 +6,19 @@ from pathlib import Path
 from jbhc._export.record import write_json
 from jbhc._export.tiff_stack import write_tiff
 from jbhc._pipeline.result import Result
-from jbhc.io._files.output import COMPARISON, comparison_files, remove, staged
+from jbhc.io._files.authorship import COMPARISON, compared_files
+from jbhc.io._files.output import staged
 from jbhc.report.comparison import comparison
 
 _FORMAT_VERSION = 1  # of comparison.json
 
 
 def save_comparison(
-    results: Mapping[str, Result], seconds: Mapping[str, float], refused: Mapping[str, str], folder: Path
+    results: Mapping[str, Result],
+    seconds: Mapping[str, float],
+    refused: Mapping[str, str],
+    folder: Path,
+    overwrite: bool,
 ) -> dict[str, dict[str, float]]:
     """Write the page, each method's image and `comparison.json`.
 
@@ -22,6 +27,7 @@ def save_comparison(
         seconds: How long each of those took.
         refused: Why each other method gave no result.
         folder: Where the files go, once all are written.
+        overwrite: Whether it may hold files. An earlier comparison is then replaced.
 
     Returns:
         Each method's metrics.
@@ -32,11 +38,9 @@ def save_comparison(
         for name, result in results.items()
     }
     record = {"format_version": _FORMAT_VERSION, "methods": methods, "refused": dict(refused)}
-    with staged(folder) as stage:
+    with staged(folder, overwrite, stale=compared_files(folder)) as stage:
         for name, result in results.items():
             write_tiff(stage / f"{name}.tif", result.image, result.grid.pixel_size)
         (stage / "report.html").write_text(page, encoding="utf-8", errors="replace")
         write_json(record, stage / COMPARISON)
-        for name in comparison_files(folder):
-            remove(folder / name)
     return metrics

@@ -10,8 +10,17 @@ from jbhc._core.scan import Scan
 from jbhc._export.nxtomo import write_nxtomo
 from jbhc._export.scan_files import write_plain
 from jbhc._export.scanner_frames import write_scanner_frames
-from jbhc._export.tiff_stack import write_uint16
+from jbhc._export.volume_files import (
+    ImageForm,
+    write_dicom,
+    write_nrrd,
+    write_ome_zarr,
+    write_raw,
+    write_slices,
+    write_uint16,
+)
 from jbhc._util.errors import InputError
+from jbhc.io._files.authorship import ALWAYS_WRITTEN
 
 
 class Export(NamedTuple):
@@ -19,14 +28,14 @@ class Export(NamedTuple):
 
     Attributes:
         file_name: Its name in the result's folder.
-        write: It takes (scan, path), or for an image (image, grid, path). What it returns must fit in JSON.
+        write: It takes (scan, path), or for an image (volume, path). What it returns must fit in JSON.
         value_bytes: The disk that it takes for each ray, or each voxel.
         is_image: It is a form of the image, and not of the projections.
     """
 
     file_name: str
     write: Callable[..., Any]
-    value_bytes: int
+    value_bytes: float
     is_image: bool = False
 
 
@@ -35,7 +44,24 @@ EXPORTS = {
     "frames": Export("corrected-frames", write_scanner_frames, value_bytes=2),
     "nxtomo": Export("corrected.nxs", write_nxtomo, value_bytes=4),
     "uint16": Export("image-uint16.tif", write_uint16, value_bytes=2, is_image=True),
+    "nrrd": Export("image.nrrd", write_nrrd, value_bytes=4, is_image=True),
+    "dicom": Export("dicom", write_dicom, value_bytes=2, is_image=True),
+    "ome-zarr": Export("image.ome.zarr", write_ome_zarr, value_bytes=4 * 8 / 7, is_image=True),  # with its pyramid
+    "slices": Export("slices", write_slices, value_bytes=2, is_image=True),
+    "raw": Export("raw", write_raw, value_bytes=4, is_image=True),
 }
+SIXTEEN_BIT = ("uint16", "dicom", "slices")
+
+
+def file_names(extras: Iterable[str]) -> list[str]:
+    """Of what is sure to be written, with these exports and `further_files`."""
+    further = [EXPORTS[name].file_name if name in EXPORTS else f"{name}.tif" for name in extras if name != "second"]
+    return [*ALWAYS_WRITTEN, *further]
+
+
+def check_form(form: ImageForm, exports: Iterable[str]) -> None:
+    if form.grey_range and not set(exports) & set(SIXTEEN_BIT):
+        raise InputError(f"A grey range is for 16-bit files; ask for one too (--export {' or '.join(SIXTEEN_BIT)}).")
 
 
 def chosen_exports(asked: Iterable[str] | None, scan: Scan, rows: range) -> list[str]:
@@ -55,7 +81,7 @@ def chosen_exports(asked: Iterable[str] | None, scan: Scan, rows: range) -> list
             raise InputError(f"There is no export {name!r}; choose from {', '.join(EXPORTS)}.")
     if "frames" in names and not is_as_scanned:
         raise InputError(
-            "Frames for a scanner's software need a scan from that scanner's folder, with all its slices and "
+            "Frames for a scanner's software need a Nikon, SkyScan or Waygate folder, with all its slices and "
             "neither binned nor cropped. The corrected projections are in corrected.tif in any case."
         )
     return list(dict.fromkeys(names))

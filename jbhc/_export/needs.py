@@ -2,7 +2,7 @@
 
 import math
 import shutil
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -106,17 +106,17 @@ def rows_written(scan: Scan, grid: Grid, all_slices: bool) -> range:
     return range(scan.geometry.rows) if all_slices else rows_needed(scan.geometry, grid)
 
 
-def disk_bytes(scan: Scan, grid: Grid, rows: range, extras: Collection[str]) -> int:
+def disk_bytes(scan: Scan, image_shape: Sequence[int], rows: range, extras: Collection[str]) -> int:
     """The size of a result's folder. `extras` are the names of its exports, and of its `further_files`."""
     rays = scan.geometry.views * len(rows) * scan.geometry.columns
-    voxels = math.prod(grid.shape)
+    voxels = math.prod(image_shape)
     total = _FLOAT32_BYTES * (rays + voxels) + _SMALL_FILES_BYTES
     for name in extras:
         if name not in EXPORTS:
             total += _FLOAT32_BYTES * (rays if name == "second" else voxels)
         else:
             export = EXPORTS[name]
-            total += export.value_bytes * (voxels if export.is_image else rays)
+            total += round(export.value_bytes * (voxels if export.is_image else rays))
     return total
 
 

@@ -109,6 +109,7 @@ def _add_own_facts(entry: h5py.Group, scan: Scan) -> None:
         "mid_row": scan.geometry.mid_row,
         "open_beam_counts": scan.open_beam_counts,
         "tube_kv": scan.tube_kv,
+        "tube_filter": scan.tube_filter,
         "corrected_by": scan.corrected_by,
         "version": __version__,
     }

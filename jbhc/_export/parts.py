@@ -18,17 +18,19 @@ from jbhc._core.scan import SMALL, Scan
 from jbhc._export import needs
 from jbhc._export.curve_files import write_curve
 from jbhc._export.engines import engine_for
-from jbhc._export.exports import EXPORTS, chosen_exports
+from jbhc._export.exports import EXPORTS, check_form, chosen_exports, file_names
 from jbhc._export.record import write_record
 from jbhc._export.saving import Writer, further_files
 from jbhc._export.slabs import Images, RowsOfDetector
 from jbhc._export.tiff_stack import Stack
+from jbhc._export.volume_files import ImageForm
 from jbhc._export.workspace import Workspace, identity_of
 from jbhc._pipeline.parts import JoinedResult
 from jbhc._pipeline.request import Extent
 from jbhc._pipeline.result import Result
 from jbhc._radon.joining import joined, seen_from
-from jbhc.io._files.output import MANIFEST, PARTS_FOLDER, remove
+from jbhc.io._files.authorship import PARTS_FOLDER
+from jbhc.io._files.output import remove
 from jbhc.io.formats import read_file
 from jbhc.io.summary import scan_summary
 from jbhc.report.parts import parts_page
@@ -45,6 +47,7 @@ class Plan(NamedTuple):
     rows: list[range]
     exports: list[str]
     disk: int
+    file_names: list[str]
 
 
 def plan_for(
@@ -53,6 +56,7 @@ def plan_for(
     extent: Extent,
     asked: Iterable[str] | None,
     extras: list[str],
+    form: ImageForm,
 ) -> Plan:
     """For scans that are cropped and binned. `asked` are the user's exports, and `extras` the `further_files`."""
     grid = extent.grid
@@ -60,12 +64,16 @@ def plan_for(
     rows = [needs.rows_written(scan, own, extent.slices is None) for scan, own in zip(scans, grids, strict=True)]
     fewest = int(np.argmin([len(run) for run in rows]))
     exports = chosen_exports(asked, scans[fewest], rows[fewest])
+    check_form(form, exports)
 
-    image_bytes = needs.disk_bytes(scans[0], grid, range(0), exports + extras)
-    disk = sum(needs.disk_bytes(scan, grid, run, exports + extras) for scan, run in zip(scans, rows, strict=True))
+    shape = form.region(grid).shape
+    image_bytes = needs.disk_bytes(scans[0], shape, range(0), exports + extras)
+    disk = sum(needs.disk_bytes(scan, shape, run, exports + extras) for scan, run in zip(scans, rows, strict=True))
     if heights is not None:  # there is one image, and not one for each part
         disk -= (len(scans) - 1) * image_bytes
-    return Plan(rows, exports, disk)
+    images = [name for name in exports if EXPORTS[name].is_image] + extras
+    names = [name for name in file_names(images) if not name.startswith("corrected")]
+    return Plan(rows, exports, disk, [*names, PARTS_FOLDER])
 
 
 def bytes_of_further_parts(scans: Sequence[Scan]) -> int:
@@ -110,20 +118,22 @@ def save_parts(
     max_memory: float | None,
     scheduler: str | None,
     progress: bool,
+    form: ImageForm,
 ) -> None:
     """`save`, for a scan in parts."""
     scans = [part.scan for part in result.parts]
     workspace = Workspace(path)
-    workspace.check_output(overwrite, files_of(scans))
     heights = result.placing.heights if result.placing else None
-    plan = plan_for(scans, heights, result.extent, export, further_files(result.summary().maps, hounsfield))
+    plan = plan_for(scans, heights, result.extent, export, further_files(result.summary().maps, hounsfield), form)
+    workspace.check_output(overwrite, files_of(scans), plan.file_names)
     memory_limit = needs.memory_limit(max_memory)
     needs.check_disk(path, plan.disk - workspace.bytes_held)
 
     summary = result.summary()
     settings = {"method": summary.method, **summary.options, "export": plan.exports, "hounsfield": hounsfield}
+    settings |= vars(form)
     with engine_for(scheduler) as engine, workspace.opened(identity_of_parts(scans, settings), overwrite):
-        write_parts(Writer(workspace, engine, plan.exports, hounsfield, memory_limit, progress), result)
+        write_parts(Writer(workspace, engine, plan.exports, hounsfield, memory_limit, progress, form), result)
 
 
 def write_parts(writer: Writer, result: JoinedResult) -> None:
@@ -139,7 +149,7 @@ def _write_outputs(writer: Writer, result: JoinedResult) -> None:
     workspace = writer.workspace
     corrected = [part.corrected_scan for part in result.parts]
     heights = result.placing.heights if result.placing else None
-    rows = plan_for(corrected, heights, result.extent, (), []).rows
+    rows = plan_for(corrected, heights, result.extent, (), [], ImageForm()).rows
     writer.discard_work_of_another_fit(pooled(corrected), is_volume=True)
     if workspace["placing"] and not np.allclose(workspace["placing"], heights or 0, rtol=0):
         workspace.start_again(workspace["identity"])
@@ -151,51 +161,34 @@ def _write_outputs(writer: Writer, result: JoinedResult) -> None:
         _write_part(writer, part, folder, run if heights else None)
         of_frames = [f"Part {number}: {warning}" for warning in _warnings_of_writing(part, folder)]
         result.warnings.extend(warning for warning in of_frames if warning not in result.warnings)
-    _write_manifest(workspace.stage / PARTS_FOLDER)
 
-    image = None
-    returned = {}
-    if heights:
-        from_files = list(map(_from_file, corrected, folders, rows))
-        image = _write_image(writer, result, from_files, heights)
-        image_exports = [name for name in writer.exports if EXPORTS[name].is_image]
-        returned = replace(writer, exports=image_exports).write_exports(
-            corrected[0], image, result.extent.grid, result.summary().details
-        )
+    image = _write_image(writer, result, list(map(_from_file, corrected, folders, rows)), heights) if heights else None
+    fitted = result.parts[result.fitted]
+    more = writer.export_image(image, result.extent.grid, fitted.scan, fitted.details, result.warnings)
 
     summary = result.summary()
     if summary.curve:
         write_curve(summary.curve, workspace.stage)
-    (workspace.stage / "report.html").write_text(parts_page(result, image), encoding="utf-8", errors="replace")
-    write_record(summary, workspace.stage / "result.json", returned.get("uint16"), _record_of_parts(result))
+    report = parts_page(result, image, more["provenance"])
+    (workspace.stage / "report.html").write_text(report, encoding="utf-8", errors="replace")
+    write_record(summary, workspace.stage / "result.json", more | _record_of_parts(result))
 
 
 def _write_part(writer: Writer, part: Result, folder: Path, rows: range | None) -> None:
-    """With `rows`, the part gets no image of its own. Its manifest is written last, and so marks it as whole."""
-    if (folder / MANIFEST).exists():
+    """With `rows`, the part gets no image of its own. Its folder appears whole or not at all."""
+    if folder.exists():
+        remove(Workspace(folder).folder)  # which is left if a kill came just as it was moved in
         return
-    remove(folder)
     if rows is not None:
         exports = [name for name in writer.exports if not EXPORTS[name].is_image]
         writer = replace(writer, exports=exports, water=None, rows_alone=rows)
     workspace = Workspace(folder)
-    if workspace.folder.exists() and not workspace.stage.exists():  # a kill came just as it was moved in
-        remove(workspace.folder)
     try:
         with workspace.opened(writer.workspace["identity"], overwrite=True):
             replace(writer, workspace=workspace).write(replace(part, warnings=list(part.warnings)))
     except BaseException as error:
         error.__notes__ = []  # the workspace of the whole says where the unfinished work is
         raise
-    _write_manifest(folder)
-
-
-def _write_manifest(folder: Path) -> None:
-    """It lists what jbhc wrote, so that overwriting a result never takes a file of the user's with it."""
-    names = sorted(path.name for path in folder.iterdir() if not path.name.startswith(MANIFEST))
-    scratch = folder / f"{MANIFEST}.new"
-    scratch.write_text(json.dumps({"format_version": 1, "files": names}), encoding="utf-8")
-    scratch.replace(folder / MANIFEST)
 
 
 def _warnings_of_writing(part: Result, folder: Path) -> list[str]:
@@ -218,7 +211,7 @@ def _write_image(writer: Writer, result: JoinedResult, scans: list[Scan], height
         scans[0], result.parts[0].grid, writer.memory_limit, _FURTHER_SLABS + len(images.stacks) - 1
     )
     writer.run(task, "slices", len(grid.z()), thickest)
-    return images.stacks["image"]
+    return images.finished()
 
 
 def _record_of_parts(result: JoinedResult) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -54,11 +55,19 @@ def write_json(record: dict[str, Any], path: Path) -> None:
     path.write_text(text + "\n", encoding="utf-8")
 
 
-def write_record(
-    result: Result, path: Path, uint16_scale: dict[str, float] | None = None, more: dict[str, Any] | None = None
-) -> None:
-    """`uint16_scale` is that of `image-uint16.tif`, if it was written. `more` adds keys, or replaces them."""
-    write_json(record_of(result) | {"uint16_scale": uint16_scale} | (more or {}), path)
+def write_record(result: Result, path: Path, more: dict[str, Any]) -> None:
+    """`more` adds keys, or replaces them."""
+    write_json(record_of(result) | more, path)
+
+
+def provenance_of(scan: Scan, command: str | None, job: str | None) -> dict[str, Any]:
+    """Where a result comes from. `job` is a batch's digest of the input and the options."""
+    return {
+        "input": scan.origin.path and str(scan.origin.path),
+        "date": datetime.now().astimezone().isoformat(timespec="seconds"),
+        "command": command,
+        "job": job,
+    }
 
 
 def record_of(result: Result) -> dict[str, Any]:

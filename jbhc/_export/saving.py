@@ -15,12 +15,13 @@ from jbhc._core.vectors import require_circular
 from jbhc._export import needs
 from jbhc._export.curve_files import write_curve
 from jbhc._export.engines import Engine, Task, engine_for
-from jbhc._export.exports import EXPORTS, chosen_exports
+from jbhc._export.exports import EXPORTS, SIXTEEN_BIT, check_form, chosen_exports, file_names
 from jbhc._export.nxtomo import write_nxtomo
-from jbhc._export.record import write_record
+from jbhc._export.record import provenance_of, write_record
 from jbhc._export.scan_files import write_geometry_file, write_plain
 from jbhc._export.slabs import CorrectViews, Images, ReconstructSlices, RowsOfDetector
 from jbhc._export.tiff_stack import Stack, empty_stack, existing_stack, write_converted
+from jbhc._export.volume_files import ImageForm, Volume
 from jbhc._export.workspace import Workspace, identity_of, parts_left
 from jbhc._methods.base import Maps
 from jbhc._pipeline.catalogue import Method
@@ -29,7 +30,8 @@ from jbhc._pipeline.result import Result
 from jbhc._util.errors import InputError
 from jbhc._util.fingerprint import alike, fingerprint
 from jbhc._util.progress import progress_bar
-from jbhc.io._files.output import MAPS, check_folder, remove, staged
+from jbhc.io._files.authorship import MAPS
+from jbhc.io._files.output import check_folder, remove, scratch_for, staged
 from jbhc.io.calibrations import calibration_text
 from jbhc.physics import Calibration
 from jbhc.prepare.reduction import cropped
@@ -53,6 +55,8 @@ def save(
     max_memory: float | None = None,
     scheduler: str | None = None,
     progress: bool = False,
+    grey_range: tuple[float, float] | None = None,
+    crop: tuple[slice, slice] | None = None,
 ) -> None:
     """Write a result as a folder, as the command does; or a scan as a plain scan file (.npz) or NXtomo (.nxs).
 
@@ -63,14 +67,17 @@ def save(
         path: The folder for a result, which gets `image.tif` in 1/mm, `corrected.tif` in log attenuation,
             `report.html`, `result.json` and more; or the file for a scan. A calibration's ends in .json, and its
             report is written beside it as .html.
-        overwrite: Replace an earlier result or scan there, or the unfinished work of another job. No input is replaced.
-        export: Further files: some of "npz", "frames", "nxtomo" and "uint16". By default "frames" for a scanner's
-            scan, and else "npz".
+        overwrite: Replace an earlier result or scan there, or the unfinished work of another job. No input is
+            replaced, nor anything in a result's folder that jbhc did not write.
+        export: Further files. For the projections there are "npz", "frames" and "nxtomo", and for the image "uint16",
+            "nrrd", "dicom", "ome-zarr", "slices" and "raw". By default "frames" for a scanner's scan, and else "npz".
         hounsfield: The attenuation of water in 1/mm, to write the image in Hounsfield units as well. For a
             calibrated result, True takes water at the image's energy.
         max_memory: In GiB, which sets the size of the slabs. By default it follows the machine.
         scheduler: The address of a Dask scheduler whose workers share the file system.
         progress: Show progress and the time left.
+        grey_range: The attenuations in 1/mm that 16-bit files store as 0 and 65535. By default the image's extremes.
+        crop: The columns and then the rows of the image to write, counted from its top left.
 
     Raises:
         InputError: An argument is unfit; or the place is taken, cannot be written or has too little room.
@@ -92,10 +99,11 @@ def save(
     if isinstance(item, Calibration):
         save_calibration(item, Path(path), overwrite)
         return
+    form = ImageForm(grey_range, crop)
     if isinstance(item, JoinedResult):
         from jbhc._export.parts import save_parts  # which builds on this module's `Writer`
 
-        save_parts(item, Path(path), overwrite, export, hounsfield, max_memory, scheduler, progress)
+        save_parts(item, Path(path), overwrite, export, hounsfield, max_memory, scheduler, progress, form)
         return
     if not isinstance(item, Result | Scan):
         raise InputError(f"save takes a Result, a Scan or a Calibration, not a {type(item).__name__}.")
@@ -108,16 +116,17 @@ def save(
 
     scan = item.scan
     workspace = Workspace(path)
-    workspace.check_output(overwrite, scan.origin.files)
     rows = needs.rows_written(scan, item.grid, all_slices=item.options["slices"] is None)
     exports = chosen_exports(export, scan, rows)
+    check_form(form, exports)
+    extras = exports + further_files(item.maps, hounsfield)
+    workspace.check_output(overwrite, scan.origin.files, file_names(extras))
     memory_limit = needs.memory_limit(max_memory)
-    disk_bytes = needs.disk_bytes(scan, item.grid, rows, exports + further_files(item.maps, hounsfield))
-    needs.check_disk(path, disk_bytes - workspace.bytes_held)
+    needs.check_disk(path, needs.disk_bytes(scan, form.region(item.grid).shape, rows, extras) - workspace.bytes_held)
 
-    identity = identity_of(scan, {"method": item.method, **item.options, "export": exports, "hounsfield": hounsfield})
-    with engine_for(scheduler) as engine, workspace.opened(identity, overwrite):
-        Writer(workspace, engine, exports, hounsfield, memory_limit, progress).write(item)
+    settings = {"method": item.method, **item.options, "export": exports, "hounsfield": hounsfield, **vars(form)}
+    with engine_for(scheduler) as engine, workspace.opened(identity_of(scan, settings), overwrite):
+        Writer(workspace, engine, exports, hounsfield, memory_limit, progress, form).write(item)
 
 
 def _save_scan(scan: Scan, path: Path, overwrite: bool) -> None:
@@ -128,8 +137,10 @@ def _save_scan(scan: Scan, path: Path, overwrite: bool) -> None:
         raise InputError(f"{path}: The output would replace this input; give another name.")
     if path.exists() and not overwrite:
         raise InputError(f"{path}: It exists; give another name, or overwrite=True.")
-    with staged(path.parent) as stage:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with scratch_for(path.parent) as stage:
         write(scan, stage / path.name)
+        (stage / path.name).replace(path)
 
 
 def check_calibration_path(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
@@ -144,7 +155,7 @@ def check_calibration_path(path: Path, overwrite: bool, inputs: Iterable[Path] =
 
 def save_calibration(calibration: Calibration, path: Path, overwrite: bool) -> None:
     check_calibration_path(path, overwrite)
-    with staged(path.parent) as stage:
+    with staged(path.parent, overwrite=True, stamped=False) as stage:
         (stage / path.name).write_text(calibration_text(calibration), encoding="utf-8")
         report = stage / path.with_suffix(".html").name
         report.write_text(calibration_page(calibration), encoding="utf-8", errors="replace")
@@ -173,6 +184,8 @@ class Writer:
         exports: From `chosen_exports`.
         water: Its attenuation in 1/mm, if the image is wanted in Hounsfield units too; or True for the result's own.
         memory_limit: In bytes.
+        form: What is asked of the image's files.
+        command: As it was typed, and `job` a batch's name for the work; both are for the record.
         rows_alone: For a part that is joined to others: the detector rows to write, and no image.
     """
 
@@ -182,6 +195,9 @@ class Writer:
     water: float | None
     memory_limit: float
     progress: bool
+    form: ImageForm
+    command: str | None = None
+    job: str | None = None
     rows_alone: range | None = None
 
     def write(self, result: Result) -> None:
@@ -197,7 +213,7 @@ class Writer:
         for name in ("corrected", "image", *MAPS):
             part = workspace.folder / f"{name}.part"
             if part.exists():
-                part.rename(workspace.stage / f"{name}.tif")
+                part.replace(workspace.stage / f"{name}.tif")
         workspace.finish()
 
     def _write_outputs(self, result: Result) -> None:
@@ -208,17 +224,18 @@ class Writer:
         projections = self._write_projections(corrected)
         image = None if self.rows_alone else self._write_image(result, projections, rows)
 
-        returned = self.write_exports(corrected.changed(sinogram=projections), image, result.grid, result.details)
-        for warning in returned.get("frames") or ():
-            if warning not in result.warnings:
-                result.warnings.append(warning)
+        written = corrected.changed(sinogram=projections)
+        result.warnings.extend(
+            warning for warning in self._export_projections(written) if warning not in result.warnings
+        )
+        more = self.export_image(image, result.grid, result.scan, result.details, result.warnings)
 
         stage = self.workspace.stage
         write_geometry_file(corrected, stage / "corrected.toml")
         if result.curve:
             write_curve(result.curve, stage)
-        (stage / "report.html").write_text(page(result), encoding="utf-8", errors="replace")
-        write_record(result, stage / "result.json", uint16_scale=returned.get("uint16"))
+        (stage / "report.html").write_text(page(result, more["provenance"]), encoding="utf-8", errors="replace")
+        write_record(result, stage / "result.json", more)
 
     def discard_work_of_another_fit(self, corrected: Scan, is_volume: bool) -> None:
         """The first fit's fingerprint is the one kept, so that small differences cannot add up over many runs."""
@@ -234,6 +251,7 @@ class Writer:
         projections = self.stack(name, unit, geometry.shape, float(geometry.detector_pitch))
         task = CorrectViews(corrected.frames, projections)
         self.run(task, unit, geometry.views, task.views_at_once)
+        projections.state_window()
         return projections
 
     def _write_image(self, result: Result, projections: Stack, rows: range) -> Stack:
@@ -242,8 +260,8 @@ class Writer:
         images = self.images(grid, maps)
         if grid.slices is None or result.solved_image is not None:
             for name, stack in images.stacks.items():
-                stack.write(0, getattr(result, name))
-            return images.stacks["image"]
+                stack.write(0, images.region.cut(getattr(result, name)))
+            return images.finished()
 
         files = [projections]
         if maps and maps.second:
@@ -253,27 +271,45 @@ class Writer:
         task = ReconstructSlices(scans, grid, result.options["window"], images)
         further_slabs = len(files) - 1 + len(maps.names if maps else ())
         self.run(task, "slices", grid.slices, needs.thickest_slab(scan, grid, self.memory_limit, further_slabs))
-        return images.stacks["image"]
+        return images.finished()
 
     def images(self, grid: Grid, maps: Maps | None) -> Images:
         names = dict.fromkeys(["image", *(maps.names if maps else ())])
-        return Images({name: self.stack(name, "slices", grid.shape, grid.pixel_size) for name in names}, maps)
+        region = self.form.region(grid)
+        return Images({name: self.stack(name, "slices", region.shape, grid.pixel_size) for name in names}, maps, region)
 
-    def write_exports(
-        self, corrected: Scan, image: Stack | None, grid: Grid, details: dict[str, Any]
+    def _export_projections(self, corrected: Scan) -> list[str]:
+        """Returns warnings."""
+        exports = [EXPORTS[name] for name in self.exports if not EXPORTS[name].is_image]
+        found = [self._write_once(export.file_name, partial(export.write, corrected)) for export in exports]
+        return [warning for warnings in found for warning in warnings or ()]
+
+    def export_image(
+        self, image: Stack | None, grid: Grid, scan: Scan, details: dict[str, Any], warnings: list[str]
     ) -> dict[str, Any]:
-        """Returns what each export's function returned, by the export's name."""
-        if image and self.water is not None:
+        """Returns the keys that `result.json` gains from being written, and adds to `warnings`."""
+        more = {"provenance": provenance_of(scan, self.command, self.job), "image": None, "uint16_scale": None}
+        if image is None:
+            return more
+        region = self.form.region(grid)
+        if self.water is not None:
             to_hounsfield = partial(
                 metrics.hounsfield, water=details["water_per_mm"] if self.water is True else self.water
             )
-            self._write_once("hounsfield.tif", partial(write_converted, image, grid, convert=to_hounsfield))
-        returned = {}
-        for name in self.exports:
-            export = EXPORTS[name]
-            write = partial(export.write, image, grid) if export.is_image else partial(export.write, corrected)
-            returned[name] = self._write_once(export.file_name, write)
-        return returned
+            self._write_once(
+                "hounsfield.tif", partial(write_converted, image, region.shape, grid.pixel_size, convert=to_hounsfield)
+            )
+        volume = Volume(image, region, self.form.grey_range, scan)
+        for export in (EXPORTS[name] for name in self.exports if EXPORTS[name].is_image):
+            self._write_once(export.file_name, partial(export.write, volume))
+
+        more["image"] = {"shape": region.shape, "voxel_mm": grid.pixel_size, "first_voxel_mm": region.first_voxel}
+        if set(self.exports) & set(SIXTEEN_BIT):
+            more["uint16_scale"] = scale = volume.scale_record()
+            warning = f"{scale['clipped_voxels']} voxels are above the grey range, and are clipped in the 16-bit files."
+            if scale["clipped_voxels"] and warning not in warnings:
+                warnings.append(warning)
+        return more
 
     def stack(self, name: str, unit: str, shape: Sequence[int], spacing: float) -> Stack:
         """The stack that an earlier run began; or a new one, none of whose "views" or "slices" are done."""
@@ -282,7 +318,8 @@ class Writer:
         if offset is not None and path.exists():
             return existing_stack(path, shape, offset)
         stack = empty_stack(path, shape, spacing)
-        self.workspace.record(**{name: stack.offset, unit: []})
+        sizes = (self.workspace["sizes"] or {}) | {name: path.stat().st_size}
+        self.workspace.record(**{name: stack.offset, unit: []}, sizes=sizes)
         return stack
 
     def run(self, task: Task, unit: str, count: int, most_at_once: int) -> None:

@@ -23,6 +23,7 @@ def facts_of(scan: Scan) -> dict[str, Any]:
         "mid_row": geometry.mid_row,
         "open_beam_counts": scan.open_beam_counts,
         "tube_kv": scan.tube_kv,
+        "tube_filter": scan.tube_filter,
         "corrected_by": scan.corrected_by,
         "angles_deg": geometry.angles_deg,
     }
@@ -46,5 +47,5 @@ def write_plain(scan: Scan, path: Path) -> None:
 def write_geometry_file(scan: Scan, path: Path) -> None:
     facts = {"format_version": description.FORMAT_VERSION, "quantity": "attenuation", **facts_of(scan)}
     # Numbers, text and lists of them are spelt in TOML as in JSON.
-    lines = [f"{key} = {json.dumps(np.asarray(value).tolist())}\n" for key, value in facts.items()]
+    lines = [f"{key} = {json.dumps(np.asarray(value).tolist(), ensure_ascii=False)}\n" for key, value in facts.items()]
     path.write_text("".join(lines), encoding="utf-8")

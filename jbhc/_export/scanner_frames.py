@@ -10,7 +10,7 @@ import tifffile
 from jaxtyping import UInt
 
 from jbhc._core.scan import Scan
-from jbhc.io._files.output import MANIFEST
+from jbhc.io._files.authorship import MANIFEST
 from jbhc.io._files.png import PNG_SUFFIX, write_png
 from jbhc.io._files.text import decoded, simplified
 

@@ -17,6 +17,7 @@ from jbhc._core.frames import RAYS_AT_ONCE, Derived, Frames
 from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
 from jbhc._export.tiff_stack import Stack
+from jbhc._export.volume_files import Region
 from jbhc._methods.base import Maps
 from jbhc._radon.reconstruction import reconstruct
 from jbhc._util.arrays import Block, HostImage, Indices
@@ -72,6 +73,7 @@ class Images:
 
     stacks: dict[str, Stack]
     maps: Maps | None
+    region: Region
 
     @contextmanager
     def writer(self) -> Iterator[Callable[..., None]]:
@@ -85,9 +87,15 @@ class Images:
             def write(first: int, *slabs: HostImage) -> None:
                 for name, slab in ({"image": slabs[0]} | (self.maps.of(*slabs) if self.maps else {})).items():
                     check_finite(slab, "an image")
-                    writers[name](first, slab)
+                    writers[name](first, self.region.cut(slab))
 
             yield write
+
+    def finished(self) -> Stack:
+        """The image's own, once all are filled."""
+        for stack in self.stacks.values():
+            stack.state_window()
+        return self.stacks["image"]
 
 
 @dataclass(frozen=True, eq=False)

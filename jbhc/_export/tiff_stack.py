@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,15 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import tifffile
 
-from jbhc._core.frames import Frames
-from jbhc._core.grid import Grid
+from jbhc._core.frames import Frames, spread
 from jbhc._util.arrays import Block, HostImage
 from jbhc.io._files.stored import FRAME_AXES, SINOGRAM_AXES, Binary
 
-# The bytes of data beyond which a stack is a BigTIFF: the 4 GiB that a TIFF can address, less room for its tags.
+# The 4 GiB that a TIFF can address, less room for its tags. A larger stack has tags for one page, as ImageJ's do.
 _LARGEST_PLAIN_TIFF = 2**32 - 2**25
-_UINT16_MAX = 2**16 - 1
-_MM_PER_CM = 10
+# The window is known only once a stack is filled. So its place is held by numbers that are as long as any.
+_NO_WINDOW = {"min": f"{0:+.6e}", "max": f"{0:+.6e}"}
+# A window comes from so many slices, and leaves out noise and specks.
+_WINDOW_SLICES = 16
+_WINDOW_QUANTILES = (0.01, 0.9995)
+_WINDOW_PIXELS = 2**18  # about so many of each slice are enough for them
 
 
 class Scale(NamedTuple):
@@ -27,6 +31,10 @@ class Scale(NamedTuple):
 
     offset: float
     slope: float
+
+    def imagej_keys(self) -> dict[str, Any]:
+        """Its calibration function 0 is the straight line c0 + c1 x."""
+        return {"cf": 0, "c0": self.offset, "c1": self.slope, "vunit": "1/mm"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +59,26 @@ class Stack(Binary):
 
             yield write
 
+    def state_window(self) -> None:
+        """Once it is filled. ImageJ would take its window from the first slice, which is usually air."""
+        window = display_window(self, is_plane=len(self.stored_shape) == 2)
+        description = str(tifffile.tiffcomment(self.path))
+        for key, value in zip(_NO_WINDOW, window, strict=True):
+            description = re.sub(rf"(?m)^{key}=.*", f"{key}={value:+.6e}", description)
+        tifffile.tiffcomment(self.path, description)
+
+
+def display_window(image: Frames, is_plane: bool) -> tuple[float, float]:
+    """The values to show as black and as white."""
+    slices = (
+        image.gather().swapaxes(0, 1)
+        if is_plane
+        else map(image.gather, spread(image.shape[0], _WINDOW_SLICES)[:, None])
+    )
+    quantiles = [np.quantile(plane.ravel()[:: plane.size // _WINDOW_PIXELS | 1], _WINDOW_QUANTILES) for plane in slices]
+    black, white = float(np.min(quantiles)), float(np.max(quantiles))
+    return black, white if white > black else black + 1
+
 
 def existing_stack(path: Path, shape: Sequence[int], offset: int, dtype: type = np.float32) -> Stack:
     """A stack that `empty_stack` made, whose data start `offset` bytes into the file."""
@@ -62,10 +90,7 @@ def empty_stack(
     path: Path, shape: Sequence[int], spacing: float, dtype: type = np.float32, scale: Scale | None = None
 ) -> Stack:
     """Create a stack of two or three axes, whose pixels are `spacing` mm apart along each."""
-    axes = "ZYX" if len(shape) == 3 else "YX"
-    is_big = math.prod(shape) * np.dtype(dtype).itemsize > _LARGEST_PLAIN_TIFF
-    # Fiji opens a BigTIFF with Bio-Formats, which reads OME's tags and not ImageJ's.
-    options = _ome_options(axes, spacing, scale) if is_big else _imagej_options(axes, spacing, scale)
+    metadata = {"axes": "ZYX"[-len(shape) :], "unit": "mm", "spacing": spacing, **_NO_WINDOW}
     offset_and_size = tifffile.imwrite(
         path,
         shape=tuple(shape),
@@ -73,66 +98,34 @@ def empty_stack(
         byteorder="<",
         photometric="minisblack",
         returnoffset=True,
-        **options,
+        imagej=True,
+        truncate=math.prod(shape) * np.dtype(dtype).itemsize > _LARGEST_PLAIN_TIFF,
+        resolution=(1 / spacing, 1 / spacing),
+        metadata=metadata | (scale.imagej_keys() if scale else {}),
     )
     assert offset_and_size is not None
     offset, _ = offset_and_size
     return existing_stack(path, shape, offset, dtype)
 
 
-def _imagej_options(axes: str, spacing: float, scale: Scale | None) -> dict[str, Any]:
-    metadata = {"axes": axes, "unit": "mm", "spacing": spacing}
-    if scale:  # ImageJ's calibration function 0 is the straight line c0 + c1 x
-        metadata |= {"cf": 0, "c0": scale.offset, "c1": scale.slope, "vunit": "1/mm"}
-    pixels_per_mm = 1 / spacing
-    return {"imagej": True, "resolution": (pixels_per_mm, pixels_per_mm), "metadata": metadata}
-
-
-def _ome_options(axes: str, spacing: float, scale: Scale | None) -> dict[str, Any]:
-    metadata: dict[str, Any] = {"axes": axes}
-    for axis in "XYZ":
-        metadata[f"PhysicalSize{axis}"] = spacing
-        metadata[f"PhysicalSize{axis}Unit"] = "mm"
-    if scale:
-        metadata["Description"] = f"1/mm = {scale.offset!r} + {scale.slope!r} x value"
-    pixels_per_cm = _MM_PER_CM / spacing
-    return {
-        "ome": True,
-        "bigtiff": True,
-        "resolution": (pixels_per_cm, pixels_per_cm),
-        "resolutionunit": "CENTIMETER",
-        "metadata": metadata,
-    }
-
-
 def write_tiff(path: Path, image: HostImage, spacing: float) -> None:
     """Write an image that is in memory, in float32."""
-    empty_stack(path, image.shape, spacing).write(0, image)
+    stack = empty_stack(path, image.shape, spacing)
+    stack.write(0, image)
+    stack.state_window()
 
 
 def write_converted(
     image: Frames,
-    grid: Grid,
+    shape: Sequence[int],
+    spacing: float,
     path: Path,
     convert: Callable[[Block], np.ndarray],
     dtype: type = np.float32,
     scale: Scale | None = None,
 ) -> None:
     """Write a function of each voxel of an image that is in a file, a few slices at a time."""
-    target = empty_stack(path, grid.shape, grid.pixel_size, dtype, scale)
+    target = empty_stack(path, shape, spacing, dtype, scale)
     for slices, block in image.blocks():
         target.write(int(slices[0]), convert(block))
-
-
-def write_uint16(image: Frames, grid: Grid, path: Path) -> dict[str, float]:
-    """Write the image's whole range in 16 bits, so that nothing is clipped. Returns the scale, for `result.json`."""
-    extremes = np.array([(block.min(), block.max()) for _, block in image.blocks()], float)
-    offset = float(extremes.min())
-    span = float(extremes.max() - offset)
-    slope = span / _UINT16_MAX if span else 1.0
-
-    def quantised(block: Block) -> np.ndarray:
-        return np.rint((block - offset) / slope).clip(0, _UINT16_MAX)
-
-    write_converted(image, grid, path, quantised, np.uint16, Scale(offset, slope))
-    return {"offset_per_mm": offset, "slope_per_mm": slope}
+    target.state_window()

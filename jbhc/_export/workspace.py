@@ -10,8 +10,8 @@ moving          an empty file, there once the outputs have begun to move
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +24,14 @@ from jbhc._export.record import plain_data
 from jbhc._export.scan_files import facts_of
 from jbhc._util.errors import InputError
 from jbhc._util.version import __version__
-from jbhc.io._files.output import RESULT_FILES, UNFINISHED, check_folder, comparison_files, move_in, remove
+from jbhc.io._files.authorship import ALWAYS_WRITTEN, MANIFEST, RESULT_FILES, Authorship, compared_files, stamps_in
+from jbhc.io._files.output import UNFINISHED, add_manifest, check_folder, check_inputs_survive, move_in, remove
 
 _STATE = "job.json"
 _NEXT_STATE = "job.new"
 _LOCK = "lock"
 _MOVING = "moving"
+_VERSION = "the version of jbhc"
 _BLOCK_BYTES = 512  # the unit of `os.stat_result.st_blocks`
 
 Flags = Bool[np.ndarray, " n"]  # one for each view, or each slice
@@ -47,7 +49,7 @@ def identity_of(scan: Scan, options: Mapping[str, Any]) -> dict[str, str]:
     return {
         **{f"the option {name}": _digest(value) for name, value in options.items()},
         "the input": _digest(stamps, scan.sample, angles, facts),
-        "the version of jbhc": __version__,
+        _VERSION: __version__,
     }
 
 
@@ -76,6 +78,19 @@ def parts_left(done: Flags, most_at_once: int) -> list[range]:
     return parts
 
 
+def _is_own_name(name: str) -> bool:
+    return name in (_STATE, _NEXT_STATE, _LOCK, _MOVING, "stage", "checkpoints") or name.endswith(".part")
+
+
+def _state_in(folder: Path) -> dict[str, Any]:
+    """Empty if there is none, or it is some other program's."""
+    try:
+        state = json.loads((folder / _STATE).read_text(encoding="utf-8"))
+        return state if _VERSION in state["identity"] else {}
+    except (OSError, ValueError, TypeError, KeyError):
+        return {}
+
+
 class Workspace:
     """`OUT.partial` beside a new output folder, or `jbhc.partial` in one that exists.
 
@@ -85,12 +100,13 @@ class Workspace:
         correction          a fingerprint of the corrected projections
         volume              whether the image has slices
         corrected, image    the byte at which the data start in the `.part` file of that name
+        sizes               the length of each of those files, by the same names
         views, slices       the [start, stop] of each run that is on disk
         second, a map's name, second views
                             likewise, for a calibrated correction
         a file's name       what the function that wrote that file returned
         whole               whether every output has been written
-        outputs             their names, once they have begun to move
+        stale               the names of an earlier result that go, once the outputs have begun to move
 
     Attributes:
         output: The result's folder.
@@ -102,11 +118,12 @@ class Workspace:
     def __init__(self, output: Path) -> None:
         self.output = output.absolute()
         beside = self.output.with_name(self.output.name + ".partial")
-        started_beside = (beside / _STATE).exists()
+        started_beside = bool(_state_in(beside))
         self.folder = self.output / UNFINISHED if self.output.is_dir() and not started_beside else beside
         self.stage = self.folder / "stage"
         self.checkpoints = self.folder / "checkpoints"
         self._state: dict[str, Any] = {}
+        self._overwrite = False
 
     @property
     def bytes_held(self) -> int:
@@ -140,10 +157,24 @@ class Workspace:
         flags[part.start : part.stop] = True
         self.record(**{unit: _runs_of(flags)})
 
-    def check_output(self, overwrite: bool, inputs: tuple[Path, ...]) -> None:
-        """Refuse an output folder that should not be written. A job killed while it moved in may finish doing so."""
-        was_moving = (self.folder / _MOVING).exists()
-        check_folder(self.output, overwrite or was_moving, inputs)
+    def check_output(self, overwrite: bool, inputs: Collection[Path], names: Collection[str] = ALWAYS_WRITTEN) -> None:
+        """Refuse a folder that should not get these files. A job killed while it moved in may finish doing so."""
+        try:
+            if inputs:
+                check_inputs_survive(self.output, inputs, [*names, *Authorship(self.output).own(self._earlier_names())])
+            if not (self.folder / _MOVING).exists():
+                check_folder(self.output, overwrite, names=[*names, *self._earlier_folders()])
+        except InputError as error:
+            error.path = self.output  # type: ignore[attr-defined]  # so that `about` does not blame the scan
+            raise
+
+    def _earlier_folders(self) -> list[str]:
+        """They go whole, so a user's file in one is in the way."""
+        stamped = {file.partition("/")[0] for file in stamps_in(self.output) or () if "/" in file}
+        return [name for name in RESULT_FILES if name in stamped or (self.output / name / MANIFEST).exists()]
+
+    def _earlier_names(self) -> list[str]:
+        return [*RESULT_FILES, *compared_files(self.output)]
 
     @contextmanager
     def opened(self, identity: Mapping[str, str], overwrite: bool) -> Iterator["Workspace"]:
@@ -153,6 +184,7 @@ class Workspace:
         work is refused and kept, or with `overwrite` thrown away.
         """
         lock = self._lock()
+        self._overwrite = overwrite
         keep = True
         try:
             self._resume(identity, overwrite)
@@ -180,15 +212,14 @@ class Workspace:
 
     def finish(self) -> None:
         """Move the outputs in. Files of an earlier result that this one does not replace would mislead, so they go."""
-        if self["outputs"] is None:
-            self.record(outputs=sorted(path.name for path in self.stage.iterdir()))
-        (self.folder / _MOVING).touch()
-        if (self.output / "result.json").is_file():
-            for name in sorted(set(RESULT_FILES) - set(self["outputs"])):
-                remove(self.output / name)
-        for name in comparison_files(self.output):
-            remove(self.output / name)
-        move_in(self.stage, self.output)
+        moving = self.folder / _MOVING
+        if not moving.exists():
+            add_manifest(self.stage, self.output, self._earlier_names())
+            outputs = [path.name for path in self.stage.iterdir()]
+            check_folder(self.output, self._overwrite, names=outputs)
+            self.record(stale=sorted(set(self._earlier_names()) - set(outputs)))
+            moving.touch()
+        move_in(self.stage, self.output, overwrite=True, stale=self["stale"])
 
     def _lock(self) -> FileLock:
         if self._is_someone_elses_folder():
@@ -205,15 +236,15 @@ class Workspace:
 
     def _is_someone_elses_folder(self) -> bool:
         """Ours has a state, or else only what a job writes before its first state."""
-        if not self.folder.exists() or (self.folder / _STATE).exists():
-            return False
-        return any(path.name not in (_LOCK, _NEXT_STATE) for path in self.folder.iterdir())
+        if not self.folder.is_dir():
+            return self.folder.exists()
+        names = [path.name for path in self.folder.iterdir()]
+        if _state_in(self.folder):
+            return not all(map(_is_own_name, names))
+        return any(name not in (_LOCK, _NEXT_STATE) for name in names)
 
     def _resume(self, identity: Mapping[str, str], overwrite: bool) -> None:
-        try:
-            self._state = dict(json.loads((self.folder / _STATE).read_text(encoding="utf-8")))
-        except (OSError, ValueError, TypeError):
-            self._state = {}
+        self._state = _state_in(self.folder)
         earlier = self["identity"]
         if not earlier:
             self.start_again(identity)
@@ -227,13 +258,26 @@ class Workspace:
             )
         if changed or not self.stage.is_dir():
             self.start_again(identity)
+        elif not (self.folder / _MOVING).exists():
+            self._forget_damaged_files()
+
+    def _forget_damaged_files(self) -> None:
+        """A file that is cut short or gone, as after a copy to another disk, is made again."""
+        for name, size in (self["sizes"] or {}).items():
+            part = self.folder / f"{name}.part"
+            copies = [path for path in (part, self.stage / f"{name}.tif") if path.exists()]
+            if not copies or copies[0].stat().st_size != size:
+                self.record(whole=False)
+                remove(part)
 
     def _is_worth_resuming(self) -> bool:
         has_views_of_volume = bool(self["volume"] and self["views"])
         return has_views_of_volume or self.checkpoints.exists()
 
     def _remove(self) -> None:
-        """The state goes last, so that whatever a kill leaves is still known to be ours."""
+        """The state goes last, so that whatever a kill leaves is still known to be ours. A user's files stay."""
         for path in sorted(self.folder.iterdir(), key=lambda path: path.name == _STATE):
-            remove(path)
-        self.folder.rmdir()
+            if _is_own_name(path.name):
+                remove(path)
+        with suppress(OSError):
+            self.folder.rmdir()

@@ -56,7 +56,7 @@ def _wrong_geometry(scan: Scan, assessment: Assessment) -> list[str]:
     """The warning, if any, that the views disagree by more than hardening or missing data can explain."""
     geometry = scan.geometry
     has_few_views = geometry.views < min(field_columns(geometry), RESIDUAL_COLUMNS) / _COLUMNS_PER_VIEW
-    if has_few_views or scan.steps.get("truncated") or angle_warnings(geometry):
+    if has_few_views or scan.steps.get("truncated") or scan.steps.get("faults") or angle_warnings(geometry):
         return []
     inconsistency = min(stage["inconsistency"] for stage in assessment.metrics.values())
     if inconsistency < _WRONG_GEOMETRY:

@@ -93,7 +93,8 @@ def judged(job: Job, outcome: Outcome, corrected: Scan, assessment: Assessment, 
         return replace(outcome, details=outcome.details | details)
 
     left = measured_left(job, corrected, assessment, noise, keeps_gradients)
-    remains = verdict.what_remains(left)
+    has_fault = bool(job.scan.steps.get("faults") or job.scan.steps.get("bow_tie"))  # of which the scan's warnings tell
+    remains = [] if has_fault else verdict.what_remains(left)
     details |= {
         "artifact_left_percent": 100 * left.whole,
         "worst_material_left_percent": 100 * left.worst_material,
@@ -102,7 +103,7 @@ def judged(job: Job, outcome: Outcome, corrected: Scan, assessment: Assessment, 
     reason = {"reason": verdict.reason_for(left)}
     return replace(
         outcome,
-        verdict=verdict.PARTLY_CORRECTED if remains else outcome.verdict,
+        verdict=verdict.PARTLY_CORRECTED if remains or has_fault else outcome.verdict,
         warnings=[*remains, *outcome.warnings],
         details=reason | outcome.details | details,
     )

@@ -3,7 +3,8 @@
 import ctypes
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -21,8 +22,11 @@ _ALWAYS_FITS = GIB // 8
 
 _M_ARENA_MAX = -8  # glibc's number for the most heaps
 
-# Where Linux states a container's memory limit, in versions 2 and 1 of its control groups.
-_CONTROL_GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# Where Linux lists a process's control groups, and where it keeps their limits.
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+
+_stated_limit = math.inf  # in bytes; see `memory_bounded`
 
 
 def check_scan_size(views: int, rows: int, columns: int) -> None:
@@ -52,20 +56,41 @@ def share_one_heap() -> None:
     _call_glibc("mallopt", _M_ARENA_MAX, 1)
 
 
+@contextmanager
+def memory_bounded(limit: float) -> Iterator[None]:
+    """Within this, `check_fits` keeps to the user's limit, in every thread."""
+    global _stated_limit
+    outer, _stated_limit = _stated_limit, limit
+    try:
+        yield
+    finally:
+        _stated_limit = outer
+
+
 def available_memory() -> int:
-    """The bytes that this process could hold, within its container's limit if it has one."""
+    """The bytes that this process could hold, within the limit of its container or its batch scheduler."""
     most = psutil.virtual_memory().available + psutil.Process().memory_info().rss
-    for path in map(Path, _CONTROL_GROUP_LIMITS):
-        limit = path.read_text().strip() if path.is_file() else ""
-        if limit.isdigit():  # it reads "max" where there is none
-            most = min(most, int(limit))
+    for path in _limit_files():
+        with suppress(OSError, ValueError):  # it reads "max" where there is none
+            most = min(most, int(path.read_text()))
     return most
+
+
+def _limit_files() -> Iterator[Path]:
+    """Those of the process's control group and of each that holds it, in versions 2 and 1."""
+    lines = _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.exists() else []
+    groups = {name: group for _, names, group in (line.split(":", 2) for line in lines) for name in names.split(",")}
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        group = Path(groups.get(controller, "").lstrip("/"))
+        yield from (_GROUPS / controller / level / name for level in (group, *group.parents))
 
 
 def check_fits(what: str, shape: Sequence[int], remedy: str, itemsize: int = 4) -> None:
     """Refuse an array that would take more than half of the memory."""
     size = math.prod(shape) * itemsize
-    if size > _ALWAYS_FITS and size > available_memory() / 2:
+    if size > _ALWAYS_FITS and size > min(available_memory(), _stated_limit) / 2:
+        limit = " within --max-memory" * (size > _stated_limit / 2)
         raise InputError(
-            f"{what} has shape {tuple(shape)} and takes {size / GIB:.3g} GiB, too much to hold in memory; {remedy}."
+            f"{what} has shape {tuple(shape)} and takes {size / GIB:.3g} GiB, too much to hold in memory{limit}; "
+            f"{remedy}."
         )

@@ -59,10 +59,10 @@ def kept_jit(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, 
     return call
 
 
-def make_room_for_programs(most_mappings: int = _MOST_MAPPINGS) -> None:
+def make_room_for_programs(most_mappings: int | None = None) -> None:
     """Forget all compiled code if there is much. Each program maps memory, and past Linux's limit the process dies."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > most_mappings:
+    if maps.exists() and maps.read_bytes().count(b"\n") > (most_mappings or _MOST_MAPPINGS):
         _programs.clear()
         jax.clear_caches()
         gc.collect()

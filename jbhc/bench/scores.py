@@ -125,7 +125,7 @@ class Scores:
         """
         check_folder(Path(folder), overwrite, names=BENCH_FILES)
         sheet = self.sheet()
-        with staged(Path(folder)) as stage:
+        with staged(Path(folder), overwrite) as stage:
             (stage / "table.md").write_text(self.table() + "\n", encoding="utf-8")
             (stage / "table.tex").write_text(self._latex(), encoding="utf-8")
             with (stage / "scores.csv").open("w", newline="", encoding="utf-8") as file:

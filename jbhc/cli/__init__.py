@@ -1,10 +1,12 @@
 """The `jbhc` command.
 
-process    `main`: the compilation cache, and the exit status
+process    `main`, and the exit status
+cache      Compiled code on disk
 arguments  The flags and their help, without importing JAX
 choosing   The methods that a command names, the user's own among them
 commands   One function a subcommand
 delivery   Running one correction: its needs, the work and a summary
+batch      Running many
 """
 
 from jbhc.cli.process import main as main

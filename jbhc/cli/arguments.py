@@ -27,6 +27,12 @@ def _range(text: str) -> slice:
     return slice(first, stop)
 
 
+def _crop(text: str) -> tuple[slice, ...]:
+    if text.count(",") != 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form X0:X1,Y0:Y1, as in 100:400,250:600")
+    return tuple(map(_range, text.split(",")))
+
+
 def _names(text: str) -> list[str]:
     names = [name.strip() for name in text.split(",")]
     return [name for name in names if name not in ("", "none")]
@@ -80,6 +86,7 @@ def _add_scan(parser: argparse.ArgumentParser, count: str | None = None) -> None
     add("--mid-row", "mid_row", "Y", "where the plane of the source's orbit meets the detector, from 0")
     add("--detector-tilt --roll", "roll_deg", "DEG", "by how much the axis leans towards higher columns at the top")
     add("--tube-kv", "tube_kv", "KV", "the tube's voltage, which helps a fit, and is checked against a calibration's")
+    add("--tube-filter", "tube_filter", "TEXT", "the tube's filter, for the record", str)
     add("--quantity", "quantity", "NAME", "attenuation, transmission or counts (default: by their look)", str)
     add("--flat", "flat", "FILE", "flat frames, as a file or a folder; or the counts in air", str)
     add("--dark", "dark", "FILE", "dark frames, or a number, likewise", str)
@@ -106,6 +113,7 @@ def _add_preparation(parser: argparse.ArgumentParser) -> None:
         "air": "leave the level of air as it is",
         "drift": "subtract the same level of air from every view",
         "find_rings": "leave the rings that the detector draws",
+        "find_faults": "do not test the views for movement and against the stated geometry",
         "closing_frame": "leave out a last view that repeats the first",
         "truncation": "do not continue the shadow of a part that is wider than the detector",
     }
@@ -121,8 +129,13 @@ def _add_delivery(parser: argparse.ArgumentParser) -> None:
         "--export",
         type=_names,
         metavar="A,B,...",
-        help="npz, frames (for the scanner's software), nxtomo, uint16, or none (default: frames or npz)",
+        help="the image as nrrd, dicom, ome-zarr, slices, raw or uint16; the projections as npz, nxtomo or frames (for "
+        "the scanner's software); or none (default: frames or npz)",
     )
+    text = "what uint16, dicom and slices store as 0 and 65535, in 1/mm (default: the image's extremes)"
+    group.add_argument("--grey-range", "--gray-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help=text)
+    text = "write only these columns and rows of the image, in pixels from its top left"
+    group.add_argument("--crop", type=_crop, metavar="X0:X1,Y0:Y1", help=text)
     group.add_argument(
         "--hounsfield",
         type=float,
@@ -239,6 +252,16 @@ def _parser(asked: str | None = None, chosen: Sequence[Method] = ()) -> argparse
         add(correct)
     _add_method_options(correct, chosen if asked == "correct" else ())
 
+    summary = "correct many scans, or a folder of them, and write one page and one table for all; it resumes"
+    batch = command("batch", "SCAN... -o OUT", summary, methods)
+    _add_output(batch)
+    text = "a scan or an earlier result, whose correction and grey scale every scan gets"
+    batch.add_argument("--like", type=Path, metavar="SCAN_OR_RESULT", help=text)
+    batch.add_argument("--method", default="auto", metavar="NAME", help="see below")
+    for add in (_add_image, partial(_add_scan, count="+"), _add_preparation, _add_delivery):
+        add(batch)
+    _add_method_options(batch, chosen if asked == "batch" else ())
+
     demo = command("demo", "[-o OUT]", "simulate a casting and correct it blind")
     _add_output(demo, "jbhc-demo")
     text = "calibrate on two simulated rods first, and find the density of a titanium casting"
@@ -295,7 +318,7 @@ def _named_methods(argv: Sequence[str]) -> list[str]:
     parser.add_argument("--method", nargs="?", default="auto")  # the full parser refuses one that has no value
     parser.add_argument("--methods", nargs="?", default=_BENCHED if argv[0] == "bench" else _COMPARED)
     found, _ = parser.parse_known_args(argv)
-    if argv[0] == "correct":
+    if argv[0] in ("correct", "batch"):
         return [] if found.method is None else [found.method]
     return [] if found.methods is None else _names(found.methods) or ["none"]
 
@@ -307,7 +330,7 @@ def parsed(argv: Sequence[str]) -> dict[str, Any]:
         InputError: If a method cannot be found or loaded, or one of its options cannot be a flag.
     """
     asked = argv[0] if argv else None
-    chosen = chosen_methods(_named_methods(argv)) if asked in ("correct", "compare", "bench") else []
+    chosen = chosen_methods(_named_methods(argv)) if asked in ("correct", "batch", "compare", "bench") else []
     built_in_first = sorted(chosen, key=lambda method: method.is_own)
     values = vars(_parser(asked, built_in_first).parse_args(argv))
     if "method" in values:

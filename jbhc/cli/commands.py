@@ -25,10 +25,12 @@ from jbhc._pipeline.correction import run
 from jbhc._pipeline.request import Request, chosen_by_options
 from jbhc._pipeline.result import Result
 from jbhc._util.errors import InputError, MethodError
+from jbhc.cli.batch import Batch
 from jbhc.cli.choosing import clash_warnings
 from jbhc.cli.delivery import Delivery, warn
 from jbhc.io import correct_frames, load, read_calibration, read_spectrum, read_wedges
-from jbhc.io._files.output import BENCH_FILES, check_folder
+from jbhc.io._files.authorship import compared_files
+from jbhc.io._files.output import BENCH_FILES, check_folder, check_inputs_survive
 from jbhc.io._files.refusal import about
 from jbhc.io.formats import main_file
 from jbhc.io.parts import describe_whole, find_layout, load_whole
@@ -37,6 +39,7 @@ from jbhc.prepare import Preparation
 from jbhc.report.numbers import label, percent
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+_ANY_RESULT = ("report.html", "result.json")  # its other files depend on the scan, and are checked once that is read
 _NUMBER = r"\d*\.?\d+"
 _TUBE = rf"(?P<voltage>{_NUMBER})kv(?P<filters>(?:,[^,=]+={_NUMBER})*)"  # as in 120kV,Al=2,Cu=0.1
 
@@ -49,7 +52,7 @@ def correct(scan: list[Path], method: Method, **arguments: Any) -> None:
     if len(scan) > 2:
         raise InputError(f"There are {len(scan)} scans; give one, or two of one part at different voltages.")
     tables = [Path(given[name]) for name in ("wedge", "spectrum") if name in given] + given.get("calibration", [])
-    Workspace(delivery.output).check_output(delivery.overwrite, (*scan, *tables))
+    Workspace(delivery.output).check_output(delivery.overwrite, (*scan, *tables), _ANY_RESULT)
     second = {"second_scan": scan[1]} if scan[1:] else {}
     method, options = chosen_by_options(method, _with_tables_read(given) | second)
     if second:
@@ -57,6 +60,14 @@ def correct(scan: list[Path], method: Method, **arguments: Any) -> None:
         Workspace(delivery.output).check_output(delivery.overwrite, options["second_scan"].origin.files)
     warn(clash_warnings([method]))
     delivery.deliver(load_whole(scan[0], **reading), method, options, request)
+
+
+def batch(scan: list[Path], method: Method, like: Path | None, **arguments: Any) -> None:
+    delivery = Delivery.taken_from(arguments)
+    request = _request_taken_from(arguments)
+    method, options = chosen_by_options(method, _with_tables_read(arguments.pop("options", {})))
+    warn(clash_warnings([method]))
+    Batch(delivery, request, arguments.pop("reading", {}), method, options).run(scan, like)
 
 
 def calibrate(scan: list[Path], material: str, **arguments: Any) -> None:
@@ -79,7 +90,7 @@ def apply(record: Path, scan: Path, **arguments: Any) -> None:
     delivery = Delivery.taken_from(arguments)
     request = _request_taken_from(arguments)
     reading = arguments.pop("reading", {})
-    Workspace(delivery.output).check_output(delivery.overwrite, (scan, record, record / "result.json"))
+    Workspace(delivery.output).check_output(delivery.overwrite, (scan, record, record / "result.json"), ())
     correction = read_correction(record)
     with about(scan):
         is_folder_of_frames = not find_layout(scan) and main_file(scan).is_dir()
@@ -101,7 +112,7 @@ def _apply_to_frames(correction: dict[str, Any], folder: Path, delivery: Deliver
     if "curve" not in correction or correction["glare"] or correction["scatter"]:
         need = "removes veiling glare or scatter" if "curve" in correction else "is for several materials"
         raise InputError(f"{folder}: This correction {need}, which needs the scan's geometry; give a geometry file.")
-    plain = Delivery(delivery.output, delivery.overwrite, delivery.quiet)
+    plain = Delivery(delivery.output, delivery.overwrite, delivery.quiet, command=delivery.command)
     pairs = (request, Request()), (request.preparation, Preparation()), (delivery, plain)
     unused = [name for given, usual in pairs for name, value in vars(given).items() if value != getattr(usual, name)]
     if unused := [name.replace("_", "-") for name in unused if name != "preparation"]:
@@ -132,6 +143,7 @@ def compare(scan: Path, output: Path, overwrite: bool, quiet: bool, methods: lis
     names = list(options)
     measured = load(scan, **reading)
     outputs = ["report.html", "comparison.json", *(f"{name}.tif" for name in names)]
+    check_inputs_survive(output, measured.origin.files, compared_files(output))
     check_folder(output, overwrite, measured.origin.files, outputs)
     warn(clash_warnings(methods))
 
@@ -150,7 +162,7 @@ def compare(scan: Path, output: Path, overwrite: bool, quiet: bool, methods: lis
             raise errors[names[0]]
 
     causes = {name: str(error) for name, error in errors.items()}
-    metrics = save_comparison(results, seconds, causes, output)
+    metrics = save_comparison(results, seconds, causes, output, overwrite)
     warn([f"{name} gave no result: {cause}" for name, cause in causes.items()])
     warn([f"{name}: {warning}" for name, result in results.items() for warning in result.warnings])
     if quiet:

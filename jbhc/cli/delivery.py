@@ -11,18 +11,19 @@ from jbhc._core.parts import Parts
 from jbhc._core.scan import Scan
 from jbhc._export import needs
 from jbhc._export.engines import engine_for
-from jbhc._export.exports import chosen_exports
+from jbhc._export.exports import check_form, chosen_exports, file_names
 from jbhc._export.parts import bytes_of_further_parts, files_of, identity_of_parts, plan_for, write_parts
 from jbhc._export.saving import Writer, further_files, save_calibration
+from jbhc._export.volume_files import ImageForm
 from jbhc._export.workspace import Workspace, identity_of
 from jbhc._pipeline.catalogue import Method
 from jbhc._pipeline.correction import run
 from jbhc._pipeline.memory import fit_bytes
 from jbhc._pipeline.own_record import defined_by
-from jbhc._pipeline.parts import check_method, extents, run_on_parts
+from jbhc._pipeline.parts import JoinedResult, check_method, extents, run_on_parts
 from jbhc._pipeline.request import Request
 from jbhc._pipeline.result import Result
-from jbhc.io._files.output import PARTS_FOLDER
+from jbhc.io._files.authorship import PARTS_FOLDER
 from jbhc.io._files.refusal import about
 from jbhc.physics import Calibration
 from jbhc.report.calibration import summary
@@ -35,7 +36,7 @@ def warn(warnings: list[str]) -> None:
         print(f"warning: {warning}", file=sys.stderr)
 
 
-def _code_identity(method: Method) -> dict[str, str]:
+def code_identity(method: Method) -> dict[str, str]:
     """A user's method may have been edited since a job was cut short, which jbhc's version does not show."""
     if not method.is_own:
         return {}
@@ -48,7 +49,7 @@ def _code_identity(method: Method) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Delivery:
-    """Where a result goes, and how. Each field is the flag of the same name."""
+    """Where a result goes, and how. Each field is the flag of the same name, but for the last two: see `Writer`."""
 
     output: Path
     overwrite: bool
@@ -57,6 +58,19 @@ class Delivery:
     hounsfield: float | None = None
     max_memory: float | None = None
     scheduler: str | None = None
+    grey_range: tuple[float, float] | None = None
+    crop: tuple[slice, slice] | None = None
+    command: str | None = None
+    job: str | None = None
+
+    @property
+    def form(self) -> ImageForm:
+        return ImageForm(self.grey_range, self.crop)
+
+    @property
+    def asked(self) -> dict[str, Any]:
+        """The options that change what is written."""
+        return {"export": self.export, "hounsfield": self.hounsfield, **vars(self.form)}
 
     @classmethod
     def taken_from(cls, arguments: dict[str, Any]) -> "Delivery":
@@ -68,28 +82,46 @@ class Delivery:
             print(text, flush=True)
 
     def deliver(self, scan: Scan | Parts, method: Method, options: dict[str, Any], request: Request) -> None:
+        """Correct the scan, write the folder, and say how it went."""
+        result = self.written(scan, method, options, request, progress=not self.quiet)
+        warn(result.warnings)
+        if isinstance(result, JoinedResult):
+            outcome = "were joined" if result.placing else f"are in {self.output / PARTS_FOLDER}"
+            self.say(f"The {len(result.parts)} parts {outcome}. The figures are those of part {result.fitted + 1}.")
+            result = result.summary()
+        self._summarise(result)
+
+    def written(
+        self, scan: Scan | Parts, method: Method, options: dict[str, Any], request: Request, progress: bool
+    ) -> Result | JoinedResult:
         """Correct the scan and write the folder, resuming any unfinished work of the same job."""
-        if isinstance(scan, Parts):
-            self._deliver_parts(scan, method, options, request)
-            return
         workspace = Workspace(self.output)
         memory_limit = needs.memory_limit(self.max_memory)
-        workspace.check_output(self.overwrite, scan.origin.files)
         with about(Path(scan.name)):
-            exports = self._checked_needs(scan, method, request, workspace, memory_limit)
+            if isinstance(scan, Parts):
+                exports = self._checked_needs_of_parts(scan, method, request, workspace, memory_limit)
+            else:
+                exports = self._checked_needs(scan, method, request, workspace, memory_limit)
+                progress &= scan.geometry.rows > 1 or sys.stderr.isatty()
 
-        settings = {"method": method.name, **vars(request), **options, "export": exports, "hounsfield": self.hounsfield}
-        identity = identity_of(scan, settings) | _code_identity(method)
-        progress = not self.quiet and (scan.geometry.rows > 1 or sys.stderr.isatty())
-        with engine_for(self.scheduler) as engine, workspace.opened(identity, self.overwrite):
+        settings = {"method": method.name, **vars(request), **options, **self.asked, "export": exports}
+        identity = identity_of_parts(scan.scans, settings) if isinstance(scan, Parts) else identity_of(scan, settings)
+        with engine_for(self.scheduler) as engine, workspace.opened(identity | code_identity(method), self.overwrite):
             if workspace["views"] or workspace.checkpoints.exists():
                 self.say(f"Resuming the unfinished work in {workspace.folder}.")
-            request = replace(request, progress=progress, checkpoint=workspace.checkpoints)
+            writer = Writer(
+                workspace, engine, exports, self.hounsfield, memory_limit, progress, self.form, self.command, self.job
+            )
+            request = replace(request, progress=progress)
+            if isinstance(scan, Parts):
+                with about(Path(scan.name)):
+                    whole = run_on_parts(scan, method, options, request)
+                write_parts(writer, whole)
+                return whole
             with about(Path(scan.name)):
-                result = run(scan, method, options, request)
-            Writer(workspace, engine, exports, self.hounsfield, memory_limit, progress).write(result)
-        warn(result.warnings)
-        self._summarise(result)
+                result = run(scan, method, options, replace(request, checkpoint=workspace.checkpoints))
+            writer.write(result)
+            return result
 
     def deliver_calibration(self, calibration: Calibration) -> None:
         save_calibration(calibration, self.output, self.overwrite)
@@ -101,26 +133,6 @@ class Delivery:
             self.say(f"  {name:15}{text.replace('±', '+-')}")
         self.say(f"Open {self.output.with_suffix('.html')}")
 
-    def _deliver_parts(self, parts: Parts, method: Method, options: dict[str, Any], request: Request) -> None:
-        workspace = Workspace(self.output)
-        memory_limit = needs.memory_limit(self.max_memory)
-        workspace.check_output(self.overwrite, files_of(parts.scans))
-        with about(Path(parts.name)):
-            exports = self._checked_needs_of_parts(parts, method, request, workspace, memory_limit)
-
-        settings = {"method": method.name, **vars(request), **options, "export": exports, "hounsfield": self.hounsfield}
-        identity = identity_of_parts(parts.scans, settings)
-        with engine_for(self.scheduler) as engine, workspace.opened(identity, self.overwrite):
-            if workspace["views"]:
-                self.say(f"Resuming the unfinished work in {workspace.folder}.")
-            with about(Path(parts.name)):
-                result = run_on_parts(parts, method, options, replace(request, progress=not self.quiet))
-            write_parts(Writer(workspace, engine, exports, self.hounsfield, memory_limit, not self.quiet), result)
-        warn(result.warnings)
-        outcome = "were joined" if result.placing else f"are in {self.output / PARTS_FOLDER}"
-        self.say(f"The {len(result.parts)} parts {outcome}. The figures are those of part {result.fitted + 1}.")
-        self._summarise(result.summary())
-
     def _checked_needs_of_parts(
         self, parts: Parts, method: Method, request: Request, workspace: Workspace, memory_limit: float
     ) -> list[str]:
@@ -128,7 +140,8 @@ class Delivery:
         check_method(method)
         resized = [request.preparation.resized(scan) for scan in parts.scans]
         (first, *_), extent = extents(parts, request, parts.heights)
-        plan = plan_for(resized, parts.heights, extent, self.export, further_files(method, self.hounsfield))
+        plan = plan_for(resized, parts.heights, extent, self.export, further_files(method, self.hounsfield), self.form)
+        workspace.check_output(self.overwrite, files_of(parts.scans), plan.file_names)
         held = fit_bytes(method, resized[0], first.whole) + bytes_of_further_parts(parts.scans)
         memory = needs.check_memory(parts.scans[0], resized[0], first.grid, held, memory_limit)
         needs.check_disk(self.output, plan.disk - workspace.bytes_held)
@@ -147,14 +160,18 @@ class Delivery:
         grid = extent.grid
         rows = needs.rows_written(resized, grid, extent.slices is None)
         exports = chosen_exports(self.export, resized, rows)
-        disk = needs.disk_bytes(resized, grid, rows, exports + further_files(method, self.hounsfield))
+        check_form(self.form, exports)
+        extras = exports + further_files(method, self.hounsfield)
+        workspace.check_output(self.overwrite, scan.origin.files, file_names(extras))
+        shape = self.form.region(grid).shape
+        disk = needs.disk_bytes(resized, shape, rows, extras)
 
         memory_of_fit = fit_bytes(method, resized, extent.whole)
         least_memory, most_memory = needs.check_memory(scan, resized, grid, memory_of_fit, memory_limit)
         needs.check_disk(self.output, disk - workspace.bytes_held)
         if grid.slices:
             self.say(
-                f"A volume of {' x '.join(map(str, grid.shape))} needs {needs.gib(disk)} of disk and about "
+                f"A volume of {' x '.join(map(str, shape))} needs {needs.gib(disk)} of disk and about "
                 f"{needs.gib(least_memory)} of memory, and will use up to {needs.gib(most_memory)}."
             )
         return exports

@@ -15,7 +15,7 @@ import numpy as np
 
 from jbhc._core.frames import Frames, Mapped, spread
 from jbhc._core.scan import Scan
-from jbhc._util.arrays import Frame
+from jbhc._util.arrays import Frame, HostVector
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_fits
 from jbhc.io._files.refusal import reading
@@ -23,6 +23,7 @@ from jbhc.io._files.series import image_files, images_in
 from jbhc.io._files.stored import in_memory
 from jbhc.io.formats import read_file
 from jbhc.io.wrapping import INT16_TOP, UINT16_TOP, unwrapped
+from jbhc.prepare.faults import with_bow_tie_named
 from jbhc.prepare.fields import averaged_fields
 from jbhc.prepare.flat_field import FlatFielded, clipping_level
 from jbhc.prepare.plausibility import LARGEST_ATTENUATION, SCALED_ATTENUATION, Shadow, apparent_quantity
@@ -53,7 +54,9 @@ class _OpenedField(NamedTuple):
     names: Sequence[str] = ()  # of each frame's file, if it has one of its own
 
 
-def as_attenuation(scan: Scan, facts: dict[str, Any], stated: Collection[str], saturation: float) -> Converted:
+def as_attenuation(
+    scan: Scan, facts: dict[str, Any], stated: Collection[str], saturation: float, flat_times: HostVector | None
+) -> Converted:
     """Convert a scan that holds a file's stored values.
 
     Args:
@@ -61,6 +64,7 @@ def as_attenuation(scan: Scan, facts: dict[str, Any], stated: Collection[str], s
         facts: Its `quantity`, `flat` and `dark` are used, where they are known.
         stated: The keys of those facts that are the user's, and not the file's.
         saturation: The least stored value that is saturated. It is finite if integers were stored.
+        flat_times: As in `Contents`.
     """
     if facts.get("quantity") == "transmission" and "quantity" in stated:  # a file's own fields are for its counts
         facts = {key: value for key, value in facts.items() if key in stated or key not in ("flat", "dark")}
@@ -72,7 +76,7 @@ def as_attenuation(scan: Scan, facts: dict[str, Any], stated: Collection[str], s
         quantity = _quantity_by_look(scan, saturation)
         scan = scan.changed(f"The values are taken as {quantity}, by their look (--quantity states it).")
     if quantity in ("counts", "transmission"):
-        return _from_counts(scan, quantity, facts, stated, saturation)
+        return _from_counts(scan, quantity, facts, stated, saturation, flat_times)
 
     for name in ("flat", "dark"):
         if name in stated:
@@ -115,7 +119,12 @@ def _unscaled(scan: Scan, are_integers: bool) -> Scan:
 
 
 def _from_counts(
-    scan: Scan, quantity: str, facts: dict[str, Any], stated: Collection[str], saturation: float
+    scan: Scan,
+    quantity: str,
+    facts: dict[str, Any],
+    stated: Collection[str],
+    saturation: float,
+    flat_times: HostVector | None,
 ) -> Converted:
     frame_shape = scan.frames.shape[1:]
     check_fits("A frame", (_FRAMES_IN_MEMORY, *frame_shape), "save smaller frames")
@@ -133,7 +142,7 @@ def _from_counts(
     else:
         flat = _OpenedField(1.0)
     dark = _opened_field("dark", facts.get("dark", 0.0), frame_shape)
-    fields = averaged_fields(flat.values, dark.values, frame_shape, flat.names, dark.names)
+    fields = averaged_fields(flat.values, dark.values, frame_shape, flat.names, dark.names, flat_times)
 
     air_level = float(np.median(fields.flat))
     dark_level = float(np.median(fields.dark))
@@ -158,8 +167,12 @@ def _from_counts(
         scan = scan.changed(warning=warning)
 
     saturation = min(saturation, clipping_level(scan.sample))
-    frames = FlatFielded(scan.frames, fields.flat, fields.dark, saturation)
+    frames = FlatFielded(scan.frames, fields.series or fields.flat, fields.dark, saturation)
+    if fields.series:
+        scan = scan.changed(f"Flats were taken at {len(fields.series.times)} times, and are interpolated between them.")
     steps = {"flat_field": {"flat": air_level, "dark": dark_level}}
+    if isinstance(fields.flat, np.ndarray):
+        scan = with_bow_tie_named(scan.changed(sinogram=frames), fields.flat - fields.dark)
     return Converted(scan.changed(sinogram=frames, steps=steps), air_level)
 
 

@@ -12,7 +12,8 @@ from jbhc._core.curves import Curve, beyond_range
 from jbhc._util.arrays import Frame
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_fits
-from jbhc.io._files.output import check_folder, read_manifest, staged
+from jbhc.io._files.authorship import CORRECTED_FRAME, read_manifest
+from jbhc.io._files.output import check_folder, staged
 from jbhc.io._files.refusal import reading
 from jbhc.io._files.series import tiffs_in
 from jbhc.prepare.plausibility import apparent_quantity
@@ -21,7 +22,6 @@ from jbhc.prepare.plausibility import apparent_quantity
 _THREADS = 4
 # Chosen to be few enough to stay in the processor's cache between the passes over them.
 _ROWS_AT_ONCE = 64
-_CORRECTED = "jbhc: corrected for beam hardening"  # in each frame's Software tag, so that none is corrected twice
 
 
 class _RayCounts(NamedTuple):
@@ -40,7 +40,7 @@ def correct_frames(
         source: A folder of TIFF files. Each is one frame of (row, column), of -ln(transmission) as floats. Air must
             already be at zero.
         destination: A folder for the corrected frames, which are float32. They appear only once all are written.
-        overwrite: Write there even if it holds files. Those of the same names are replaced.
+        overwrite: Write there even if it holds files. Those of the same names are replaced, if jbhc wrote them.
         progress: Show a progress bar.
 
     Returns:
@@ -75,7 +75,7 @@ def correct_frames(
     _check_quantity(paths[len(paths) // 2])
     _check_destination(destination, source, paths, overwrite)
 
-    with staged(destination) as stage, ThreadPoolExecutor(_THREADS) as pool:
+    with staged(destination, overwrite, stamped=False) as stage, ThreadPoolExecutor(_THREADS) as pool:
         try:
             pending = pool.map(lambda path: _correct_frame(curve, path, stage / path.name), paths)
             counts_by_frame = list(tqdm(pending, total=len(paths), disable=not progress, leave=False))
@@ -118,7 +118,7 @@ def _correct_frame(curve: Curve, source: Path, target: Path) -> _RayCounts:
         beyond += int(np.count_nonzero(band > curve.limit))
         band[...] = curve(band)
         not_finite += band.size - int(np.count_nonzero(np.isfinite(band)))
-    tifffile.imwrite(target, frame, metadata=None, software=_CORRECTED)
+    tifffile.imwrite(target, frame, metadata=None, software=CORRECTED_FRAME)
     return _RayCounts(frame.size, beyond, not_finite)
 
 
@@ -127,7 +127,7 @@ def _read_frame(path: Path) -> Frame:
         with tifffile.TiffFile(path) as tiff:
             check_fits("The frame", tiff.series[0].shape, "give one frame a file")
             frame = tiff.asarray()
-            if tiff.pages.first.software == _CORRECTED:
+            if tiff.pages.first.software == CORRECTED_FRAME:
                 raise InputError("It was already corrected by jbhc; give the frames as they were measured.")
         if frame.ndim != 2 or frame.dtype.kind != "f":
             raise InputError(

@@ -103,6 +103,7 @@ KEYS = {
     "variable": _NAME,
     "part": _Kind(lambda value, folder: int(str(value)), "a whole number"),
     "corrected_by": _NAME,
+    "tube_filter": _NAME,
 }
 
 

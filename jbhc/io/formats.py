@@ -7,11 +7,11 @@ from typing import NamedTuple
 import h5py
 
 from jbhc._util.errors import InputError
+from jbhc.io._files.authorship import PARTS_FOLDER, RECORD
 from jbhc.io._files.contents import ArrayChoice, Contents
 from jbhc.io._files.hdf5 import HDF5_SUFFIXES
-from jbhc.io._files.output import PARTS_FOLDER
 from jbhc.io._files.png import PNG_SUFFIX
-from jbhc.io._files.series import holds_frames
+from jbhc.io._files.series import holds_frames, inputs_in
 from jbhc.io._files.tiff import TIFF_SUFFIXES
 from jbhc.io._readers import (
     data_exchange,
@@ -20,10 +20,12 @@ from jbhc.io._readers import (
     matlab_array,
     nexus,
     nikon,
+    north_star,
     numpy_array,
     plain,
     png_array,
     skyscan,
+    tescan,
     tiff_array,
     tiff_folder,
     waygate,
@@ -57,6 +59,8 @@ FORMATS = (
     Format(nikon.read, (".xtekct",), is_settings=True, select=nikon.scan_settings),
     Format(skyscan.read, (".log",), is_settings=True, select=skyscan.scan_logs),
     Format(waygate.read, (".pca",), is_settings=True),
+    Format(north_star.read, (".nsipro",), is_settings=True),
+    Format(tescan.read, (".txt",), is_settings=True, select=tescan.scan_settings),
     Format(zeiss.read, (".txrm",)),
     Format(data_exchange.read, HDF5_SUFFIXES),
     Format(nexus.read, (".nxs", *HDF5_SUFFIXES)),
@@ -79,10 +83,10 @@ def read_file(
     Only headers are read, except of a small or compressed .npz and of a .mat before version 7.3.
     """
     path.stat()  # so that a missing file is refused as missing, whatever its name
-    is_result_folder = (path / "result.json").is_file() and (path / "corrected.tif").is_file()
-    if (path / "result.json").is_file() and (path / PARTS_FOLDER).is_dir():
+    is_result_alone = (path / RECORD).is_file() and not holds_frames(path)
+    if is_result_alone and (path / PARTS_FOLDER).is_dir():
         raise InputError("It is a result and not a scan. Its corrected projections are in the folders under parts.")
-    if is_result_folder or path.name == "result.json":
+    if is_result_alone or path.name == RECORD:
         raise InputError("It is a result and not a scan. Its corrected projections are in corrected.tif.")
 
     zeiss.refuse_other_kinds(path)
@@ -106,16 +110,7 @@ def main_file(path: Path) -> Path:
     """
     if not path.is_dir():
         return path
-    files = sorted(file for file in path.iterdir() if file.is_file() and not file.name.startswith("."))
-    scans = []
-    for format in FORMATS:
-        if format.is_settings:
-            scans += format.select([file for file in files if file.suffix.lower() in format.suffixes])
-    if not scans and not holds_frames(path):
-        suffixes = {suffix for format in FORMATS if not format.is_settings for suffix in format.suffixes}
-        suffixes.remove(PNG_SUFFIX)  # which beside a scan is a picture of it
-        scans = [file for file in files if file.suffix.lower() in suffixes]
-
+    scans = scan_files_in(path)
     if len(scans) > 1:
         listed = ", ".join(file.name for file in scans[:_NAMES_LISTED])
         raise InputError(
@@ -123,6 +118,24 @@ def main_file(path: Path) -> Path:
             "jbhc correct, apply and info, and by jbhc.load_parts."
         )
     return scans[0] if scans else path
+
+
+def is_settings_file(path: Path) -> bool:
+    return any(format.is_settings for format in _formats_of(_suffix(path)))
+
+
+def scan_files_in(folder: Path) -> list[Path]:
+    """Its settings files, or if it has neither those nor frames, its files that hold a scan each."""
+    files = [file for file in inputs_in(folder) if file.is_file()]
+    scans = []
+    for format in FORMATS:
+        if format.is_settings:
+            scans += format.select([file for file in files if file.suffix.lower() in format.suffixes])
+    if scans or holds_frames(folder):
+        return scans
+    suffixes = {suffix for format in FORMATS if not format.is_settings for suffix in format.suffixes}
+    suffixes.remove(PNG_SUFFIX)  # which beside a scan is a picture of it
+    return [file for file in files if file.suffix.lower() in suffixes]
 
 
 def default_geometry_file(path: Path) -> Path | None:

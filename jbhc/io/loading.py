@@ -41,7 +41,7 @@ def load(
               detector, both in pixels from 0; `roll_deg`, the detector tilt.
             - `quantity`: "attenuation", "transmission" or "counts".
             - `flat` and `dark`: a number, an array of (row, column) or of such frames, or a file or folder of frames.
-            - `open_beam_counts`: photons per ray in air; `tube_kv`: the tube's voltage.
+            - `open_beam_counts`: photons per ray in air; `tube_kv` and `tube_filter`: the tube's voltage and filter.
             - `axes`, the array's order, such as "column,view"; `variable`, its name in a .mat or HDF5 file.
             - `part`: which part of a Waygate multiscan to read by itself, from 1. `load_parts` reads them all.
 
@@ -89,9 +89,12 @@ def _log_attenuation(opened: OpenedScan) -> Scan:
         raise InputError(
             f"{contents.why_no_frames}; give the settings file in the folder of its frames, with all of them."
         )
+    geometry = opened.geometry
+    if contents.flips.transposed:
+        geometry = geometry.replace(rows=geometry.columns, columns=geometry.rows, axis_column=None, mid_row=None)
     stored = Scan(
         contents.frames,
-        opened.geometry,
+        geometry,
         open_beam_counts=contents.facts.get("open_beam_counts"),
         name=opened.path.absolute().name,
         notes=tuple(contents.notes),
@@ -99,18 +102,20 @@ def _log_attenuation(opened: OpenedScan) -> Scan:
         steps={"format": contents.format},
         corrected_by=contents.facts.get("corrected_by"),
         tube_kv=contents.facts.get("tube_kv"),
+        tube_filter=contents.facts.get("tube_filter"),
     )
     if "axes" in opened.stated:
         stored = stored.changed(steps={"axes": ",".join(opened.stated["axes"])})
     if stored.corrected_by:
         stored = stored.changed(f"These projections were already corrected by {stored.corrected_by}.")
-    scan, air_level = as_attenuation(stored.held(), contents.facts, opened.stated, contents.saturation)
-    scan = steadied(scan, contents)
+    flat_times = None if "flat" in opened.stated else contents.flat_times
+    scan, air_level = as_attenuation(stored.held(), contents.facts, opened.stated, contents.saturation, flat_times)
+    scan = steadied(scan, contents, opened.geometry)
 
     scanner = contents.scanner
     if scanner and not scanner.air > 0:  # it is NaN if the settings give none
         scanner = replace(scanner, air=air_level)
-    return scan.changed(origin=Origin(contents.files, scanner)).held()
+    return scan.changed(origin=Origin(contents.files, scanner, opened.path.absolute())).held()
 
 
 def _aligned(scan: Scan, opened: OpenedScan, find_axis: bool, find_sense: bool) -> Scan:

@@ -16,6 +16,7 @@ def scan_summary(scan: Scan) -> dict[str, Any]:
         "format": scan.steps.get("format"),
         **_geometry_summary(scan.geometry),
         "tube_kv": scan.tube_kv,
+        "tube_filter": scan.tube_filter,
         "open_beam_counts": scan.open_beam_counts,
         "peak_attenuation": scan.peak,
         "notes": list(scan.notes),
@@ -29,7 +30,7 @@ def settings_summary(opened: OpenedScan) -> dict[str, Any]:
     flat = contents.facts.get("flat")
     if isinstance(flat, float):
         notes.append(f"Air is taken to read {flat:g}.")
-    else:
+    elif flat is None:
         notes.append("The level of air will come from the frames.")
     axis_column = opened.geometry.axis_column
     notes.append(f"The centre of rotation is taken to be at column {axis_column:g}, until the frames show it.")
@@ -40,6 +41,7 @@ def settings_summary(opened: OpenedScan) -> dict[str, Any]:
         "format": contents.format,
         **_geometry_summary(opened.geometry),
         "tube_kv": contents.facts.get("tube_kv"),
+        "tube_filter": contents.facts.get("tube_filter"),
         "notes": notes,
         "warnings": [*contents.warnings, f"{contents.why_no_frames}, so only the settings were read."],
     }

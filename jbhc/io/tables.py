@@ -27,8 +27,8 @@ def read_spectrum(path: str | Path) -> Spectrum:
 
     Args:
         path: A text file with the columns `energy_kev` (or `energy_ev`) and `weight`. A weight is that line's share of
-            the detector's open-beam signal, in any unit; it is not a density per keV. Title rows, `#` comments, other
-            columns, `;`, tabs, spaces and decimal commas are all read.
+            the detector's open-beam signal, in any unit; it is not a density per keV. Title rows, a row of units, `#`
+            comments, other columns, `;`, tabs, spaces and decimal commas are all read.
 
     Returns:
         The lines whose weight is positive: energies in keV and weights that sum to 1, each of shape (bin,).
@@ -83,7 +83,7 @@ def read_wedges(path: str | Path) -> list[Wedge]:
     """
     path = Path(path)
     with reading(path):
-        table = Table(path, required=[list(_THICKNESS), list(_ATTENUATION)])
+        table = Table(path, required=[list(_THICKNESS), list(_ATTENUATION)], optional=list(_DENSITY))
         thickness = table.numbers(_THICKNESS)
         attenuation = table.numbers(_ATTENUATION)
         names = table.texts("material") if table.has("material") else []

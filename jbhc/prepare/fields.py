@@ -50,16 +50,32 @@ _CLEAR_MAJORITY = 4  # to one; it takes so many to outvote a flat that is bright
 _GAP_QUANTILE = 0.9
 _GAP_MARGIN = 6
 _LEAST_ZINGER = 0.01  # of the beam, for frames with no noise
+_MOST_TIMES = 12  # at which a flat is held in memory; more are averaged with their neighbours
 _MOST_LISTED = 10  # frames in a warning
 
 
+class FlatSeries(NamedTuple):
+    """The mean flat at each of several times, which are counted in views and rise."""
+
+    times: HostVector
+    flats: Float[np.ndarray, "time row column"]
+
+    def at(self, views: Indices, rows: Indices) -> Float[np.ndarray, "view row column"]:
+        """Linear between the times, and level beyond them."""
+        places = np.interp(views + 0.5, self.times, np.arange(len(self.times)))
+        earlier = np.minimum(places.astype(int), len(self.times) - 2)
+        share = (places - earlier).astype(np.float32)[:, None, None]
+        return (1 - share) * self.flats[np.ix_(earlier, rows)] + share * self.flats[np.ix_(earlier + 1, rows)]
+
+
 class Fields(NamedTuple):
-    """The mean flat and dark, and what was left out of them."""
+    """The mean flat and dark, and what was left out of them. Flats of several times are also a `series`."""
 
     flat: Frame | float
     dark: Frame | float
     zingers: int
     warnings: list[str]
+    series: FlatSeries | None = None
 
 
 class _Stack(NamedTuple):
@@ -97,6 +113,7 @@ def averaged_fields(
     frame_shape: tuple[int, int],
     flat_names: Sequence[str] = (),
     dark_names: Sequence[str] = (),
+    flat_times: HostVector | None = None,
 ) -> Fields:
     """Average each field that is given as frames. A warning names a frame by its number unless it has a name."""
     flats = _Stack.of(flat, frame_shape)
@@ -110,11 +127,13 @@ def averaged_fields(
 
     zingers = 0
     warnings: list[str] = []
+    series = None
     if isinstance(flat, Frames):
         is_odd = _odd_flats(open_beams / beam, usual_flat, flats.noise / beam)
         is_brighter = open_beams.mean(1) > open_beams[usual_flat].mean()
         cause = "the part was in the beam, the beam was off, or the exposure was another"
         kept = _kept("flat", is_odd, is_brighter, flat_names, cause, warnings)
+        series = None if flat_times is None else _series(flat, kept, flat_times[kept], beam)
         flat, zingers = _mean_without_zingers(flat, kept, beam)
     if isinstance(dark, Frames):
         levels = darks.tiles.mean(1)
@@ -124,7 +143,17 @@ def averaged_fields(
         kept = _kept("dark", is_odd, levels < levels[usual_dark], dark_names, cause, warnings)
         dark, dark_zingers = _mean_without_zingers(dark, kept, beam)
         zingers += dark_zingers
-    return Fields(flat, dark, zingers, warnings)
+    return Fields(flat, dark, zingers, warnings, series)
+
+
+def _series(flats: Frames, kept: Indices, times: HostVector, beam: float) -> FlatSeries | None:
+    """None if all were taken at one time."""
+    distinct = np.unique(times)
+    if len(distinct) < 2:
+        return None
+    groups = [np.isin(times, run) for run in np.array_split(distinct, min(len(distinct), _MOST_TIMES))]
+    means = [_mean_without_zingers(flats, kept[group], beam)[0] for group in groups]
+    return FlatSeries(np.array([times[group].mean() for group in groups]), np.array(means))
 
 
 def _odd_flats(tiles: Tiles, usual: int, noise: float) -> FrameMask:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jbhc._core.frames import Derived, Frames, InMemory
 from jbhc._util.arrays import Block, Frame, HostRays, Indices
-from jbhc.prepare.fields import averaged_fields
+from jbhc.prepare.fields import FlatSeries, averaged_fields
 
 # Successive second differences change sign 73% of the time in white noise, and seldom in a simulation without noise.
 _NOISY_SIGN_CHANGES = 0.6
@@ -108,13 +108,14 @@ def clipping_level(counts: HostRays) -> float:
 class FlatFielded(Derived):
     """Frames of counts, read as log attenuation. The fields are the arguments of `flat_field`."""
 
-    flat: Frame | float
+    flat: Frame | float | FlatSeries
     dark: Frame | float
     saturation: float
 
     def read(self, views: Indices, rows: Indices) -> Block:
         counts = self.source.read(views, rows)
-        return flat_field(counts, _rows_of(self.flat, rows), _rows_of(self.dark, rows), self.saturation)
+        flat = self.flat.at(views, rows) if isinstance(self.flat, FlatSeries) else _rows_of(self.flat, rows)
+        return flat_field(counts, flat, _rows_of(self.dark, rows), self.saturation)
 
 
 def _rows_of(field: Frame | float, rows: Indices) -> Frame | float:

@@ -18,6 +18,7 @@ class Preparation:
         drift: Let that level change from view to view.
         find_rings: Remove rings if the detector draws any. A wire or a tube that is centred on the axis is kept.
         rings: Suppress all that looks like a ring, which also weakens such a wire or tube.
+        find_faults: Test the views for movement and against the geometry. `auto` fits nothing if a fault remains.
         closing_frame: Keep a last view that repeats the first; the two then share one view's weight.
         truncation: Continue the shadow of a part that is wider than the detector.
         rows: The run of the detector's rows to keep, counted before binning. All by default.
@@ -40,6 +41,7 @@ class Preparation:
     drift: bool = True
     find_rings: bool = True
     rings: bool = False
+    find_faults: bool = True
     closing_frame: bool = True
     truncation: bool = True
     rows: slice | None = None

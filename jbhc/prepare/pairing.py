@@ -14,7 +14,7 @@ step after, so the views are continued linearly that far. The place where those 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from jbhc._core.frames import spread
 from jbhc._core.geometry import Geometry
@@ -71,6 +71,19 @@ class Pairing:
         if self.closed:
             return np.pad(views[self._order], widths, "wrap")
         return np.pad(views[self._order], widths, "reflect", reflect_type="odd")
+
+    def view_at(self, places: np.ndarray) -> Indices:
+        """The scan's view that is nearest to each of these fractional indices into the extended views."""
+        return np.pad(self._order, 1, "wrap" if self.closed else "edge")[np.rint(places).astype(int)]
+
+    def departures(self, views: int) -> sparse.csr_array:
+        """The matrix that takes each view less the line between its neighbours. That is 0 at the ends of an arc."""
+        inner = np.arange(1, len(self._order) + 1)[slice(None) if self.closed else slice(1, -1)]
+        before, own, after = (self._angles[inner + step] for step in (-1, 0, 1))
+        share = (own - before) / (after - before)
+        weights = np.r_[share - 1, np.ones(len(inner)), -share]
+        columns = self.view_at(np.r_[inner - 1, inner, inner + 1])
+        return sparse.csr_array((weights, (np.tile(self.view_at(inner), 3), columns)), shape=(views, views))
 
     def averaged(self, views: HostSinogram, arc_deg: float) -> HostSinogram:
         """Each view of a full turn, replaced by the mean of those within an arc about it."""

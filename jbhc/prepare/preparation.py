@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from jbhc._core.scan import Scan, check_on_host
-from jbhc.prepare import axis_order, plausibility, repair, steps
+from jbhc.prepare import axis_order, faults, plausibility, repair, steps
 from jbhc.prepare.options import Preparation
 
 # A step returns `scan.changed(...)`, with what it found: a note or a warning for the reader, and values in `steps` for
@@ -22,6 +22,7 @@ STEPS: tuple[PreparationStep, ...] = (
     repair.repair_pixels_rays_and_frames,
     steps.subtract_air,  # straight after the repair it reads no frame, since it shares that step's pass over the views
     steps.subtract_rings,
+    faults.check_faults,
     steps.crop_and_bin,
     steps.hold_if_small,
     steps.note_offset_detector,

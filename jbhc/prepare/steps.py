@@ -156,4 +156,12 @@ def note_truncation(scan: Scan, preparation: Preparation) -> Scan:
         f"The part is wider than the field of view in {covered:.0%} of the rows that cross it (truncation). "
         f"{outcome}, and a blind fit to those rows cannot be trusted."
     )
+    if _darkens_outwards(scan):
+        warning += " If air is seen at the sides through a bow-tie filter, give a flat field instead (--flat)."
     return scan.changed(warning=warning, steps={"truncated": True, "padded": preparation.truncation})
+
+
+def _darkens_outwards(scan: Scan) -> bool:
+    """Whether both sides read more at their outermost column than further in. The shadow of a solid part does not."""
+    strips = Sides.of(scan.sample).strips.mean((0, 1))
+    return bool((strips[:, 0] > strips[:, -1]).all())

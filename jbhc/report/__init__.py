@@ -5,6 +5,7 @@ Each public picture is a Matplotlib `Figure`, made without pyplot or any global 
 
 html, comparison  The page of one result, and that of several methods
 calibration       The page of a calibration
+batch             The page and the table of a batch
 images, sections  One slice before and after; a volume before and after
 plots             The graphs
 materials         The figures and the maps of a calibrated correction

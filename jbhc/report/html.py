@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jbhc._core.scan import Scan
 from jbhc._pipeline.result import Result
+from jbhc._util.version import __version__
 from jbhc.report import plots
 from jbhc.report.images import before_and_after
 from jbhc.report.markup import as_text, bullets, document, heading, picture, table, warnings_box
@@ -32,7 +33,7 @@ _METRIC_MEANINGS = {
 }
 
 
-def page(result: Result) -> str:
+def page(result: Result, provenance: Mapping[str, Any]) -> str:
     """The report: the verdict and warnings first, then metrics, pictures, and how the result was made.
 
     A part that does not apply to this result is an empty string.
@@ -49,6 +50,7 @@ def page(result: Result) -> str:
         _scan_section(result.scan),
         _section_of_values("Preparation", result.scan.steps),
         _section_of_values("Options", options),
+        record_section(result.scan, provenance),
     ]
     return document(f"Beam-hardening report: {result.scan.name or 'scan'}", parts)
 
@@ -96,9 +98,19 @@ def _scan_section(scan: Scan) -> str:
     geometry = scan.geometry
     detector = f"{geometry.rows} x {geometry.columns} cells of {geometry.detector_pitch:.4g} mm"
     summary = f"{geometry.views} {geometry.beam}-beam views on {detector}."
-    if scan.tube_kv:
-        summary += f" The tube was at {scan.tube_kv:g} kV."
     return heading("The scan") + bullets([summary, *scan.notes])
+
+
+def record_section(scan: Scan, provenance: Mapping[str, Any]) -> str:
+    rows = {
+        "Input": provenance["input"] or "Given in Python",
+        "Tube voltage": f"{scan.tube_kv:.4g} kV" if scan.tube_kv else "Not stated",
+        "Tube filter": scan.tube_filter or "Not stated",
+        "Written": provenance["date"],
+        "Version": f"jbhc {__version__}",
+        "Command": provenance["command"] or "jbhc.save, in Python",
+    }
+    return heading("For the record") + table(rows.items())
 
 
 def _section_of_values(title: str, values: Mapping[str, Any]) -> str:

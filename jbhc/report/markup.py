@@ -14,9 +14,12 @@ body { font: 16px/1.45 system-ui, sans-serif; max-width: 62em; margin: 1.5em aut
 h1 { font-size: 1.5em; overflow-wrap: anywhere } h2 { font-size: 1.15em; margin-top: 1.6em }
 img { max-width: 100% } table { border-collapse: collapse }
 th, td { text-align: left; padding: .25em 1.4em .25em 0; border-bottom: 1px solid #ddd; vertical-align: top }
-.warnings, .clear, .neutral { padding: .2em 1em; margin-bottom: .6em; border-left: .4em solid }
+.warnings, .clear, .neutral, .refused { padding: .2em 1em; margin-bottom: .6em; border-left: .4em solid }
 .neutral { background: #eef1f5; border-color: #6b7a8c } div h2 { margin: .6em 0 0 }
 .warnings { background: #fff3df; border-color: #d1802a } .clear { background: #ebf6ec; border-color: #3a8f47 }
+.refused { background: #fdeaea; border-color: #b53333 }
+.card { display: flex; gap: 1em; align-items: flex-start; padding: .6em 1em; overflow-wrap: anywhere }
+.card img { flex: none } .card h2, .card p, .card ul { margin: 0 0 .3em } td { overflow-wrap: anywhere }
 """
 
 

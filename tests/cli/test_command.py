@@ -76,7 +76,8 @@ def test_nothing_is_overwritten_unasked(scan_file, tmp_path, capsys):
     (out / "notes.txt").write_text("mine")
     command = ["correct", scan_file, "-o", out, "--method", "fbp"]
     assert run(*command) == 2 and "--overwrite" in capsys.readouterr().err
-    assert (out / "image.tif").read_text() == "mine"
+    assert run(*command, "--overwrite") == 2 and (out / "image.tif").read_text() == "mine"
+    (out / "image.tif").unlink()
     assert run(*command, "--overwrite") == 0
     assert tifffile.imread(out / "image.tif").shape == (128, 128) and (out / "notes.txt").read_text() == "mine"
     assert run("correct", out / "corrected.npz", "-o", out, "--overwrite") == 2

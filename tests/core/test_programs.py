@@ -1,5 +1,6 @@
 """Programs that are kept from one process to the next."""
 
+import os
 import subprocess
 import sys
 
@@ -13,6 +14,7 @@ import jbhc
 from jbhc import Grid
 from jbhc._util import program_store
 from jbhc._util.programs import keep_programs_in, kept_jit
+from jbhc.cli import cache
 from jbhc.models import Glare
 
 traces = []
@@ -150,3 +152,16 @@ def test_a_long_run_of_corrections_forgets_compiled_code_in_time(casting, monkey
         monkeypatch.setattr("jbhc._util.programs._MOST_MAPPINGS", most)
         jbhc.correct(casting[0], "fbp")
         assert cleared == expected
+
+
+def test_the_commands_cache_is_private_and_bounded_for_all_hosts(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_root", lambda: tmp_path)
+    monkeypatch.setattr(cache, "_MOST_BYTES", 25)
+    for age, host in enumerate(["programs", "one", "another"]):
+        (tmp_path / host).mkdir()
+        (tmp_path / host / "a-cache").write_bytes(bytes(10))
+        os.utime(tmp_path / host / "a-cache", (100 - age,) * 2)
+    cache._prune()
+    assert {path.parent.name for path in tmp_path.glob("*/*")} == {"programs", "one"}
+    (tmp_path / "programs").chmod(0o777)
+    assert cache._private_folder("programs").stat().st_mode & 0o777 == 0o700

@@ -15,6 +15,7 @@ from conftest import run
 import jbhc
 from jbhc import physics
 from jbhc._core.frames import InMemory, Mapped
+from jbhc._export import engines
 from jbhc._export.slabs import CorrectViews
 from jbhc._export.tiff_stack import empty_stack
 
@@ -98,6 +99,21 @@ def test_the_volume_is_the_same_after_a_worker_and_then_the_command_are_killed(c
     assert again.returncode == 0 and "Resuming" in again.stdout, again.stderr
     assert run(*command, "-o", "alone") == 0
     np.testing.assert_allclose(tifffile.imread("out/image.tif"), tifffile.imread("alone/image.tif"), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_workers_of_another_version_are_refused_and_the_loss_of_all_is_named(cluster, monkeypatch, capsys):
+    address, workers = cluster
+    with monkeypatch.context() as patch, pytest.raises(jbhc.InputError, match=r"has jbhc .*, and this is 9\.9"):
+        patch.setattr(engines, "__version__", "9.9")
+        with engines.engine_for(address):
+            pass
+    monkeypatch.setattr(engines, "_LOST_WORKERS_SECONDS", 1)
+    with engines.engine_for(address) as engine, pytest.raises(OSError, match="every worker was lost"):
+        for worker in workers:
+            worker.kill()
+        list(engine(len, [range(1)]))
+    assert "no workers" in capsys.readouterr().err
 
 
 def test_a_task_that_outlives_its_job_leaves_the_next_jobs_file_alone(tmp_path):

@@ -1,7 +1,6 @@
 import json
 from dataclasses import replace
 from pathlib import Path
-from xml.etree import ElementTree
 
 import h5py
 import matplotlib
@@ -13,7 +12,7 @@ from conftest import run
 import jbhc
 from jbhc import InputError, physics, report
 from jbhc._export.exports import EXPORTS
-from jbhc.io._files.output import RESULT_FILES
+from jbhc.io._files.authorship import RESULT_FILES
 from jbhc.physics import Ellipsoid
 
 GEOMETRY = jbhc.Geometry(np.arange(40) * 9, 32, 0.5, 50, 100, 16.25, rows=9, mid_row=4)
@@ -56,16 +55,14 @@ def test_sixteen_bits_come_with_their_scale(result, tmp_path):
     np.testing.assert_allclose(tags["c0"] + tags["c1"] * values, result.image, atol=0.51 * tags["c1"])
 
 
-def test_a_large_volume_is_a_bigtiff_with_its_voxel_size(result, tmp_path, monkeypatch):
+def test_a_large_volume_is_a_stack_as_imagej_writes_one(result, tmp_path, monkeypatch):
     monkeypatch.setattr("jbhc._export.tiff_stack._LARGEST_PLAIN_TIFF", 1000)
     jbhc.save(result, tmp_path)
     with tifffile.TiffFile(tmp_path / "image.tif") as tiff:
-        pixels = ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels").attrib
-        assert tiff.is_bigtiff and [pixels[f"PhysicalSize{key}"] for key in ("X", "Z", "ZUnit")] == [
-            "0.25",
-            "0.25",
-            "mm",
-        ]
+        tags = tiff.imagej_metadata
+        assert not tiff.is_bigtiff and len(tiff.pages) == 1
+        assert (tags["images"], tags["spacing"], tags["unit"]) == (9, 0.25, "mm")
+        assert tags["min"] <= 0 and tags["max"] == pytest.approx(result.image.max(), rel=0.05)
         np.testing.assert_allclose(tiff.asarray(), result.image, atol=1e-6)
     np.testing.assert_array_equal(jbhc.load(tmp_path / "corrected.tif").sinogram, result.corrected)
 
@@ -86,7 +83,9 @@ def test_the_curve_as_a_table_and_as_a_polynomial(result, tmp_path):
 @pytest.mark.parametrize(
     "where", ["jbhc._export.tiff_stack.Stack.writer", "jbhc._export.scan_files.facts_of", "jbhc._export.saving.page"]
 )
-def test_a_full_disk_or_an_interrupt_leaves_the_earlier_result_whole(tmp_path, monkeypatch, capsys, where, failure):
+def test_a_full_disk_or_an_interrupt_leaves_the_earlier_result_whole(
+    result, tmp_path, monkeypatch, capsys, where, failure
+):
     def fail(*_):
         raise failure
 
@@ -94,9 +93,8 @@ def test_a_full_disk_or_an_interrupt_leaves_the_earlier_result_whole(tmp_path, m
         return {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir() if path.is_file()}
 
     jbhc.save(SCAN, tmp_path / "a.npz")
-    (tmp_path / "out").mkdir()
-    for name in ("image.tif", "result.json", "curve.csv", "mine.txt"):
-        (tmp_path / "out" / name).write_text("earlier")
+    jbhc.save(result, tmp_path / "out")
+    (tmp_path / "out/mine.txt").write_text("earlier")
     before, command = (
         contents(),
         ["correct", tmp_path / "a.npz", "-o", tmp_path / "out", "--method", "fbp", "--overwrite"],
@@ -113,12 +111,12 @@ def test_a_full_disk_or_an_interrupt_leaves_the_earlier_result_whole(tmp_path, m
 
 
 def test_inputs_are_never_replaced(tmp_path):
-    (tmp_path / "corrected-frames").mkdir()
+    (tmp_path / "slices").mkdir()
     for number, frame in enumerate(SCAN.sinogram):
-        tifffile.imwrite(tmp_path / f"corrected-frames/{number}.tif", frame)
-    scan = jbhc.load(tmp_path / "corrected-frames", angle_step_deg=9, detector_pitch_mm=0.5)
+        tifffile.imwrite(tmp_path / f"slices/{number}.tif", frame)
+    scan = jbhc.load(tmp_path / "slices", angle_step_deg=9, detector_pitch_mm=0.5)
     with pytest.raises(InputError, match="replace this input"):
-        jbhc.save(jbhc.correct(scan, "fbp"), tmp_path, overwrite=True)
+        jbhc.save(jbhc.correct(scan, "fbp"), tmp_path, overwrite=True, export=["slices"])
     jbhc.save(SCAN, tmp_path / "a.nxs")
     with pytest.raises(InputError, match="replace this input"):
         jbhc.save(jbhc.load(tmp_path / "a.nxs"), tmp_path / "a.nxs", overwrite=True)

@@ -107,7 +107,7 @@ def connected(tmp_path_factory):
 @pytest.fixture
 def no_pages(monkeypatch):
     """A part's own report is the usual one, and slow to draw."""
-    monkeypatch.setattr("jbhc._export.saving.page", lambda result: "")
+    monkeypatch.setattr("jbhc._export.saving.page", lambda *_: "")
 
 
 def test_the_command_joins_a_connected_scan_and_resumes(connected, tmp_path, monkeypatch, capsys, no_pages):
@@ -137,7 +137,7 @@ def test_the_command_joins_a_connected_scan_and_resumes(connected, tmp_path, mon
     assert jbhc.load(out / "parts/2/corrected.tif").geometry.shape == (VIEWS, ROWS, COLUMNS)
 
     (out / "parts/2/mine.txt").touch()
-    assert run(*command, "--overwrite") == 2 and "holds mine.txt" in capsys.readouterr().err
+    assert run(*command, "--overwrite") == 2 and "mine.txt: The output would replace" in capsys.readouterr().err
     assert run("correct", connected, "-o", tmp_path / "other", "--method", "mbir") == 2
     assert "cannot give several parts one correction" in capsys.readouterr().err
 

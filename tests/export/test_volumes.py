@@ -96,7 +96,8 @@ def test_a_quick_look_reads_only_the_rows_that_it_needs(scan_file, volume, large
     rows_read, read = np.zeros(CONE.rows), Binary.read
 
     def counted(frames, views, rows):
-        np.add.at(rows_read, rows, len(views) * (frames.path == scan_file))
+        if frames.path == scan_file:
+            np.add.at(rows_read, rows, len(views))
         return read(frames, views, rows)
 
     monkeypatch.setattr("jbhc.prepare.cleaning._RANGE_VIEWS", 4)

@@ -108,6 +108,30 @@ def test_skyscans_shifts_are_applied_once_even_to_exported_frames(tmp_path):
         assert not read.warnings
 
 
+def test_skyscans_frames_stay_put_if_its_log_says_that_they_were_moved(tmp_path):
+    """The part is wider than the field, so the frames cannot tell."""
+    facts = {"near": 200.7, "far": 271, "voxel": 0.1, "angles": 2.2 * np.arange(VIEWS), "air": 31000}
+    text = with_keys(SKYSCAN, **{"Image Pixel Size (um)": 100, "Rotation Direction": "CC\nReference Intensity=31000"})
+    steady = as_stated(scanner_folder(tmp_path, "part~00.log", text, **facts)).sinogram
+    rows = "".join(f"Line {view}, {4 * (view % 2)}, 0\n" for view in range(VIEWS))
+    (tmp_path / "part~00_TS.csv").write_text("Format, CSV\nProperty of the curves, a\nCURVE, Y1, Y2\n" + rows)
+
+    def read_with(line):
+        (tmp_path / "part~00.log").write_text(text.replace("Rotation Step", f"{line}\nRotation Step"), "utf-8")
+        return as_stated(tmp_path).sinogram
+
+    np.testing.assert_array_equal(read_with("TS modified at=July20,12:15:07 ---  90 of 90 projections"), steady)
+    np.testing.assert_allclose(read_with("Camera binning=2x2")[1, :, 2:], steady[1, :, :-2], atol=1e-6)
+
+
+def test_the_last_file_of_a_skyscan_1172_is_no_view(tmp_path):
+    facts = {"near": 200.7, "far": 271, "voxel": 0.3325, "angles": 2.2 * np.arange(VIEWS), "air": 31000}
+    text = SKYSCAN.replace("[System]", "[System]\nScanner=Skyscan1172")
+    scan = as_stated(scanner_folder(tmp_path / "scan", "part~00.log", text, **facts))
+    write_scanner_frames(scan, tmp_path / "out")
+    assert scan.geometry.views == as_stated(tmp_path / "out").geometry.views == VIEWS - 1
+
+
 @pytest.mark.parametrize(
     ("name", "text", "key", "value"),
     [

@@ -24,7 +24,11 @@ def test_only_frames_of_the_same_names_are_replaced(tmp_path, source):
     kept.parent.mkdir(parents=True)
     kept.touch()
     (tmp_path / "out/0.tif").touch()
-    correct_frames(DOUBLING, source, tmp_path / "out", overwrite=True)
+    with pytest.raises(InputError, match="did not write"):
+        correct_frames(DOUBLING, source, tmp_path / "out", overwrite=True)
+    (tmp_path / "out/0.tif").unlink()
+    for _ in range(2):
+        correct_frames(DOUBLING, source, tmp_path / "out", overwrite=True)
     assert kept.exists()
     assert (tifffile.imread(tmp_path / "out/0.tif") == 2).all()
 

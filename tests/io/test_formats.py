@@ -270,7 +270,9 @@ def test_the_tooth_is_sharpest_at_the_axis_found(data):
 def test_the_nexus_scan_is_read_and_its_sample_is_not_taken_for_air(data):
     with h5py.File(data / "nexus/k11-18014.nxs") as file:
         frames, keys = (file["entry/instrument/imaging"][name][()] for name in ("data", "image_key"))
-    flat, dark = frames[keys == 1].mean(0), frames[keys == 2].mean(0)
+    before, after = (half.mean(0) for half in np.split(frames[keys == 1], 2))
+    flat = before + (after - before) * (np.arange(3001)[:, None, None] + 0.5) / 3001
+    dark = frames[keys == 2].mean(0)
     scan = jbhc.prepare.prepared(jbhc.load(data / "nexus/k11-18014.nxs"))
     np.testing.assert_allclose(scan.sinogram, -np.log((frames[keys == 0] - dark) / (flat - dark)), atol=1e-5)
     np.testing.assert_allclose(scan.geometry.angles_deg, np.linspace(90, 270, 3001), atol=0.02)

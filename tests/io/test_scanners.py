@@ -105,7 +105,7 @@ def test_exported_frames_are_not_corrected_twice_and_files_beside_them_are_safe(
     assert run("apply", out, out / "corrected-frames", "-o", tmp_path / "again") == 2
     assert "already corrected by lifton" in capsys.readouterr().err
     (out / "corrected-frames/mine.vgi").touch()
-    assert run(*command, "--export", "none") == 2 and "holds mine.vgi" in capsys.readouterr().err
+    assert run(*command, "--export", "none") == 2 and "mine.vgi: The output would replace" in capsys.readouterr().err
     (out / "corrected-frames/mine.vgi").unlink()
     assert run(*command, "--export", "none") == 0 and not (out / "corrected-frames").exists()
 

@@ -60,6 +60,23 @@ def test_a_txrm_is_divided_by_its_reference_and_then_shifted(tmp_path, reference
     assert np.array_equal(frames.read(views, rows), frames.gather()[np.ix_(views, rows)])
 
 
+def test_a_txrms_exposures_centre_filter_and_count_of_frames_taken(tmp_path):
+    streams = txrm_streams("ReferenceData")
+    streams |= {
+        "ReferenceData/Image": 2 * streams["ReferenceData/Image"],
+        "ReferenceData/ExpTime": np.float32(3),
+        "ImageInfo/ExpTimes": np.full(VIEWS, 1.5, np.float32),
+        "MultiReferenceData/Image1": 0 * streams["ReferenceData/Image"],
+        "ImageInfo/ImagesTaken": np.int32(VIEWS - 1),
+        "AutoRecon/CenterShift": np.float32(2),
+        "ReconSettings/CenterShift": np.float32(5),
+        "AcquisitionSettings/SourceFilterName": np.frombuffer(b"LE4\0\0\0\0\0", np.uint8),
+    }
+    scan = jbhc.load(write_compound_file(tmp_path / "ball.txrm", streams), find_axis=False, find_sense=False)
+    assert np.abs(scan.sinogram - 0.3 * BALL.chords(GEOMETRY)[:-1]).max() < 1e-3
+    assert (scan.tube_filter, scan.geometry.axis_column) == ("LE4", GEOMETRY.axis_column - 2)
+
+
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [

@@ -149,14 +149,26 @@ def test_the_way_to_astra_and_back(beam):
     assert eqx.tree_equal(VectorGeometry.from_astra(shaken(beam).to_astra()), shaken(beam))
 
 
+class AligningSystem(SimpleNamespace):
+    def align_reference_frame(self, definition):
+        """The rays, or the line from the source to the detector's middle, are turned about z onto y."""
+        beam = self.ray.direction if hasattr(self, "ray") else np.subtract(self.detector.position, self.source.position)
+        turn = 1j * np.exp(-1j * np.arctan2(beam[1], beam[0]))
+        for component in vars(self).values():
+            for name, vector in vars(component).items():
+                if vector is not None:
+                    turned = turn * (vector[0] + 1j * vector[1])
+                    setattr(component, name, np.array([turned.real, turned.imag, *vector[2:]]))
+
+
 class CilStandIn:
-    """The attributes of CIL's `AcquisitionGeometry` that jbhc uses, for a system that is already aligned.
+    """The attributes of CIL's `AcquisitionGeometry` that jbhc uses, for an axis along z through the origin.
 
     It follows CIL's source. CIL itself is on no index that the tests can install from.
     """
 
     def __init__(self, **system):
-        system = SimpleNamespace(**system, align_reference_frame=lambda definition: None)
+        system = AligningSystem(**system)
         self.config = SimpleNamespace(system=system, panel=None, angles=None)
 
     @classmethod
@@ -192,6 +204,15 @@ class CilStandIn:
         return deepcopy(self)
 
 
+def test_the_stand_in_aligns_as_cils_own_tests_require():
+    """Its case has the axis at (5, 2), which is taken off here."""
+    system = CilStandIn.turning(source_position=[-5, 48], detector_position=[-5, -102], detector_direction_x=[1, 0])
+    system = system.config.system
+    system.align_reference_frame("cil")
+    found = system.source.position, system.detector.position, system.detector.direction_x
+    np.testing.assert_allclose(found, [[5, -48], [5, 102], [-1, 0]], atol=1e-12)
+
+
 def test_cils_angles_turn_the_part_and_its_rows_count_upwards():
     description = CilStandIn.create_Cone3D(
         source_position=[0, -30, 0],
@@ -211,6 +232,8 @@ def test_the_way_to_cil_and_back(beam, monkeypatch):
     monkeypatch.setitem(sys.modules, "cil.framework", SimpleNamespace(AcquisitionGeometry=CilStandIn))
     circle = VectorGeometry.from_geometry(CIRCLES[beam])
     assert eqx.tree_equal(VectorGeometry.from_cil(circle.to_cil()), circle, atol=1e-12, rtol=0)
+    offset = VectorGeometry.from_geometry(CIRCLES[beam].replace(axis_column=2))
+    assert eqx.tree_equal(VectorGeometry.from_cil(offset.to_cil()), offset, atol=1e-12, rtol=0)
     wobbling = circle.replace(detector=shaken(beam).detector)
     if circle.is_parallel:
         with pytest.raises(InputError, match="to_astra"):

@@ -53,7 +53,7 @@ def what_remains(left: ArtifactLeft) -> list[str]:
             amount = f"About {share:.0%} of the artifact" if share < 1 else "As much non-uniformity as before, or more,"
             return [
                 f"{amount} remains{place}. It may be real texture or porosity, or an artifact that the model lacks, "
-                "such as a K-edge, strong scatter or the cone beam's. Look at the image."
+                "such as a K-edge, strong scatter, a bow-tie filter or the cone beam's. Look at the image."
             ]
     return []
 

@@ -15,7 +15,7 @@ from jbhc._methods._shared.statistics import open_beam_counts
 from jbhc._methods._shared.uncertainty import calibration_warnings
 from jbhc._methods.auto.correction import STARVED_COUNTS
 from jbhc._methods.auto.outcome import corrected_outcomes
-from jbhc._methods.auto.rounds import Estimate, fitted_round, has_light_matter, settled, step_on
+from jbhc._methods.auto.rounds import WITHOUT_STRAY, Estimate, fitted_round, has_light_matter, settled, step_on
 from jbhc._methods.auto.user_terms import check_terms
 from jbhc._methods.base import Job, Outcome
 from jbhc._radon.coverage import coverage, has_wedge
@@ -68,6 +68,10 @@ def outcome_and_estimate(
     if materials is not None and materials < 1:
         raise InputError(f"The number of materials is {materials}; give 1 or more, or leave it out.")
     check_terms(job, terms)
+    if faults := job.scan.steps.get("faults"):
+        reason = f"The scan has a fault that a fit would take for hardening: {' and '.join(dict.fromkeys(faults))}."
+        advice = "No correction was made. Mend the fault, or ask for a fit in spite of it (--no-find-faults)."
+        return unchanged(job, reason, [advice]), None
     if job.scan.steps.get("truncated") and _truncated_share(job) > _MOST_TRUNCATED:
         reason = "The part is wider than the field of view, which bends the grey level just as hardening does."
         advice = (
@@ -102,11 +106,13 @@ class _Attempt(NamedTuple):
         cls, job: Job, materials: int | None, terms: Sequence[TermLike], calibration: Calibration | None
     ) -> "_Attempt":
         start = Estimate.uncorrected(job, terms, materials)
+        next_round = fitted_round
         if calibration:
             start = replace(start, calibration=calibration, blur_mm=calibration.blur_mm)
-        estimate, is_settled = settled(
-            start, partial(fitted_round, step=_KNOWN_SCANNER) if calibration else fitted_round
-        )
+            next_round = partial(fitted_round, step=_KNOWN_SCANNER)
+        elif job.scan.steps.get("bow_tie"):  # which would be taken for glare
+            next_round = partial(fitted_round, step=WITHOUT_STRAY)
+        estimate, is_settled = settled(start, next_round)
         segmentation = segment(estimate.image, estimate.job.space)
         return cls(estimate, is_settled, segmentation, weigh(estimate.job, estimate.sinogram, segmentation))
 

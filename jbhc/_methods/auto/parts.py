@@ -22,13 +22,12 @@ from jbhc._methods.auto.correction import Correction
 from jbhc._methods.auto.method import outcome_and_estimate, starvation_warnings
 from jbhc._methods.auto.model import BlindModel
 from jbhc._methods.auto.outcome import corrected_outcomes
-from jbhc._methods.auto.rounds import Estimate, alternate, fitted_round, settled
+from jbhc._methods.auto.rounds import Estimate, alternate, fitted_round, settled, step_on
 from jbhc._methods.base import Job, Outcome
 from jbhc._segmentation.segmentation import Segmentation, segment
 from jbhc._util.arrays import HostVector
 from jbhc.objective.term import TermLike
 from jbhc.physics import Calibration
-from jbhc.solvers import LevenbergMarquardt
 
 # All of these are chosen values.
 _OTHER_MATERIAL = 1.5  # a ratio of greys, which is more than cupping spreads one material over
@@ -36,7 +35,7 @@ _OTHER_MATTER = 0.04  # of an image's sum; streaks and edges alone put less into
 _LEAST_TO_FIT = 0.1  # of the fullest part's sum of squares; a part with less shows too little of the beam
 _BRIGHTEST = 0.9995  # the quantile that stands for the densest matter, and ignores a few wild voxels
 
-_MATERIALS_ALONE = LevenbergMarquardt(("model.free.strengths", "model.free.hardening"), damping=1e-6)
+_MATERIALS_ALONE = step_on("strengths", "hardening")
 
 
 def auto_on_parts(
@@ -71,10 +70,12 @@ def auto_on_parts(
 
 
 def _part_to_fit(jobs: Sequence[Job]) -> int:
-    """The fullest of those that hold the densest material. One that is wider than the detector comes last."""
+    """The fullest of those that hold the densest material. One that is truncated or faulty comes last."""
     fullness = np.array([np.mean(job.scan.sample**2) for job in jobs])
     candidates = [int(index) for index in np.flatnonzero(fullness >= _LEAST_TO_FIT * fullness.max())]
-    candidates = [index for index in candidates if not jobs[index].scan.steps.get("truncated")] or candidates
+    candidates = [
+        index for index in candidates if not any(map(jobs[index].scan.steps.get, ("truncated", "faults")))
+    ] or candidates
     densest = {index: _densest_grey(jobs[index]) for index in candidates}
     top = max(densest.values())
     dense = [index for index in candidates if densest[index] >= min(top, top / _OTHER_MATERIAL)]

@@ -62,6 +62,7 @@ def step_on(*names: str) -> LevenbergMarquardt:
 
 
 _STEP = step_on()
+WITHOUT_STRAY = step_on("voltage", "filtration", "waves", "strengths", "hardening", "precorrection")
 # A round's fit can be rough, as the next starts anew from a better image.
 _STEPS = 6
 _TOLERANCE = 4e-3

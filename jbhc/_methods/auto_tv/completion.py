@@ -13,7 +13,7 @@ import numpy as np
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
 from jbhc._methods.auto.model import BlindModel
-from jbhc._methods.auto.rounds import Estimate, fitted_round, settled, step_on
+from jbhc._methods.auto.rounds import WITHOUT_STRAY, Estimate, fitted_round, settled
 from jbhc._methods.auto_tv.beam import Beam
 from jbhc._methods.auto_tv.state import State
 from jbhc._methods.base import Job
@@ -24,8 +24,6 @@ from jbhc._segmentation.segmentation import segment
 
 _PIXELS_A_DIRECTION = 2  # of the image's width; with fewer directions `auto` would bin the detector
 _HALO_PASSES = 3  # stray signal is a function of the rays that it is part of, and is at most a third of them
-_BEAM = ("voltage", "filtration", "waves", "strengths", "hardening", "precorrection")
-_WITHOUT_STRAY = step_on(*_BEAM)
 
 
 def can_be_completed(job: Job) -> bool:
@@ -37,7 +35,7 @@ def can_be_completed(job: Job) -> bool:
 def refitted(state: State) -> State:
     """With `auto`'s image and model, which later rounds hold. Stray signal is fitted only if the state has some."""
     start = Estimate.uncorrected(replace(state.job, scan=_completed(state)))
-    estimate, _ = settled(start, fitted_round if state.has_stray else partial(fitted_round, step=_WITHOUT_STRAY))
+    estimate, _ = settled(start, fitted_round if state.has_stray else partial(fitted_round, step=WITHOUT_STRAY))
     image = estimate.job.reconstruct(estimate.sinogram)
     return replace(state, job=estimate.job, image=image, model=estimate.model, is_held=True).moved_to(state.job)
 

@@ -9,8 +9,10 @@ import numpy as np
 
 from jbhc._core.frames import Frames
 from jbhc._core.scan import ScannerFiles
-from jbhc.io._files.shifts import Shifts
+from jbhc._util.arrays import HostVector
+from jbhc.io._files.series import image_files
 from jbhc.io._files.text import as_float, plain
+from jbhc.prepare.shifts import Shifts
 
 
 class ArrayChoice(NamedTuple):
@@ -28,10 +30,11 @@ class ArrayChoice(NamedTuple):
 
 
 class Flips(NamedTuple):
-    """The ways in which frames are stored mirrored."""
+    """The ways in which frames are stored mirrored. Rows and columns are exchanged before either is reversed."""
 
     left_right: bool = False
     up_down: bool = False
+    transposed: bool = False
 
 
 @dataclass
@@ -40,7 +43,7 @@ class Contents:
 
     Attributes:
         format: The format's name, as the user is told it.
-        shape: (view, row, column).
+        shape: (view, row, column), once the frames are upright.
         frames: The stored values; None if only a scanner's settings were found.
         facts: What the file states, under the keys of a geometry file. `flat` and `dark` may be `Frames`.
         files: Every file that the frames come from.
@@ -52,7 +55,10 @@ class Contents:
         needs_pitch: False if real files of the format often state no pixel size, so that 1 mm is assumed.
         scanner: What is needed to write corrected frames as the scanner wrote its own.
         shifts: How far to move each view once it is log attenuation.
-        flips: How to mirror the frames before that.
+        are_shifted: The file says that the frames were moved already, so the shifts are used only if the data insist.
+        bad_pixels: The stored rows and columns of those that the file lists.
+        flat_times: For each frame of the file's flat field, how many views came before it; None if it does not say.
+        flips: How to mirror the frames before they are moved.
         is_offset: The file says that the centre of rotation is near the detector's edge, but not where.
     """
 
@@ -71,14 +77,28 @@ class Contents:
     shifts: Shifts | None = None
     flips: Flips = field(default_factory=Flips)
     is_offset: bool = False
+    are_shifted: bool = False
+    bad_pixels: list[tuple[int, int]] = field(default_factory=list)
+    flat_times: HostVector | None = None
+
+    def use_flats_through_scan(self, paths: list[Path]) -> None:
+        """Flats in files of their own, taken at even intervals from before the first view to after the last."""
+        flats = image_files(paths)
+        self.facts["flat"] = flats
+        self.flat_times = np.linspace(0, self.shape[0], flats.shape[0])
+        self.files += tuple(paths)
 
 
-def stated_voltage(kv: Any) -> dict[str, float]:
-    """The fact `tube_kv`, from what a scanner wrote. The scan needs none, so what is no voltage is left out."""
+def stated_tube(kv: Any, filter: Any = None) -> dict[str, Any]:
+    """The facts `tube_kv` and `tube_filter`, from what a scanner wrote. Nonsense is left out."""
+    facts: dict[str, Any] = {}
     with suppress(ValueError, TypeError):
         if 0 < (number := as_float(plain(kv)) if isinstance(kv, str) else float(kv)) < np.inf:
-            return {"tube_kv": number}
-    return {}
+            facts["tube_kv"] = number
+    words = "".join(letter for letter in filter if letter.isprintable()).strip() if isinstance(filter, str) else ""
+    if words.lower() not in ("", "unknown"):
+        facts["tube_filter"] = words
+    return facts
 
 
 def saturation_of(dtype: np.dtype) -> float:

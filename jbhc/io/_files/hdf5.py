@@ -13,7 +13,9 @@ import h5py
 import numpy as np
 
 from jbhc._util.errors import InputError
-from jbhc._util.limits import MOST_VIEWS
+from jbhc._util.limits import MOST_VIEWS, check_fits
+from jbhc._util.threads import THREADS
+from jbhc.io._files.contents import stated_tube
 from jbhc.io._files.fields import is_real
 from jbhc.io._files.stored import BoxReader, Stored, axes_of
 from jbhc.io._files.text import simplified
@@ -29,6 +31,7 @@ TO_MILLIMETRES = {
     **dict.fromkeys(("um", "micron", "micrometer", "micrometre"), 1e-3),
     **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-6),
 }
+_TO_KILOVOLTS = {"kv": 1.0, "v": 1e-3}
 # HDF5's cache of chunks. It is chosen: a larger one takes memory, and spares decompressing a chunk for each box.
 _CHUNK_CACHE_BYTES = 2**25
 # A list has one number a frame, and a file may hold flats and darks as well as views.
@@ -80,6 +83,8 @@ def frames_of(dataset: h5py.Dataset, stated_axes: Sequence[str] | None = None) -
     """The dataset as frames. They are read from the file that really holds it, which a link may have led to."""
     _load_filters(dataset)
     _check_sources(dataset)
+    if dataset.chunks:  # each is unpacked whole, by every thread that reads
+        check_fits("A chunk", dataset.chunks, "repack it with smaller chunks", THREADS * dataset.dtype.itemsize)
     axes = axes_of(dataset.shape, dataset.dtype, stated_axes)
     return DatasetFrames(Path(dataset.file.filename), dataset.shape, dataset.dtype, axes, dataset.name)
 
@@ -147,3 +152,15 @@ def length_mm(group: h5py.Group, name: str, warnings: list[str], usual_unit: str
         warnings.append(f"A length in the file is not used. {error}")
         return None
     return length if 0 < length < np.inf else None
+
+
+def tube_facts(instrument: Any) -> dict[str, Any]:
+    """The voltage and the filter, if an instrument's group states them as NeXus or Data Exchange would."""
+    if not isinstance(instrument, h5py.Group):
+        return {}
+    voltage = dataset_in(instrument, "source/voltage")
+    kv = None
+    if voltage is not None and voltage.size == 1 and is_real(voltage.dtype):
+        kv = voltage[()].item() * _TO_KILOVOLTS.get(as_text(voltage.attrs.get("units", "")).lower(), 0)
+    filter = dataset_in(instrument, "filter/description", "attenuator/type")
+    return stated_tube(kv, as_text(filter[()]) if filter is not None and filter.size == 1 else None)

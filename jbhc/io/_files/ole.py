@@ -54,6 +54,10 @@ class CompoundFile:
     def number(self, name: str, dtype: str) -> float:
         return float(self.numbers(name, dtype, 1)[0])
 
+    def text(self, name: str) -> str:
+        """Up to its first null."""
+        return str(self._ole.openstream(name).read().partition(b"\0")[0].decode("latin-1"))
+
     def frames(self, names: Sequence[str], frame_shape: tuple[int, int], dtype: np.dtype) -> Frames:
         """One frame a stream."""
         size = math.prod(frame_shape) * dtype.itemsize

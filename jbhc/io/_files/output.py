@@ -3,65 +3,30 @@
 It is here and not in `jbhc._export` because `jbhc.io.correct_frames` writes a folder too.
 """
 
-import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from jbhc._util.errors import InputError
-from jbhc.io._files.refusal import reading
-from jbhc.io._files.text import read_text
-
-# In the result of a scan in parts: the folder that holds a folder for each part.
-PARTS_FOLDER = "parts"
-# The further images of a calibrated correction.
-MAPS = ("density", "atomic_number", "electron_density")
-# All that a result's folder may hold, and so all that overwriting it may replace.
-RESULT_FILES = (
-    "image.tif",
-    "image-uint16.tif",
-    "hounsfield.tif",
-    *(f"{name}.tif" for name in MAPS),
-    "corrected.tif",
-    "corrected.toml",
-    "corrected.npz",
-    "corrected.nxs",
-    "corrected-frames",
-    PARTS_FOLDER,
-    "curve.csv",
-    "polynomial.csv",
-    "report.html",
-    "result.json",
+from jbhc.io._files.authorship import (
+    COMPARISON,
+    MANIFEST,
+    RECORD,
+    Authorship,
+    outputs_in,
+    stamps_of,
+    write_manifest,
 )
-COMPARISON = "comparison.json"
+
 BENCH_FILES = ("table.md", "table.tex", "scores.csv", "sheet.png", "sheet.pdf")
-# In an output folder: the folder of a job's unfinished work.
+# In an output folder: the folder of a job's unfinished work, and how the name of any other scratch folder starts.
 UNFINISHED = "jbhc.partial"
-# In a folder within a result: the `files` that jbhc wrote, and for corrected frames the method (`corrected_by`).
-MANIFEST = "jbhc.json"
-
-
-def read_manifest(folder: Path) -> dict[str, Any]:
-    """Empty if the folder has none."""
-    path = folder / MANIFEST
-    if not path.is_file():
-        return {}
-    with reading(path):
-        return dict(json.loads(read_text(path)))
-
-
-def comparison_files(folder: Path) -> list[str]:
-    """The names of what an earlier comparison wrote there, by its own record, which comes last."""
-    try:
-        methods = json.loads((folder / COMPARISON).read_text(encoding="utf-8"))["methods"]
-        images = {f"{method}.tif" for method in methods}
-    except (OSError, ValueError, KeyError, TypeError):  # there is none, or it is not ours
-        return []
-    return [*(path.name for path in folder.iterdir() if path.name in images), COMPARISON]
+_SCRATCH = ".jbhc-"
+# These move last and in this order, as each vouches for those before it.
+_RECORDS = (RECORD, COMPARISON, MANIFEST)
 
 
 def nearest_existing(folder: Path) -> Path:
@@ -69,42 +34,44 @@ def nearest_existing(folder: Path) -> Path:
     return next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
 
 
-def check_folder(
-    folder: Path, overwrite: bool, inputs: Iterable[Path] = (), names: Iterable[str] = RESULT_FILES
-) -> None:
-    """Refuse, before any work is done, a folder that cannot or should not be written.
+def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path] = (), names: Collection[str] = ()) -> None:
+    """Refuse a folder that cannot or should not be written.
 
     Args:
         folder: Where the output is to go. It need not exist.
         overwrite: Whether it may hold files already.
         inputs: Files that must not be replaced.
-        names: What may be written in it. An earlier comparison's files are replaced too.
+        names: What will be written in it.
     """
     nearest = nearest_existing(folder)
     if not nearest.is_dir():
         raise InputError(f"{nearest}: It is not a folder; give another place for the output.")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"{nearest}: You cannot write there; give another place for the output.")
+    if nearest != folder:
+        return
 
-    replaced = [folder / name for name in (*names, *comparison_files(folder)) if (folder / name).exists()]
-    if replaced:
-        _check_not_replaced(inputs, replaced)
-
-    if overwrite:
-        for subfolder in filter(Path.is_dir, replaced):
-            _check_only_our_files(subfolder)
-    elif nearest == folder and any(path.name != UNFINISHED for path in folder.iterdir()):
+    check_inputs_survive(folder, inputs, names)
+    present = [path.name for path in folder.iterdir() if not path.name.startswith((UNFINISHED, _SCRATCH))]
+    if present and not overwrite:
         raise InputError(
             f"{folder}: It exists and is not empty; give another folder, or ask to overwrite (--overwrite)."
         )
+    authorship = Authorship(folder)
+    for name in names:
+        if foreign := authorship.foreign_file(name):
+            raise InputError(
+                f"{folder / foreign}: The output would replace it, but jbhc did not write it, or it has been changed "
+                "since. Move it, or give another folder."
+            )
 
 
-def _check_not_replaced(inputs: Iterable[Path], replaced: list[Path]) -> None:
-    """An input is lost if it is replaced itself, or if any folder that holds it is."""
-    replaced_files = set(map(_identity, replaced))  # a set, since there may be thousands of frames on both sides
-    for path in inputs:
+def check_inputs_survive(folder: Path, inputs: Iterable[Path], names: Iterable[str]) -> None:
+    """An input is lost if it has one of these names there, or if any folder that holds it has."""
+    replaced = {_identity(folder / name) for name in names if (folder / name).exists()}
+    for path in inputs if replaced else ():
         places = [place for place in (path, *path.resolve().parents) if place.exists()]
-        if any(_identity(place) in replaced_files for place in places):
+        if any(_identity(place) in replaced for place in places):
             raise InputError(f"{path}: The output would replace this input; give another output folder.")
 
 
@@ -112,15 +79,6 @@ def _identity(path: Path) -> tuple[int, int]:
     """What `Path.samefile` compares: the device, and the file's number on it."""
     status = path.stat()
     return status.st_dev, status.st_ino
-
-
-def _check_only_our_files(folder: Path) -> None:
-    present = {path.name for path in folder.iterdir()}
-    ours = {MANIFEST, *read_manifest(folder).get("files", ())}
-    if others := sorted(present - ours):
-        raise InputError(f"{folder}: It would be replaced, but holds {others[0]}, which jbhc did not write; move that.")
-    for inner in filter(Path.is_dir, folder.iterdir()):
-        _check_only_our_files(inner)
 
 
 def remove(path: Path) -> None:
@@ -131,28 +89,61 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def move_in(stage: Path, folder: Path) -> None:
-    """Move the files of `stage` into `folder`, and keep any others that are there.
+def _names_in(folder: Path) -> list[str]:
+    return sorted((path.name for path in folder.iterdir()), key=_turn)
 
-    A new folder appears at one stroke. Into one that exists they go one by one, with `result.json` last.
+
+def _turn(name: str) -> int:
+    return _RECORDS.index(name) if name in _RECORDS else -1
+
+
+def add_manifest(stage: Path, folder: Path, superseded: Collection[str]) -> None:
+    """Stamp the stage's files, and those of jbhc's in `folder` that will stay beside them."""
+    remove(stage / f"{MANIFEST}.new")
+    new = [name for name in _names_in(stage) if name != MANIFEST]
+    authorship = Authorship(folder)
+    earlier = outputs_in(folder) if authorship.stamps is None else ()
+    kept = stamps_of(folder, authorship.own(earlier)) | (authorship.stamps or {})
+    gone = {*new, *superseded}
+    kept = {file: stamp for file, stamp in kept.items() if file.partition("/")[0] not in gone}
+    write_manifest(stage, kept | stamps_of(stage, new))
+
+
+def move_in(stage: Path, folder: Path, overwrite: bool, stale: Collection[str] = ()) -> None:
+    """Move the files of `stage` into `folder`. Of the others there, jbhc's own go if they are named as `stale`.
+
+    A new folder appears at one stroke. One that exists is checked again, since the work may have taken hours.
     """
     if not folder.is_dir():
-        stage.rename(folder)
-        return
-    for path in sorted(stage.iterdir(), key=lambda path: path.name == "result.json"):
-        if path.is_dir():
-            remove(folder / path.name)
-        path.replace(folder / path.name)
+        with suppress(OSError):  # another job has just made it
+            stage.rename(folder)
+            return
+    names = _names_in(stage)
+    check_folder(folder, overwrite, names=names)
+    for name in sorted(Authorship(folder).own(set(stale) - set(names)), key=_turn):
+        remove(folder / name)
+    for name in names:
+        if (stage / name).is_dir() or (folder / name).is_dir():
+            remove(folder / name)
+        (stage / name).replace(folder / name)
 
 
 @contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """A scratch folder whose files move into `folder` once all are written."""
-    # Within the folder or beside it, so that it is on the same file system and to move is only to rename.
+def scratch_for(folder: Path) -> Iterator[Path]:
+    """An empty folder on the same file system, so that to move from it is only to rename."""
     home = folder if folder.is_dir() else folder.absolute().parent
     home.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".jbhc-", dir=home) as scratch:
+    with tempfile.TemporaryDirectory(prefix=_SCRATCH, dir=home) as scratch:
         stage = Path(scratch) / "stage"
         stage.mkdir()
         yield stage
-        move_in(stage, folder)
+
+
+@contextmanager
+def staged(folder: Path, overwrite: bool, stale: Collection[str] = (), *, stamped: bool = True) -> Iterator[Path]:
+    """A scratch folder whose files move into `folder` once all are written. Self-signed files need no stamp."""
+    with scratch_for(folder) as stage:
+        yield stage
+        if stamped:
+            add_manifest(stage, folder, stale)
+        move_in(stage, folder, overwrite, stale)

@@ -14,10 +14,10 @@ from jbhc._core.scan import ScannerFiles
 from jbhc._util.arrays import HostVector
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_scan_size
+from jbhc.io._files.authorship import read_manifest
 from jbhc.io._files.contents import Contents, saturation_of
-from jbhc.io._files.output import read_manifest
 from jbhc.io._files.series import Series, caseless, image_files, named_series
-from jbhc.io._files.shifts import Shifts
+from jbhc.prepare.shifts import Shifts
 
 # These two are chosen, to pass a scanner's misalignment and rounding but not a scan that was meant to be otherwise.
 # The tilt of the rotation axis towards the source, beyond which a scan is taken for laminography.
@@ -41,6 +41,7 @@ class ScannerSettings:
         prefixes: What the frames' names may start with, likeliest first.
         first_number: The number of the first frame, unless there is a frame 0.
         changes: The keys to set in a copy of the file beside corrected frames, so that nothing is corrected twice.
+            None if corrected frames cannot be written for this scanner.
         saturation: The least count that is saturated, if the file says.
         notes, warnings: As in `Contents`.
         numbers: Those of the frames that are this scan's, in a series that runs on through other parts.
@@ -48,6 +49,8 @@ class ScannerSettings:
         shifts: From a table beside the frames. The last serves for a closing frame that has none.
         copied: Such files that still hold for corrected frames.
         consumed: Such files that do not, since the corrected frames have had them applied.
+        are_shifted: As in `Contents`.
+        ends_with_spare: A frame after the last view is no view, whatever the angles.
     """
 
     format: str
@@ -56,7 +59,7 @@ class ScannerSettings:
     folder: Path
     prefixes: list[str]
     first_number: int
-    changes: Mapping[str, str]
+    changes: Mapping[str, str] | None
     saturation: float = np.inf
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -65,6 +68,19 @@ class ScannerSettings:
     shifts: Shifts | None = None
     copied: list[Path] = field(default_factory=list)
     consumed: list[Path] = field(default_factory=list)
+    are_shifted: bool = False
+    ends_with_spare: bool = False
+
+    def use_fields(self, **paths: Path) -> None:
+        """The files of the `flat` and the `dark`, for a scanner whose frames are not yet divided by them."""
+        for name, path in paths.items():
+            if path.is_file():
+                self.facts[name] = path
+                self.consumed.append(path)
+            else:
+                self.warnings.append(
+                    f"The {name} field {path.name} is not there; unless --{name} gives it, none is used."
+                )
 
 
 def refuse_mode(mode: str, evidence: str) -> NoReturn:
@@ -126,6 +142,8 @@ def with_frames(path: Path, settings: ScannerSettings) -> Contents:
         names.append(closing.name)
         if _is_whole_turn(views, settings.facts["angle_step_deg"]):
             contents.notes.append(f"The closing frame {closing.name} repeats the first view and was left out.")
+        elif settings.ends_with_spare:
+            contents.notes.append(f"The last frame {closing.name} was left out, as the scanner's software leaves it.")
         elif settings.angles_deg is not None and len(settings.angles_deg) == views:
             names.pop()
             contents.notes.append(f"The closing frame {closing.name} has no angle in the list and was left out.")
@@ -135,8 +153,13 @@ def with_frames(path: Path, settings: ScannerSettings) -> Contents:
 
     frames = image_files(view_paths)
     _check_frame_size(settings.shape, frames.shape, view_paths[0])
-    air_level = settings.facts.get("flat", np.nan)
-    copied = tuple(file.absolute() for file in settings.copied)
+    if frames.shape[0] != len(view_paths):
+        raise InputError(f"{view_paths[0].name} holds several pages, and this scanner writes one frame a file.")
+    scanner = None
+    if settings.changes is not None:
+        air_level = settings.facts.get("flat", np.nan)
+        copied = tuple(file.absolute() for file in settings.copied)
+        scanner = ScannerFiles(path.absolute(), settings.changes, tuple(names), air_level, frames.shape, copied)
     return replace(
         contents,
         facts=_with_listed_angles(contents.facts, settings, len(view_paths)),
@@ -146,7 +169,8 @@ def with_frames(path: Path, settings: ScannerSettings) -> Contents:
         files=(*contents.files, *view_paths),
         notes=contents.notes + series.notes(),
         saturation=min(settings.saturation, saturation_of(frames.dtype)),
-        scanner=ScannerFiles(path.absolute(), settings.changes, tuple(names), air_level, frames.shape, copied),
+        scanner=scanner,
+        are_shifted=settings.are_shifted,
     )
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jbhc._util.errors import InputError
+from jbhc.io._files.authorship import outputs_in
 from jbhc.io._files.png import PNG_SUFFIX, png_files
 from jbhc.io._files.stored import Stored
 from jbhc.io._files.tiff import TIFF_SUFFIXES, tiff_files
@@ -78,10 +79,14 @@ class Series(NamedTuple):
         return [f"These files are not part of the numbered series and were left out: {listed}."]
 
 
+def inputs_in(folder: Path) -> list[Path]:
+    """Its entries by name, less those that are hidden and those of a result that was written there."""
+    outputs = outputs_in(folder)
+    return sorted(path for path in folder.iterdir() if not path.name.startswith(".") and path.name not in outputs)
+
+
 def _files_in(folder: Path, suffixes: Sequence[str]) -> list[Path]:
-    """Those that are not hidden, by name."""
-    visible = (path for path in folder.iterdir() if not path.name.startswith("."))
-    return sorted(path for path in visible if path.suffix.lower() in suffixes)
+    return [path for path in inputs_in(folder) if path.suffix.lower() in suffixes]
 
 
 def tiffs_in(folder: Path) -> list[Path]:

@@ -12,10 +12,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jbhc._core.frames import Derived, spread
+from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
 from jbhc._util.arrays import Block, HostVector, Indices
 from jbhc.io._files.contents import Contents, Flips
-from jbhc.io._files.shifts import Shifted, Shifts
+from jbhc.prepare.shifts import Shifted, Shifts
 
 # Whole frames that are read to check the signs. It is chosen: many more than the five terms that are fitted to them.
 _VIEWS_CHECKED = 64
@@ -33,21 +34,53 @@ _TRUNCATED_SHARE = 0.05
 _ByView = Float[np.ndarray, "view ..."]
 
 
-def steadied(scan: Scan, contents: Contents) -> Scan:
-    """The scan of log attenuation, with its frames upright and each moved back by its shift."""
-    if any(contents.flips):
-        scan = scan.changed(sinogram=_Flipped(scan.frames, contents.flips))
+def steadied(scan: Scan, contents: Contents, upright: Geometry) -> Scan:
+    """The scan of log attenuation, with its frames upright and each moved back by its shift. Bad pixels are NaN."""
+    frames = _Masked(scan.frames, *np.transpose(contents.bad_pixels)) if contents.bad_pixels else scan.frames
+    frames = _Transposed(frames) if contents.flips.transposed else frames
+    frames = _Flipped(frames, contents.flips) if any(contents.flips) else frames
+    if frames is not scan.frames:
+        scan = scan.changed(sinogram=frames, geometry=upright)
     if contents.shifts is None:
         return scan
 
-    signs = _signs(scan, contents.shifts)
+    expected = 0 if contents.are_shifted else 1
+    signs = _signs(scan, contents.shifts, expected)
     for direction, sign in zip(("vertical", "horizontal"), signs, strict=True):
-        if sign != 1:
-            outcome = "reversed" if sign else "left out"
+        if sign != expected:
+            outcome = {1: "applied", -1: "reversed", 0: "left out"}[sign]
             warning = f"The file's {direction} shifts were {outcome}, because only then does the part turn steadily."
             scan = scan.changed(warning=warning)
+    if not any(signs):
+        return scan
     shifts = Shifts(signs.down * contents.shifts.down, signs.right * contents.shifts.right)
     return scan.changed(sinogram=Shifted(scan.frames, shifts))
+
+
+@dataclass(frozen=True, eq=False)
+class _Masked(Derived):
+    bad_rows: Indices
+    bad_columns: Indices
+
+    def read(self, views: Indices, rows: Indices) -> Block:
+        block = self.source.read(views, rows)
+        among_rows, which = np.nonzero(rows[:, None] == self.bad_rows)
+        block[:, among_rows, self.bad_columns[which]] = np.nan
+        return block
+
+
+@dataclass(frozen=True, eq=False)
+class _Transposed(Derived):
+    """A row is then a stored column, for which the whole frame is read."""
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        views, rows, columns = self.source.shape
+        return views, columns, rows
+
+    def read(self, views: Indices, rows: Indices) -> Block:
+        stored_rows = np.arange(self.source.shape[1])
+        return np.array([self.source.read(view, stored_rows)[0, :, rows] for view in views[:, None]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,22 +98,22 @@ class _Flipped(Derived):
 class _Signs(NamedTuple):
     """What to multiply the file's shifts by: 1, -1, or 0 if the frames were moved already."""
 
-    down: int = 1
-    right: int = 1
+    down: int
+    right: int
 
 
-def _signs(scan: Scan, shifts: Shifts) -> _Signs:
+def _signs(scan: Scan, shifts: Shifts, expected: int) -> _Signs:
     views = spread(scan.geometry.views, _VIEWS_CHECKED)
     if len(views) < _LEAST_VIEWS:
-        return _Signs()
+        return _Signs(expected, expected)
     row_sums, column_sums = _sums(scan, views)
     angles = np.radians(scan.geometry.angles_deg[views])
     down = shifts.down[views]
     right = shifts.right[views]
 
-    signs = _Signs(down=_steadiest_sign(lambda sign: _moved(row_sums, sign * down), down, angles))
+    signs = _Signs(_steadiest_sign(lambda sign: _moved(row_sums, sign * down), down, angles, expected), expected)
     if (centres := _centres_of_mass(column_sums)) is not None:
-        signs = signs._replace(right=_steadiest_sign(lambda sign: centres + sign * right, right, angles))
+        signs = signs._replace(right=_steadiest_sign(lambda sign: centres + sign * right, right, angles, expected))
     return signs
 
 
@@ -111,12 +144,12 @@ def _centres_of_mass(column_sums: Float[np.ndarray, "view column"]) -> HostVecto
     return mass @ np.arange(mass.shape[1]) / mass.sum(1)
 
 
-def _steadiest_sign(with_sign: Callable[[int], _ByView], shifts: HostVector, angles: HostVector) -> int:
+def _steadiest_sign(with_sign: Callable[[int], _ByView], shifts: HostVector, angles: HostVector, expected: int) -> int:
     if _residual(shifts, angles) < _LEAST_TELLING_SHIFT:
-        return 1
+        return expected
     residuals = {sign: _residual(with_sign(sign), angles) for sign in (1, -1, 0)}
     best = min(residuals, key=residuals.__getitem__)
-    return best if residuals[best] < _CLEARLY_LESS * residuals[1] else 1
+    return best if residuals[best] < _CLEARLY_LESS * residuals[expected] else expected
 
 
 def _residual(values: _ByView, angles: HostVector) -> float:

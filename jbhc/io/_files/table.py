@@ -22,6 +22,7 @@ _SEPARATORS = (";", "\t", "|", ",", " ")
 LINES_SEARCHED = 100
 # Enough for a row and a blank line for each view of the longest scan, under a title.
 _MOST_LINES = 2 * MOST_VIEWS + LINES_SEARCHED
+_UNITS = ("mm", "cm", "m", "um", "in", "inch", "ev", "kev", "mev")
 _NUMERIC = re.compile(r"[-+\d.,eE]+")
 _PERHAPS_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")  # such as 1,234
 
@@ -40,6 +41,7 @@ class _Heading(NamedTuple):
     position: int  # among the lines that are not blank
     separator: str
     names: list[str]  # simplified
+    units: list[str]  # likewise, from a row under them; empty if there is none
 
 
 def filled_lines(path: Path) -> list[Line]:
@@ -58,29 +60,47 @@ def cells_of(text: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _find_heading(lines: list[Line], required: Sequence[Sequence[str]]) -> _Heading:
+def _units_in(text: str, separator: str) -> list[str]:
+    """Each cell's, if the line is a row of units: one names a length or an energy, and none is a number but 1."""
+    cells = cells_of(text, separator)
+    units = [cell.strip("[]() ") if "%" in cell else simplified(cell) for cell in cells]
+    has_numbers = any(np.isfinite(_float_or_nan(cell)) and cell != "1" for cell in cells)
+    return units if not has_numbers and set(units) & set(_UNITS) else []
+
+
+def _find_heading(lines: list[Line], required: Sequence[Sequence[str]], optional: Sequence[str]) -> _Heading:
     for position, line in enumerate(lines[:LINES_SEARCHED]):
         for separator in _SEPARATORS:
             names = [simplified(cell) for cell in cells_of(line.text, separator)]
+            units = _units_in(lines[position + 1].text, separator) if position + 1 < len(lines) else []
+            with_units = [
+                name if name.endswith(unit) else name + unit for name, unit in zip(names, units, strict=False)
+            ]
+            known = {simplified(name) for accepted in (*required, optional) for name in accepted}
+            names[: len(units)] = [
+                full if full in known else name for name, full in zip(names, with_units, strict=False)
+            ]
             if all(any(simplified(name) in names for name in accepted) for accepted in required):
-                return _Heading(position, separator, names)
+                return _Heading(position + bool(units), separator, names, units)
     wanted = ",".join(accepted[0] for accepted in required)
     raise InputError(f"It has no heading row that names its columns; start it with `{wanted}`.")
 
 
 class Table:
-    """The rows under the first line that names every required column.
+    """The rows under the first line that names every required column. A row of units may stand between.
 
     Args:
         path: A text file.
         required: For each column that must be there, the headings that it may have, with the usual one first.
+        optional: The headings of other columns.
     """
 
-    def __init__(self, path: Path, required: Sequence[Sequence[str]]) -> None:
+    def __init__(self, path: Path, required: Sequence[Sequence[str]], optional: Sequence[str] = ()) -> None:
         lines = filled_lines(path)
-        heading = _find_heading(lines, required)
+        heading = _find_heading(lines, required, optional)
         self._separator = heading.separator
         self._headings = heading.names
+        self._units = dict(zip(heading.names, heading.units, strict=False))
 
         body = [line for line in lines[heading.position + 1 :] if not COMMENT.match(line.text)]
         rows = [_Row(line.number, cells_of(line.text, heading.separator)) for line in body]
@@ -107,6 +127,11 @@ class Table:
     def numbers(self, factors: Mapping[str, float]) -> HostVector:
         """The column under the first key of `factors` that is a heading, times that key's factor."""
         heading = next(name for name in factors if self.has(name))
+        unit = self._units.get(simplified(heading), "")
+        own_unit = heading.rpartition("_")[2]
+        is_other_unit = unit in _UNITS and unit != own_unit
+        if is_other_unit or (unit == "%" and not heading.startswith("weight")):
+            raise InputError(f"The row of units gives `{heading}` in {unit}; convert that column, or mend its heading.")
         # Beside decimal points, or where commas also part the cells, a comma may mark decimals or thousands.
         comma_is_ambiguous = self._separator == "," or self._has_decimal_points()
         values = []

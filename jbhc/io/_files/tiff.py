@@ -1,4 +1,4 @@
-"""TIFF files as frames: the pages of one stack, or one file a frame."""
+"""TIFF files as frames: the pages of one stack or of several, or one file a frame."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,20 +12,38 @@ import numpy as np
 import tifffile
 
 from jbhc._util.errors import InputError
+from jbhc._util.limits import check_fits
+from jbhc._util.threads import THREADS
 from jbhc.io._files.refusal import reading
-from jbhc.io._files.stored import Binary, Box, BoxReader, Stored, axes_of, read_exactly
+from jbhc.io._files.stored import FRAME_AXES, Binary, Box, BoxReader, Stored, axes_of, read_exactly
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 
 
 def tiff_files(paths: Sequence[Path], stated_axes: Sequence[str] | None = None) -> Stored:
-    """One frame a file, all in one folder. Only the first is opened now."""
+    """All in one folder. If the first holds one frame, so must the rest, and they are not opened now."""
     first = paths[0]
     with reading(first), tifffile.TiffFile(first) as tiff:
         page = _readable_page(tiff, 0)
-        shape = (len(paths), *page.shape)
-        axes = axes_of(shape, page.dtype, stated_axes)
-        return _Files(first.parent, shape, page.dtype, axes, names=tuple(path.name for path in paths))
+        if not _has_several_frames(tiff):
+            shape = (len(paths), *page.shape)
+            axes = axes_of(shape, page.dtype, stated_axes)
+            return _Files(first.parent, shape, page.dtype, axes, names=tuple(path.name for path in paths))
+
+    stacks = []
+    for path in paths:
+        with reading(path):
+            stacks.append(tiff_stack(path, FRAME_AXES))
+            stacks[0].check_like_first(stacks[-1].stored_shape[1:], stacks[-1].dtype)
+    shape = (sum(stack.stored_shape[0] for stack in stacks), *page.shape)
+    return _Stacks(first.parent, shape, page.dtype, axes_of(shape, page.dtype, stated_axes), tuple(stacks))
+
+
+def _has_several_frames(tiff: tifffile.TiffFile) -> bool:
+    """A second page of another size is a preview."""
+    if len(tiff.pages) > 1:
+        return bool(tiff.pages[1].shape == tiff.pages[0].shape)
+    return bool((tiff.is_imagej or tiff.is_shaped) and _page_count(tiff) > 1)
 
 
 def tiff_stack(path: Path, stated_axes: Sequence[str] | None = None) -> Stored:
@@ -63,6 +81,8 @@ def _readable_page(tiff: tifffile.TiffFile, number: int) -> Any:
         raise InputError(f"It holds colour pixels, of shape {page.shape}; export the frames in grey, at full depth.")
     if page.compression not in tifffile.TIFF.DECOMPRESSORS:
         raise InputError(f"Its compression, {page.compression!r}, cannot be read; save it with LZW, or uncompressed.")
+    if not page.is_final:  # it is unpacked whole, by every thread that reads
+        check_fits("A compressed page", page.shape, "save it uncompressed", THREADS * page.nbytes // page.size)
     return page
 
 
@@ -107,6 +127,30 @@ class _Pages(Stored):
     def _read_box(self, tiff: tifffile.TiffFile, box: Box) -> np.ndarray:
         pages, rows, columns = box
         return np.array([_read_page(tiff, number, rows, columns, self) for number in range(pages.start, pages.stop)])
+
+
+@dataclass(frozen=True, eq=False)
+class _Stacks(Stored):
+    """The pages of several files, one after another. `path` is their folder."""
+
+    stacks: tuple[Stored, ...]
+
+    @contextmanager
+    def opened(self) -> Iterator[BoxReader]:
+        yield self._read_box
+
+    def _read_box(self, box: Box) -> np.ndarray:
+        pages, *within = box
+        pieces = []
+        first = 0
+        for stack in self.stacks:
+            count = stack.stored_shape[0]
+            own = slice(max(pages.start - first, 0), min(pages.stop - first, count))
+            if own.start < own.stop:
+                with reading(stack.path), stack.opened() as read_box:
+                    pieces.append(read_box((own, *within)))
+            first += count
+        return np.concatenate(pieces)
 
 
 class _LastOpened:
@@ -160,5 +204,7 @@ class _Files(Stored):
         if raw := self.raw_pages.get(name):
             return raw.rows(last_opened.open(name), rows)
         with tifffile.TiffFile(self.path / name) as tiff:
+            if _has_several_frames(tiff):
+                raise InputError("It holds several pages, and the first file one frame; is it from another scan?")
             self.raw_pages[name] = _raw_page(tiff, 0, self)
             return _read_page(tiff, 0, rows, slice(None), self)

@@ -9,7 +9,17 @@ from jbhc._core.frames import Frames
 from jbhc._util.arrays import Frame
 from jbhc._util.errors import InputError
 from jbhc.io._files.contents import ArrayChoice, Contents, saturation_of
-from jbhc.io._files.hdf5 import TO_DEGREES, as_text, dataset_in, frames_of, length_mm, numbers, open_hdf5
+from jbhc.io._files.hdf5 import (
+    TO_DEGREES,
+    as_text,
+    dataset_in,
+    frames_of,
+    length_mm,
+    member,
+    numbers,
+    open_hdf5,
+    tube_facts,
+)
 
 _AXIS_NAMES = {"theta": "view", "y": "row", "x": "column"}
 # Where the pixel size at the sample may be, best first, and its unit if it states none.
@@ -45,6 +55,7 @@ def read(path: Path, choice: ArrayChoice) -> Contents | None:
         if theta is not None:
             facts["angles_deg"] = numbers(theta, TO_DEGREES)
         facts["detector_pitch_mm"] = _pitch_mm(file, warnings)
+        facts |= tube_facts(member(file, "measurement/instrument"))
 
     return Contents(
         "Data Exchange",

@@ -6,7 +6,7 @@ from typing import Any
 
 from jbhc._core.frames import Frames
 from jbhc._util.errors import InputError
-from jbhc.io._files.contents import ArrayChoice, Contents, stated_voltage
+from jbhc.io._files.contents import ArrayChoice, Contents, stated_tube
 from jbhc.io._files.fields import Fields
 from jbhc.io._files.hdf5 import dataset_in, numbers, open_hdf5
 from jbhc.io._files.matlab import frames_of_variable, is_version_73, read_variable, variable_shapes
@@ -70,6 +70,7 @@ def _contents(path: Path, frames: Frames, parameters: Fields) -> Contents:
     facts: dict[str, Any] = {key: parameters.number(name) for key, name in _PARAMETERS.items()}
     facts["angles_deg"] = parameters.array("angles")
     facts["quantity"] = "attenuation"
-    return Contents(
-        "Helsinki", frames.shape, frames, facts | stated_voltage(parameters.values.get("voltage")), files=(path,)
-    )
+    material, thickness = (parameters.values.get(name) for name in ("xRayFilter", "xRayFilterThickness"))
+    filter = f"{material} {thickness} mm" if isinstance(material, str) and thickness else material
+    facts |= stated_tube(parameters.values.get("voltage"), filter)
+    return Contents("Helsinki", frames.shape, frames, facts, files=(path,))

@@ -26,6 +26,7 @@ from jbhc.io._files.hdf5 import (
     member,
     numbers,
     open_hdf5,
+    tube_facts,
 )
 from jbhc.io._files.nexus_motion import detector_flips, sample_shifts
 from jbhc.io._files.scanner import check_square_pixels
@@ -113,7 +114,7 @@ def _contents(scan: _Scan, choice: ArrayChoice, notes: list[str]) -> Contents:
 
     warnings: list[str] = []
     beam = _beam(scan, columns, notes, warnings)
-    facts = beam.facts()
+    facts = beam.facts() | tube_facts(member(scan.entry, "instrument"))
     if flats.size:
         facts["flat"] = of_views(stack, flats)
     if darks.size:
@@ -126,7 +127,7 @@ def _contents(scan: _Scan, choice: ArrayChoice, notes: list[str]) -> Contents:
     facts |= own_facts
 
     flips = detector_flips(scan.entry, scan.detector, warnings)
-    for direction, is_flipped in zip(("left to right", "top to bottom"), flips, strict=True):
+    for direction, is_flipped in zip(("left to right", "top to bottom"), flips[:2], strict=True):
         if is_flipped:
             notes.append(f"The frames are stored flipped {direction}, and are flipped back.")
     is_cone = beam.source_to_axis is not None
@@ -155,6 +156,7 @@ def _contents(scan: _Scan, choice: ArrayChoice, notes: list[str]) -> Contents:
         shifts=shifts,
         flips=flips,
         is_offset=is_half_field and facts["axis_column"] is None,
+        flat_times=np.searchsorted(views, flats).astype(float) if flats.size else None,
     )
 
 
@@ -226,15 +228,17 @@ def _is_half_field(detector: h5py.Group) -> bool:
 def _axis_hint(detector: h5py.Group, columns: int, warnings: list[str]) -> float | None:
     """The column of the centre of rotation, as the motors estimate it.
 
-    nabu counts it from the detector's middle and `nxtomo` documents it from the edge; the first that fits is taken.
+    nabu counts it from the detector's middle and `nxtomo` documents it from the edge; of those that fit, the one
+    nearer the middle is taken, or in a half field the one nearer an edge.
     """
     dataset = dataset_in(detector, "x_rotation_axis_pixel_position", "estimated_cor_from_motor")
     if dataset is None:
         return None
     position = float(numbers(dataset)[0])
-    for column in ((columns - 1) / 2 + position, position):
-        if 0 <= column <= columns - 1:
-            return column
+    middle = (columns - 1) / 2
+    if fitting := [column for column in (middle + position, position) if 0 <= column <= columns - 1]:
+        is_edge_wanted = _is_half_field(detector) and position != 0
+        return (max if is_edge_wanted else min)(fitting, key=lambda column: abs(column - middle))
     warnings.append(f"`{dataset.name}` is {position:g}, off the detector, and is not used.")
     return None
 
@@ -266,9 +270,9 @@ def _other_list_of_angles(entry: h5py.Group, frame_count: int, notes: list[str])
 
 def _own_facts(entry: h5py.Group) -> dict[str, Any]:
     facts: dict[str, Any] = {}
-    method = dataset_in(entry, "jbhc/corrected_by")
-    if method is not None:
-        facts["corrected_by"] = as_text(method[()])
+    for key in ("corrected_by", "tube_filter"):
+        if (text := dataset_in(entry, f"jbhc/{key}")) is not None:
+            facts[key] = as_text(text[()])
     for key in _OWN_NUMBERS:
         dataset = dataset_in(entry, f"jbhc/{key}")
         if dataset is not None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_scan_size
-from jbhc.io._files.contents import ArrayChoice, Contents, stated_voltage
+from jbhc.io._files.contents import ArrayChoice, Contents, stated_tube
 from jbhc.io._files.ini import IniFile, Section
 from jbhc.io._files.nikon_angles import use_angle_file
 from jbhc.io._files.scanner import ScannerSettings, check_square_pixels, check_tilt, refuse_mode, with_frames
@@ -49,7 +49,7 @@ def read(path: Path, choice: ArrayChoice) -> Contents:
     settings = ScannerSettings(
         "Nikon",
         (views, rows, columns),
-        _facts(scan, rows, columns) | stated_voltage(file["Xrays"].text("XraykV", "")),
+        _facts(scan, rows, columns) | stated_tube(file["Xrays"].text("XraykV", ""), _filter(file["CTPro"])),
         changes=_changes(scan),
         prefixes=_prefixes(scan, path),
         folder=_folder_of_frames(scan, path),
@@ -62,6 +62,12 @@ def read(path: Path, choice: ArrayChoice) -> Contents:
     check_scan_size(views, rows, columns)
     use_angle_file(settings, path, _names(scan, path), is_expected=file["CTPro"].is_on("AngleFile_Use"))
     return with_frames(path, settings)
+
+
+def _filter(settings: Section) -> str:
+    """`FilterType` is the reconstruction's, and not the tube's."""
+    material, thickness = settings.text("Filter_Material", ""), settings.text("Filter_ThicknessMM", "")
+    return f"{material} {thickness} mm" if material and settings.is_on("Filter_ThicknessMM") else material
 
 
 def _check_not_helical(file: IniFile) -> None:

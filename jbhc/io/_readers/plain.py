@@ -33,7 +33,8 @@ _NUMBER_KEYS = (
     "open_beam_counts",
     "tube_kv",
 )
-_SMALL_KEYS = (*_NUMBER_KEYS, "angles_deg", "format_version", "corrected_by")  # all but the sinogram
+_TEXT_KEYS = ("corrected_by", "tube_filter")
+_SMALL_KEYS = (*_NUMBER_KEYS, *_TEXT_KEYS, "angles_deg", "format_version")  # all but the sinogram
 _LARGEST_SMALL_BYTES = 16 * MOST_VIEWS  # one angle a view, in the widest type of float
 
 _ZIP_SIGNATURE = b"PK"
@@ -72,8 +73,7 @@ def _facts(fields: Fields) -> dict[str, Any]:
     facts: dict[str, Any] = {key: fields.number(key) for key in _NUMBER_KEYS if key in fields.values}
     if "angles_deg" in fields.values:
         facts["angles_deg"] = fields.array("angles_deg")
-    if "corrected_by" in fields.values:
-        facts["corrected_by"] = str(fields.values["corrected_by"])
+    facts |= {key: str(fields.values[key]) for key in _TEXT_KEYS if key in fields.values}
     facts["quantity"] = "attenuation"
     return facts
 

@@ -7,7 +7,7 @@ real frames. The log does not give the centre of rotation.
 from pathlib import Path
 
 from jbhc._util.errors import InputError
-from jbhc.io._files.contents import ArrayChoice, Contents, stated_voltage
+from jbhc.io._files.contents import ArrayChoice, Contents, stated_tube
 from jbhc.io._files.ini import IniFile, Section
 from jbhc.io._files.scanner import ScannerSettings, refuse_mode, with_frames
 from jbhc.io._files.skyscan_shifts import use_shift_table
@@ -15,6 +15,8 @@ from jbhc.io._readers.skyscan_parts import lone_part_warnings
 
 # The sign of the step between views, for each `Rotation Direction`. As in TIGRE and tomviz, CC is against Nikon's.
 _STEP_SIGNS = {"cc": 1, "ccw": 1, "cw": -1, "c": -1}
+# In these models `Number of Files` is one more than the views that NRecon uses. TIGRE and tomviz drop the last.
+_COUNT_ONE_MORE = ("1172", "2211")
 # Chosen to be far more than a scanner's log takes, so that other programs' long logs are not parsed.
 _LARGEST_LOG_BYTES = 2**20
 
@@ -28,7 +30,8 @@ def scan_logs(logs: list[Path]) -> list[Path]:
 
 
 def read(path: Path, choice: ArrayChoice) -> Contents:
-    scan = IniFile(path).require("Acquisition", "SkyScan")
+    file = IniFile(path)
+    scan = file.require("Acquisition", "SkyScan")
     _check_mode(scan)
     direction = scan.text("Rotation Direction", "CC").lower()
     if direction not in _STEP_SIGNS:
@@ -46,7 +49,7 @@ def read(path: Path, choice: ArrayChoice) -> Contents:
         "source_to_detector_mm": source_to_detector,
         "angle_step_deg": _STEP_SIGNS[direction] * scan.positive("Rotation Step (deg)"),
         "mid_row": scan.number("Optical Axis (line)", (rows - 1) / 2),
-        **stated_voltage(scan.text("Source Voltage (kV)", "")),
+        **stated_tube(scan.text("Source Voltage (kV)", ""), scan.text("Filter", "")),
     }
     air_level = scan.number("Reference Intensity", 0.0)  # often absent
     if air_level > 0:
@@ -68,6 +71,8 @@ def read(path: Path, choice: ArrayChoice) -> Contents:
     )
     if scan.is_on("Camera Offset") or scan.number("Number Of Horizontal Offset Positions", 1) > 1:
         settings.notes.append("The camera was offset. Each file is taken as one whole view, as wide as the log states.")
+    if any(model in file["System"].text("Scanner", "") for model in _COUNT_ONE_MORE):
+        settings.shape, settings.numbers, settings.ends_with_spare = (views - 1, rows, columns), range(views), True
     use_shift_table(settings, path, scan)
     return with_frames(path, settings)
 

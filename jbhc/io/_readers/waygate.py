@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jbhc.io._files.contents import ArrayChoice, Contents, stated_voltage
+from jbhc.io._files.contents import ArrayChoice, Contents, stated_tube
 from jbhc.io._files.ini import IniFile
 from jbhc.io._files.scanner import ScannerSettings, check_tilt, refuse_mode, with_frames
 from jbhc.io._readers.waygate_parts import as_one_part, is_multiscan
@@ -34,7 +34,7 @@ def read(path: Path, choice: ArrayChoice) -> Contents:
         "mid_row": geometry.number("cy", (rows - 1) / 2),
         "roll_deg": geometry.number("DetectorRot", 0.0),
         "flat": image.positive("FreeRay"),
-        **stated_voltage(file["Xray"].text("Voltage", "")),
+        **stated_tube(file["Xray"].text("Voltage", ""), file["Xray"].text("Filter", "")),
     }
     saturation = file["Detector"].number("SatValue", 0.0)
     settings = ScannerSettings(

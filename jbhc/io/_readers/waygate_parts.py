@@ -80,7 +80,7 @@ def as_one_part(settings: ScannerSettings, path: Path, file: IniFile, number: in
         prefixes=[frames.prefix],
         first_number=frames.numbers.start if frames.numbers else settings.first_number,
         numbers=frames.numbers,
-        changes={**settings.changes, "NrScans": "1", "ActNrScans": "1"},
+        changes={**(settings.changes or {}), "NrScans": "1", "ActNrScans": "1"},
         warnings=[*settings.warnings, warning] if count > 1 else settings.warnings,
     )
 

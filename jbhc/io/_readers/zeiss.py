@@ -5,19 +5,20 @@ all the signs, follow other open readers: rows are stored from the bottom up, th
 run against jbhc's, and a shift moves a picture towards later stored rows and columns.
 """
 
+from functools import partial
 from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jbhc._core.frames import Frames
+from jbhc._core.frames import Frames, Mapped
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_scan_size
-from jbhc.io._files.contents import ArrayChoice, Contents, Flips, saturation_of, stated_voltage
+from jbhc.io._files.contents import ArrayChoice, Contents, Flips, saturation_of, stated_tube
 from jbhc.io._files.ole import CompoundFile, compound_file
 from jbhc.io._files.scanner import refuse_mode
-from jbhc.io._files.shifts import Shifts
+from jbhc.prepare.shifts import Shifts
 
 _FLOAT = "<f4"
 _INTEGER = "<i4"
@@ -26,6 +27,7 @@ _FRAMES_A_STORAGE = 100  # ImageData1 holds Image1 to Image100
 _TOMOGRAPHY = 0  # of `AcquisitionMode`
 _CONE = 1  # of `XrayGeometry`; the microscopes with a zone plate have another, and placeholders for distances
 _OTHER_KINDS = {".txm": "reconstructed volume", ".xrm": "single image"}
+_CENTRE_SHIFTS = ("AutoRecon/CenterShift", "ReconSettings/CenterShift")  # the first that is there is used
 _UM_PER_MM = 1000
 # The share by which a distance or an exposure may vary among the views. It is chosen to pass an encoder's noise.
 _STEADY = 0.01
@@ -37,6 +39,7 @@ def read(path: Path, choice: ArrayChoice) -> Contents:
         views, rows, columns = (
             int(file.number(f"ImageInfo/{name}", _INTEGER)) for name in ("NoOfImages", "ImageHeight", "ImageWidth")
         )
+        views = min(views, _optional(file, "ImageInfo/ImagesTaken", views) or views)  # fewer if it was stopped early
         if min(views, rows, columns) < 1:
             raise InputError(f"It states {views} frames of {rows} x {columns}. It is damaged; copy it again.")
         check_scan_size(views, rows, columns)
@@ -46,7 +49,7 @@ def read(path: Path, choice: ArrayChoice) -> Contents:
             "Zeiss",
             (views, rows, columns),
             file.frames(names, (rows, columns), dtype),
-            facts=_geometry_facts(file, views),
+            facts=_geometry_facts(file, views) | _tube_facts(file) | _axis_facts(file, columns),
             files=(path,),
             notes=["The rows are taken as stored from the bottom up, and the angles are negated; both are inferred."],
             saturation=saturation_of(dtype),
@@ -95,8 +98,6 @@ def _geometry_facts(file: CompoundFile, views: int) -> dict[str, Any]:
     """`PixelSize` is at the rotation axis. Both distances are from the axis, and the source's is negative."""
     pitch_at_axis = file.number("ImageInfo/PixelSize", _FLOAT) / _UM_PER_MM
     facts = {"angles_deg": -file.numbers("ImageInfo/Angles", _FLOAT, views), "detector_pitch_mm": pitch_at_axis}
-    if "ImageInfo/Voltage" in file:
-        facts |= stated_voltage(file.number("ImageInfo/Voltage", _FLOAT))
     if _optional(file, "ImageInfo/XrayGeometry", _CONE) != _CONE:
         return facts
 
@@ -115,14 +116,32 @@ def _geometry_facts(file: CompoundFile, views: int) -> dict[str, Any]:
     }
 
 
+def _tube_facts(file: CompoundFile) -> dict[str, Any]:
+    voltage, filter = "ImageInfo/Voltage", "AcquisitionSettings/SourceFilterName"
+    return stated_tube(voltage in file and file.number(voltage, _FLOAT), filter in file and file.text(filter))
+
+
+def _axis_facts(file: CompoundFile, columns: int) -> dict[str, float]:
+    """The centre shift is in pixels. Its sign is the one that mbirjax takes."""
+    shifts = [file.number(name, _FLOAT) for name in _CENTRE_SHIFTS if name in file]
+    middle = (columns - 1) / 2
+    return {"axis_column": middle - shifts[0]} if shifts and abs(shifts[0]) < middle else {}
+
+
 def _references(file: CompoundFile, frame_shape: tuple[int, int]) -> Frames | None:
-    """Those that were taken through the scan, or else the single one."""
+    """The single one, or else those that were taken through the scan; brought to the exposure of the views."""
     several = list(takewhile(file.__contains__, (f"MultiReferenceData/Image{number}" for number in count(1))))
-    if several:
-        return file.frames(several, frame_shape, _data_type(file, "MultiReferenceData"))
-    if "ReferenceData/Image" in file:
-        return file.frames(["ReferenceData/Image"], frame_shape, _data_type(file, "ReferenceData"))
-    return None
+    names = ["ReferenceData/Image"] if "ReferenceData/Image" in file else several
+    if not names:
+        return None
+    storage = names[0].partition("/")[0]
+    references = file.frames(names, frame_shape, _data_type(file, storage))
+    own, of_views = (
+        file.number(name, _FLOAT) if name in file else 0.0 for name in (f"{storage}/ExpTime", "ImageInfo/ExpTimes")
+    )
+    if min(own, of_views) <= 0 or own == of_views:
+        return references
+    return Mapped(references, partial(np.multiply, np.float32(of_views / own)))
 
 
 def _add_reference(contents: Contents, file: CompoundFile) -> None:

@@ -1,0 +1,422 @@
+"""Faults of a scan that are not hardening, and that a blind fit would take for it.
+
+Movement and a drift of the beam's hardness are undone where the views show them. A wrong geometry is named, with the
+values that the views suggest. `steps["faults"]` lists those that remain, and `auto` fits nothing while there are any.
+
+Sizes are in the columns of a plane that is binned to `_COLUMNS`, so a fault counts by its share of the field. The
+thresholds are chosen values: tried on sound scans, simulated and measured, and on those scans with each fault added.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from jbhc._core.frames import Derived
+from jbhc._core.geometry import Geometry
+from jbhc._core.scan import SHADOW, Scan
+from jbhc._util.arrays import Block, Frame, HostVector, Indices
+from jbhc._util.integers import divide_up
+from jbhc.prepare.consistency import Basis, Plane
+from jbhc.prepare.options import Preparation
+from jbhc.prepare.reduction import row_peaks, row_scan, with_views
+from jbhc.prepare.shifts import Shifted, Shifts
+
+_COLUMNS = 256
+_MOST_VIEWS = 480
+_LEAST_VIEWS = 32
+_LEAST_COLUMNS = 32
+_LEAST_MATTER = 0.2  # of the thickest row's attenuation, in a row that is worth testing
+_MOST_CLIMB = 1.0  # rows, across the field; beyond it a cone's opposite rays pass through other matter
+
+_EXPLAINED = 3.0  # times; a fault is believed if the mismatch falls by this factor without it
+_LEAST_MOVEMENT = 0.75  # columns
+_LEAST_MISPLACEMENT = 2.5  # columns, at the part's rim
+_LEAST_CENTRE_ERROR = 1.5  # columns
+_LEAST_GAIN = 0.015  # of the log attenuation, over the scan
+_HARMLESS_MISMATCH = 2e-4  # sound measured scans have about this
+_GROSS_MISMATCH = 0.02  # with no cause found, it takes this much, and
+_ABOVE_THE_FLOOR = 10.0  # so many times what noise gives
+_MOSTLY = 0.5  # of a view's departure from its neighbours, that a shift must explain
+_OUTSTANDING = 8.0  # times the median, for a jump
+_MOST_KNOCKS = 6  # more are a jitter
+
+_RANGES_DEG = (170, 760)  # that are searched; from just under half a turn to just over two
+_LEAST_NEAR_FULL_TURN = 270  # degrees
+_WORTH_A_SEARCH = 0.25  # the mismatch of half a column
+_WIDEST_FAN_DEG = 70
+_TRIALS = 48
+_REFINEMENTS = 8  # each halves the spacing of the trials
+
+_LEAST_GAP = 0.75  # columns; sound scans read up to 0.6
+_WALL_REACH = 3  # columns, by which a nearly centred wall's two sides may differ
+_GAP_AGREEMENT = 0.5  # of the steps' signs, from -1 to 1
+_BOW_TIE = 0.75  # of the beam in the middle, at both sides of the shadow; a lab's cone alone falls to about 0.85
+
+_STATE_IT = "(jbhc info shows what is stated)"
+
+
+class _Cause(NamedTuple):
+    """A fault that would explain a mismatch.
+
+    Attributes:
+        name: As in `steps`.
+        plane: Without the fault.
+        is_large: Whether it is large enough to show in the image.
+        warning: What to tell the user.
+        undone: Takes it out of the scan, if that can be done.
+    """
+
+    name: str
+    plane: Plane
+    is_large: bool
+    warning: str
+    undone: Callable[[Scan], Scan] | None = None
+
+
+class _Sample(NamedTuple):
+    """Which of the scan's views a plane has, and how many of its columns make one."""
+
+    views: Indices
+    binning: int
+
+
+def check_faults(scan: Scan, preparation: Preparation) -> Scan:
+    """Undo or name what makes the views contradict each other."""
+    geometry = scan.geometry
+    is_testable = (
+        isinstance(geometry, Geometry) and geometry.views >= _LEAST_VIEWS and geometry.columns >= _LEAST_COLUMNS
+    )
+    if not (preparation.find_faults and is_testable):
+        return scan
+    scan = _with_vertical_movement_named(scan)
+    row = _row_to_test(scan)
+    if row is None:
+        return scan
+
+    sample = _Sample(
+        np.arange(0, geometry.views, divide_up(geometry.views, _MOST_VIEWS)), divide_up(geometry.columns, _COLUMNS)
+    )
+    line = row_scan(with_views(scan, sample.views), row)
+    if warning := _gap(line.sinogram, geometry.axis_column):
+        return _named(scan, "gap", warning)
+    plane = _binned(line, sample.binning)
+    if not plane.views.var() > 0:
+        return scan
+
+    jumps = _jumps(plane)
+    if jumps.shape[1]:
+        knocked = _movement(plane, sample, jumps)
+        scan, plane = _mended(scan, knocked), knocked.plane
+    cause = _likeliest_cause(plane, sample)
+    if cause is not None and cause.undone is None:
+        return _named(scan, cause.name, cause.warning)
+    if cause is not None:
+        scan, plane = _mended(scan, cause), cause.plane
+    mismatch = plane.recentred().mismatch
+    if not max(_GROSS_MISMATCH, _ABOVE_THE_FLOOR * plane.floor) < mismatch < np.inf:
+        return scan
+    return _named(
+        scan,
+        "views disagree",
+        f"The views disagree with each other: rays that were measured from both ends differ by {mismatch**0.5:.0%}. "
+        f"Check the angles, the centre of rotation and the order of the array's axes {_STATE_IT}, and that the part "
+        "has not moved.",
+    )
+
+
+def _named(scan: Scan, name: str, warning: str) -> Scan:
+    return scan.changed(warning=warning, steps={"faults": [*scan.steps.get("faults", ()), name]})
+
+
+def _mended(scan: Scan, cause: _Cause) -> Scan:
+    assert cause.undone
+    undone = [*scan.steps.get("faults_undone", ()), cause.name]
+    return cause.undone(scan).changed(warning=cause.warning, steps={"faults_undone": undone}).held()
+
+
+def _row_to_test(scan: Scan) -> float | None:
+    """The one nearest the mid-plane that crosses the part."""
+    geometry = scan.geometry
+    if geometry.rows == 1:
+        return 0.0
+    peaks = row_peaks(scan)
+    rows = np.flatnonzero(peaks >= (_LEAST_MATTER if geometry.convergence else 1) * peaks.max())
+    row = rows[np.abs(rows - geometry.mid_row).argmin()]
+    if abs(row - geometry.mid_row) < 1:
+        return float(geometry.mid_row)
+    climb = abs(row - geometry.mid_row) * geometry.axis_pitch * geometry.convergence * min(geometry.columns, _COLUMNS)
+    return float(row) if climb < _MOST_CLIMB else None
+
+
+def _binned(line: Scan, binning: int) -> Plane:
+    geometry = line.geometry
+    columns = geometry.columns // binning
+    views = line.sinogram[:, : columns * binning].reshape(-1, columns, binning).mean(2)
+    centre = np.clip((geometry.axis_column + 0.5) / binning - 0.5, 0, columns - 1)
+    coarse = geometry.replace(columns=columns, detector_pitch=geometry.detector_pitch * binning, axis_column=centre)
+    return Plane.of(views, coarse)
+
+
+def _likeliest_cause(plane: Plane, sample: _Sample) -> _Cause | None:
+    """The one that leaves the least mismatch, if that is clearly less. The simpler come first, and are preferred."""
+    if not _HARMLESS_MISMATCH < plane.mismatch < np.inf:
+        return None
+    best = _centre(plane, sample)
+    centred = best.plane
+    # Each with the mismatch, in that of a shift by one column, below which it cannot be large and is not tried.
+    rivals: list[tuple[float, Callable[[], _Cause]]] = [(0.0, lambda: _hardness(centred, sample))]
+    if centred.pairing.closed:
+        rivals += [(0.0, lambda: _movement(plane, sample, np.zeros((len(plane.views), 0))))]
+    rivals += [(_WORTH_A_SEARCH, lambda: _angular_range(centred)), (_WORTH_A_SEARCH, lambda: _fan(centred))]
+    if centred.pairing.closed:
+        rivals += [(_WORTH_A_SEARCH, lambda: _any_movement(plane, sample))]
+
+    for least, rival in rivals:
+        if best.plane.mismatch < max(least * plane.mismatch_of_one_column, plane.floor, _HARMLESS_MISMATCH):
+            break
+        cause = rival()
+        margin = _EXPLAINED if best.plane is centred else np.sqrt(_EXPLAINED)
+        if margin * cause.plane.mismatch < best.plane.mismatch:
+            best = cause
+    return best if best.is_large and _EXPLAINED * best.plane.mismatch < plane.mismatch else None
+
+
+def _any_movement(plane: Plane, sample: _Sample) -> _Cause:
+    """Opposite rays show only the sum of two views' shifts, so this cannot be undone."""
+    shifts = plane.steadying(np.c_[_slow_shifts(plane), np.eye(len(plane.views))])
+    warning = (
+        f"The part or the source moved by about {np.ptp(shifts) * sample.binning:.1f} columns during the scan, in a "
+        "way that cannot be undone, so edges are doubled. Fix the part firmly, let the tube warm up, and scan again."
+    )
+    return _Cause("movement", plane.moved(shifts), np.ptp(shifts) > _LEAST_MISPLACEMENT, warning)
+
+
+def _centre(plane: Plane, sample: _Sample) -> _Cause:
+    centred = plane.recentred()
+    found = (centred.geometry.axis_column + 0.5) * sample.binning - 0.5
+    error = abs(centred.geometry.axis_column - plane.geometry.axis_column)
+    warning = (
+        f"The views disagree about the centre of rotation, which they put at column {found:.1f}, so edges are doubled. "
+        "State that with --centre-of-rotation."
+    )
+    return _Cause("centre of rotation", centred, error > _LEAST_CENTRE_ERROR, warning)
+
+
+def _searched(plane: Plane, trial: Callable[[float], tuple[Geometry, int]], values: HostVector) -> tuple[float, Plane]:
+    """The value whose geometry and direction fit best. The centre may have been found under the wrong one."""
+    shadow = np.maximum(plane.views - plane.views.min(), 0).mean(0)
+    centres = [plane.geometry.axis_column, shadow @ np.arange(len(shadow)) / shadow.sum(), (len(shadow) - 1) / 2]
+
+    def at(value: float, centre: float) -> Plane:
+        geometry, direction = trial(value)
+        return plane.roughly(geometry.replace(axis_column=centre), direction)
+
+    distinct = {round(centre): centre for centre in reversed(centres)}.values()
+    tried = [(value, at(value, centre)) for centre in distinct for value in values]
+    value, best = min(tried, key=lambda pair: pair[1].mismatch)
+    spacing = float(np.interp(value, values[1:], np.diff(values)))
+    best = best.recentred()
+    for _ in range(_REFINEMENTS):
+        spacing /= 2
+        nearby = [
+            (other, at(other, best.geometry.axis_column).recentred()) for other in (value - spacing, value + spacing)
+        ]
+        value, best = min([(value, best), *nearby], key=lambda pair: pair[1].mismatch)
+    return value, replace(best, most_views=plane.most_views)
+
+
+def _angular_range(plane: Plane) -> _Cause:
+    geometry = plane.geometry
+    angles = geometry.angles_deg - geometry.angles_deg.min()
+    stated = angles.max() + np.median(np.diff(np.unique(angles)))
+    ranges = np.union1d(np.geomspace(*_RANGES_DEG, 2 * _TRIALS), [180, 360])
+    if plane.pairing.closed and plane.mismatch < _GROSS_MISMATCH:  # the few pairs of a short arc may agree by chance
+        ranges = ranges[ranges > _LEAST_NEAR_FULL_TURN]
+    found, best = _searched(plane, lambda span: (geometry.replace(angles_deg=angles * span / stated), 1), ranges)
+    if abs(found - 180 * round(found / 180)) < 2 * found / geometry.views:  # an arc's ends show it no better than that
+        found = 180.0 * round(found / 180)
+    warning = (
+        f"The views disagree with the stated angles, which span {stated:.0f} degrees, and fit an angular range of "
+        f"about {found:.0f} degrees. Check the angles {_STATE_IT}, and give the true ones, as with --angular-range."
+    )
+    return _Cause("angles", best, np.radians(abs(found - stated)) * best.reach > _LEAST_MISPLACEMENT, warning)
+
+
+def _fan(plane: Plane) -> _Cause:
+    geometry = plane.geometry
+    half_width = geometry.columns * geometry.axis_pitch / 2
+
+    def trial(convergence: float) -> tuple[Geometry, int]:
+        distance = 1 / max(abs(convergence), 1e-9)
+        on_axis = geometry.replace(
+            detector_pitch=geometry.axis_pitch, source_to_axis=distance, source_to_detector=distance
+        )
+        return on_axis, -1 if convergence < 0 else 1
+
+    most = np.tan(np.radians(_WIDEST_FAN_DEG / 2)) / half_width
+    found, best = _searched(plane, trial, np.linspace(-most, most, _TRIALS + 1))
+    width = 2 * np.degrees(np.arctan(abs(found) * half_width))
+    if geometry.is_parallel:
+        distance = 1 / max(abs(found), 1e-9)
+        stated = "no source distances are stated, so it was taken as parallel"
+        remedy = f"State them: with this pitch, --source-to-axis {distance:.3g} --source-to-detector {distance:.3g}"
+    else:
+        stated = f"the stated distances give {2 * np.degrees(np.arctan(geometry.convergence * half_width)):.0f}"
+        remedy = "Check --source-to-detector and --detector-pitch"
+    turning = ", and negate the angles" if found < 0 else ""
+    warning = f"The views fit a beam that diverges by about {width:.0f} degrees, but {stated}. {remedy}{turning}."
+    if not best.pairing.closed:
+        warning += " If the geometry is right, check the angular range, which half a turn cannot tell from this."
+    misplacement = abs(found - geometry.convergence) * geometry.axis_pitch * best.reach**2
+    return _Cause("distances", best, misplacement > _LEAST_MISPLACEMENT, warning)
+
+
+def _hardness(plane: Plane, sample: _Sample) -> _Cause:
+    """In a cone a flat face near the row gives gains too, but they follow the angle and not the time."""
+    times = plane.times[:, None]
+    gains = plane.equalising(np.c_[times, times**2 - 1 / 12] if plane.pairing.closed else times)
+    equalised = plane.scaled(gains)
+    follows_angle = (
+        plane.pairing.closed and plane.scaled(plane.equalising(_harmonics(plane))).mismatch < equalised.mismatch
+    )
+    warning = (
+        f"The beam's hardness drifted during the scan, and changed the attenuation by {np.ptp(gains):.1%}. Each "
+        "view was scaled to undo that. Let the tube warm up first."
+    )
+
+    def undone(scan: Scan) -> Scan:
+        return scan.changed(sinogram=_Scaled(scan.frames, _for_every_view(gains, scan, sample).astype(np.float32)))
+
+    return _Cause("hardness", equalised, np.ptp(gains) > _LEAST_GAIN and not follows_angle, warning, undone)
+
+
+@dataclass(frozen=True, eq=False)
+class _Scaled(Derived):
+    gains: HostVector
+
+    def read(self, views: Indices, rows: Indices) -> Block:
+        return self.source.read(views, rows) * self.gains[views, None, None]
+
+
+def _for_every_view(values: HostVector, scan: Scan, sample: _Sample) -> HostVector:
+    return np.interp(np.arange(scan.geometry.views), sample.views, values)
+
+
+def _harmonics(plane: Plane) -> Basis:
+    """The shifts of a part that stands a little to one side, which do no harm."""
+    radians = np.radians(plane.geometry.angles_deg)
+    return np.c_[np.cos(radians), np.sin(radians)]
+
+
+def _slow_shifts(plane: Plane) -> Basis:
+    """The source or the detector creeps, or the part does and takes its creep round with it."""
+    times = plane.times[:, None]
+    if not plane.pairing.closed:  # a slow drift is then hardly to be told from a part that stands elsewhere
+        return np.ones_like(times)
+    return np.c_[times ** np.arange(3), times * _harmonics(plane)]
+
+
+def _jumps(plane: Plane) -> Basis:
+    """A step at each knock; or if the views jitter, a function for each view."""
+    jerks, shares = plane.jerks()
+    count = len(jerks)
+    sudden = jerks - ndimage.median_filter(jerks, 5)
+    if np.median(shares) > _MOSTLY and np.median(np.abs(sudden)) > _LEAST_MOVEMENT / 3:
+        return np.eye(count)
+    steps = np.diff(jerks) * (np.minimum(shares[1:], shares[:-1]) > _MOSTLY) * (jerks[1:] * jerks[:-1] < 0)
+    least = max(_LEAST_MOVEMENT, _OUTSTANDING * np.median(np.abs(np.diff(jerks))))
+    knocks = np.flatnonzero(np.abs(steps) > least)
+    if len(knocks) > _MOST_KNOCKS:
+        return np.eye(count)
+    after = (np.arange(count)[:, None] > knocks).astype(float)
+    if not plane.pairing.closed:
+        return after
+    return np.c_[after, *(after * wave[:, None] for wave in _harmonics(plane).T)]
+
+
+def _movement(plane: Plane, sample: _Sample, jumps: Basis) -> _Cause:
+    shifts = plane.steadying(np.c_[_slow_shifts(plane), jumps])
+    harmless = np.c_[np.ones(len(shifts)), _harmonics(plane)]
+    size = np.ptp(shifts - harmless @ np.linalg.lstsq(harmless, shifts)[0])
+    warning = (
+        f"The part or the source {'moved suddenly' if jumps.size else 'drifted'} during the scan, by "
+        f"{np.ptp(shifts) * sample.binning:.1f} columns sideways. Each view was moved back, so check the edges."
+    )
+
+    def undone(scan: Scan) -> Scan:
+        right = _for_every_view(shifts * sample.binning, scan, sample)
+        return scan.changed(sinogram=Shifted(scan.frames, Shifts(0 * right, right)))
+
+    return _Cause("movement", plane.moved(shifts), size > _LEAST_MOVEMENT, warning, undone)
+
+
+def _with_vertical_movement_named(scan: Scan) -> Scan:
+    """The sums along the rows change smoothly as the part turns, also from the end of a full turn to its start."""
+    views, rows = scan.sample_indices
+    if len(rows) < _LEAST_COLUMNS or len(views) < _LEAST_VIEWS:
+        return scan
+    geometry = scan.geometry.replace(angles_deg=scan.geometry.angles_deg[views], columns=len(rows), axis_column=None)
+    sums = ndimage.gaussian_filter1d(scan.sample.sum(2, dtype=float), max(2, len(rows) / _COLUMNS), mode="nearest")
+    order = np.argsort(views)
+    jerks, shares = Plane(sums[order], geometry.replace(angles_deg=geometry.angles_deg[order])).jerks()
+    following = np.roll(np.arange(len(jerks)), -1)
+    steps = np.abs(jerks[following] - jerks)
+    is_jump = (np.minimum(shares, shares[following]) > _MOSTLY) & (jerks * jerks[following] < 0)
+    size = (steps * (is_jump & (steps > _OUTSTANDING * np.median(steps)))).max() * scan.geometry.rows / len(rows)
+    if size < 2 * _LEAST_MOVEMENT * divide_up(scan.geometry.columns, _COLUMNS):
+        return scan
+    return _named(
+        scan,
+        "movement",
+        f"The part or the source moved up or down by about {size:.0f} rows during the scan, so edges are doubled. Fix "
+        "the part firmly, let the tube warm up, and scan again.",
+    )
+
+
+def _gap(views: Frame, centre: float) -> str | None:
+    """Across a gap of w columns, the step between two columns is 1 + w times the steps beside it, in every view.
+
+    What all views share is left out, since a wall that is centred on the axis makes such a step too.
+    """
+    varying = ndimage.gaussian_filter1d(views - views.mean(0), len(views) / _COLUMNS * 2, axis=0, output=float)
+    steps = np.moveaxis(np.lib.stride_tricks.sliding_window_view(np.diff(varying), 5, axis=1), -1, 0)
+    own, beside = steps[2], np.delete(steps, 2, 0)
+    size, sizes_beside = np.abs(own).mean(0), np.abs(beside).mean(1) + 1e-30
+    products = own * (steps[1] + steps[3])
+    agreement = products.sum(0) / (np.abs(products).sum(0) + 1e-30)
+    is_inside = sizes_beside.min(0) > sizes_beside.max(0) / 3  # and not at an edge, with little to one side
+    widths = is_inside * (agreement > _GAP_AGREEMENT) * (size > size.mean()) * (size / sizes_beside.max(0) - 1)
+    column = int(widths.argmax()) + 2
+    # A wall that is nearly centred makes a sharp step on the other side of the axis too.
+    from_mirror = np.abs(np.arange(len(size)) + 2.5 - (2 * centre - column - 0.5))
+    is_sharp = (size > size[column - 2] / 2) & (size > 2 * ndimage.median_filter(size, 15))
+    if abs(column - centre) > 2 * _WALL_REACH and is_sharp[from_mirror <= _WALL_REACH].any():
+        return None
+    if widths.max() < _LEAST_GAP * max(1, views.shape[1] / _COLUMNS / 2):
+        return None
+    return (
+        f"The shadow jumps between columns {column} and {column + 1}, as it does across a gap "
+        "between a detector's tiles. Export the frames with the gap filled in, or insert columns of NaN there."
+    )
+
+
+def with_bow_tie_named(scan: Scan, open_beam: Frame) -> Scan:
+    """Warn if the flat field, less the dark, falls away to both sides within the shadow, and not up and down."""
+    rows, columns = open_beam.shape
+    across = ndimage.median_filter(np.median(open_beam, 0), max(1, columns // 16), mode="nearest")
+    peaks = np.nan_to_num(scan.sample, posinf=0, neginf=0).reshape(-1, columns).mean(0)
+    in_shadow = np.flatnonzero(peaks - peaks.min() >= SHADOW * np.ptp(peaks))
+    share = across[in_shadow[[0, -1]]].max() / (across.max() or np.nan)
+    along = np.median(open_beam, 1)
+    is_round = 1 - along[[0, -1]].max() / (along.max() or np.nan) > (1 - share) * min(1, rows / columns) ** 2 / 2
+    if not share < _BOW_TIE or (is_round and rows >= _LEAST_COLUMNS):
+        return scan
+    return scan.changed(
+        warning=f"The flat field falls to {share:.0%} at both sides of the shadow, as behind a bow-tie filter. "
+        "If there is one, the beam is harder there, which jbhc does not model, so do not trust a gradual change "
+        "towards the rim.",
+        steps={"bow_tie": True},
+    )
