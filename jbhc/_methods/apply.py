@@ -90,7 +90,7 @@ def apply(
     if job.scan.steps.get("truncated"):
         doubts.append(TRUNCATION)
         outcome = replace(outcome, details=outcome.details | UNCHECKED_INTERIOR)
-    else:
+    elif not job.scan.steps.get("faults"):  # whose image says nothing of the materials
         segmentation = segment(estimate.image, estimate.job.space)
         differences += _other_matter(segmentation, levels)
         if weigh(estimate.job, estimate.sinogram, segmentation).is_worse:

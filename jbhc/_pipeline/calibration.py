@@ -120,7 +120,7 @@ def _job(scan: Scan, preparation: Preparation) -> Job:
         raise InputError(f"{name} spans too few angles to show the reference's outlines; scan a half or a full turn.")
     scan = prepared(scan, preparation)
     if scan.steps.get("faults"):
-        raise InputError(f"{name} has a fault that would be fitted as the scanner's physics. {scan.warnings[-1]}")
+        raise InputError(f"{name} has a fault that would be fitted as the scanner's physics. {scan.warnings[0]}")
     if scan.steps.get("truncated"):
         raise InputError(f"{name} is wider than the detector, so its thickness is not known; leave air on both sides.")
     return Job(scan, Request().extent(scan.geometry).whole)

@@ -9,7 +9,6 @@ plausibility         The steps that only check it
 axis_order           The check for swapped views, rows and columns
 air, defects, rings  What the steps find, as functions of a sinogram
 faults, consistency  Movement, drift and a wrong geometry; and what the views say of each other
-shifts               Frames that are each moved as they are read
 zingers              Frames whose zingers are found and repaired as they are read
 cleaning             Frames that are repaired as they are read
 reduction            Cropping, binning and thinning

@@ -22,7 +22,6 @@ from jbhc._util.integers import divide_up
 from jbhc.prepare.consistency import Basis, Plane
 from jbhc.prepare.options import Preparation
 from jbhc.prepare.reduction import row_peaks, row_scan, with_views
-from jbhc.prepare.shifts import Shifted, Shifts
 
 _COLUMNS = 256
 _MOST_VIEWS = 480
@@ -55,6 +54,7 @@ _WALL_REACH = 3  # columns, by which a nearly centred wall's two sides may diffe
 _GAP_AGREEMENT = 0.5  # of the steps' signs, from -1 to 1
 _BOW_TIE = 0.75  # of the beam in the middle, at both sides of the shadow; a lab's cone alone falls to about 0.85
 
+_LOBES = 3  # of the Lanczos kernel, as is usual
 _STATE_IT = "(jbhc info shows what is stated)"
 
 
@@ -128,7 +128,8 @@ def check_faults(scan: Scan, preparation: Preparation) -> Scan:
 
 
 def _named(scan: Scan, name: str, warning: str) -> Scan:
-    return scan.changed(warning=warning, steps={"faults": [*scan.steps.get("faults", ()), name]})
+    """The warning goes first, since the fault may be the cause of the others."""
+    return scan.changed(warnings=(warning, *scan.warnings), steps={"faults": [*scan.steps.get("faults", ()), name]})
 
 
 def _mended(scan: Scan, cause: _Cause) -> Scan:
@@ -301,6 +302,22 @@ class _Scaled(Derived):
         return self.source.read(views, rows) * self.gains[views, None, None]
 
 
+@dataclass(frozen=True, eq=False)
+class _Moved(Derived):
+    """To the right, by Lanczos interpolation. A linear one would blur the views, and a fit would take that for glare."""
+
+    shifts: HostVector
+
+    def read(self, views: Indices, rows: Indices) -> Block:
+        block = self.source.read(views, rows)
+        for frame, shift in zip(block, self.shifts[views], strict=True):
+            reach = int(abs(shift)) + _LOBES
+            distances = np.arange(-reach, reach + 1) - shift
+            kernel = np.sinc(distances) * np.sinc(distances / _LOBES) * (np.abs(distances) < _LOBES)
+            frame[...] = ndimage.convolve1d(frame, kernel / kernel.sum(), mode="nearest")
+        return block
+
+
 def _for_every_view(values: HostVector, scan: Scan, sample: _Sample) -> HostVector:
     return np.interp(np.arange(scan.geometry.views), sample.views, values)
 
@@ -347,8 +364,7 @@ def _movement(plane: Plane, sample: _Sample, jumps: Basis) -> _Cause:
     )
 
     def undone(scan: Scan) -> Scan:
-        right = _for_every_view(shifts * sample.binning, scan, sample)
-        return scan.changed(sinogram=Shifted(scan.frames, Shifts(0 * right, right)))
+        return scan.changed(sinogram=_Moved(scan.frames, _for_every_view(shifts * sample.binning, scan, sample)))
 
     return _Cause("movement", plane.moved(shifts), size > _LEAST_MOVEMENT, warning, undone)
 

@@ -84,7 +84,7 @@ class Entry:
     @property
     def urgency(self) -> int:
         """0 if nothing is amiss."""
-        if self.failure:
+        if self.failure or (self.record and self.record["preparation"].get("faults")):
             return 3
         is_doubtful = self.outcome not in ("corrected", "converged", _WAITING) and bool(self.warnings)
         return 2 if is_doubtful or self.difference else int(bool(self.warnings))
@@ -182,7 +182,7 @@ def index_page(entries: list[Entry], command: str | None, like: Path | None) -> 
     waiting = [entry for entry in entries if entry.outcome == _WAITING]
     sound = [entry for entry in entries if not entry.needs_a_look and entry.outcome != _WAITING]
     groups = {"Look at these first": doubtful, "No warnings": sound, "Not done yet": waiting}
-    scale = f"All have the correction and the grey scale of {like}." if like else "Each scan was corrected by itself."
+    scale = f"The correction and the grey scale are those of {like}." if like else "Each scan was corrected by itself."
     parts = [f"<p><b>{len(doubtful)} of {len(entries)} need a look.</b> {escape(scale)}</p>"]
     for title, group in groups.items():
         parts += [f"<h2>{title}</h2>", *map(_card, group)] if group else []

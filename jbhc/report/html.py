@@ -56,6 +56,12 @@ def page(result: Result, provenance: Mapping[str, Any]) -> str:
 
 
 def verdict_box(result: Result) -> str:
+    if result.scan.steps.get("faults"):
+        verdict = f" The verdict on the correction is <b>{result.verdict}</b>." if result.verdict else ""
+        return (
+            '<div class="refused"><h2>Do not trust this image</h2>'
+            f"<p>The scan has a fault that is not beam hardening. The first warning names it.{verdict}</p></div>"
+        )
     if result.verdict is None:
         return ""
     box = _VERDICT_BOXES[result.verdict]

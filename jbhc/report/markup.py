@@ -19,7 +19,7 @@ th, td { text-align: left; padding: .25em 1.4em .25em 0; border-bottom: 1px soli
 .warnings { background: #fff3df; border-color: #d1802a } .clear { background: #ebf6ec; border-color: #3a8f47 }
 .refused { background: #fdeaea; border-color: #b53333 }
 .card { display: flex; gap: 1em; align-items: flex-start; padding: .6em 1em; overflow-wrap: anywhere }
-.card img { flex: none } .card h2, .card p, .card ul { margin: 0 0 .3em } td { overflow-wrap: anywhere }
+.card img { flex: none } .card h2, .card p, .card ul { margin: 0 0 .3em } td:last-child { overflow-wrap: anywhere }
 """
 
 

@@ -11,8 +11,8 @@ from jbhc._core.frames import Frames
 from jbhc._core.scan import ScannerFiles
 from jbhc._util.arrays import HostVector
 from jbhc.io._files.series import image_files
+from jbhc.io._files.shifts import Shifts
 from jbhc.io._files.text import as_float, plain
-from jbhc.prepare.shifts import Shifts
 
 
 class ArrayChoice(NamedTuple):

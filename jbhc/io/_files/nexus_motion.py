@@ -14,7 +14,7 @@ from jbhc._util.errors import InputError
 from jbhc.io._files.contents import Flips
 from jbhc.io._files.hdf5 import TO_DEGREES, TO_MILLIMETRES, as_text, dataset_in, is_true, member, numbers
 from jbhc.io._files.scanner import refuse_mode
-from jbhc.prepare.shifts import Shifts
+from jbhc.io._files.shifts import Shifts
 
 # A turn within this of none, or of a half turn, is taken for that. It is chosen to pass pi in float32.
 _TURN_TOLERANCE_DEG = 1e-3

@@ -17,7 +17,7 @@ from jbhc._util.limits import check_scan_size
 from jbhc.io._files.authorship import read_manifest
 from jbhc.io._files.contents import Contents, saturation_of
 from jbhc.io._files.series import Series, caseless, image_files, named_series
-from jbhc.prepare.shifts import Shifts
+from jbhc.io._files.shifts import Shifts
 
 # These two are chosen, to pass a scanner's misalignment and rounding but not a scan that was meant to be otherwise.
 # The tilt of the rotation axis towards the source, beyond which a scan is taken for laminography.

@@ -15,7 +15,7 @@ from jbhc.io._files.columns import Columns
 from jbhc.io._files.ini import Section
 from jbhc.io._files.refusal import reading
 from jbhc.io._files.scanner import ScannerSettings, files_beside
-from jbhc.prepare.shifts import Shifts
+from jbhc.io._files.shifts import Shifts
 
 _NAMING_KEY = "TS modified according to"
 _APPLIED_KEY = "TS modified at"

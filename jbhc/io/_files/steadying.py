@@ -16,7 +16,7 @@ from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
 from jbhc._util.arrays import Block, HostVector, Indices
 from jbhc.io._files.contents import Contents, Flips
-from jbhc.prepare.shifts import Shifted, Shifts
+from jbhc.io._files.shifts import Shifted, Shifts
 
 # Whole frames that are read to check the signs. It is chosen: many more than the five terms that are fitted to them.
 _VIEWS_CHECKED = 64

@@ -18,7 +18,7 @@ from jbhc._util.limits import check_scan_size
 from jbhc.io._files.contents import ArrayChoice, Contents, Flips, saturation_of, stated_tube
 from jbhc.io._files.ole import CompoundFile, compound_file
 from jbhc.io._files.scanner import refuse_mode
-from jbhc.prepare.shifts import Shifts
+from jbhc.io._files.shifts import Shifts
 
 _FLOAT = "<f4"
 _INTEGER = "<i4"
