@@ -9,6 +9,7 @@ nav:
   - What beam hardening is: beam-hardening.md
   - For the lab:
       - first-scan.md
+      - batch.md
       - report.md
       - calibration.md
       - troubleshooting.md

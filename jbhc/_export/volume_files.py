@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,7 +30,7 @@ from jbhc._util.version import __version__
 _UINT16_MAX = 2**16 - 1
 _MM_PER_CM = 10
 _DIRECTIONS = np.diag([1, -1, -1])  # of the steps from column to column, row to row and slice to slice
-# A chunk is 4 MiB, which a viewer fetches at once. It is thin, since a layer of them is written at a time.
+# A chunk is 4 MiB, which a viewer fetches at once. It is thin, since slices are what is most often shown.
 _ZARR_CHUNK = (16, 256, 256)
 _SMALLEST_LEVEL = 256  # voxels along the longest side, at which a pyramid ends
 
@@ -266,15 +266,14 @@ def write_ome_zarr(volume: Volume, folder: Path) -> None:
         group.create_array(str(number), shape=shape, chunks=_ZARR_CHUNK[-axes:], dtype="<f4", chunk_key_encoding=keys)
         for number, shape in enumerate(shapes)
     ]
-    depth = _ZARR_CHUNK[0]
     if axes == 2:
         levels[0][:] = next(volume.slices())
     else:
-        for first in range(0, shapes[0][0], depth):
-            levels[0][first : first + depth] = volume.frames.gather(np.arange(first, min(first + depth, shapes[0][0])))
+        for slices, rows in _strips(shapes[0]):
+            levels[0][slices, rows] = volume.frames.gather(np.r_[slices], np.r_[rows])
     for finer, coarser in pairwise(levels):
-        for first in range(0, coarser.shape[0], depth):
-            coarser[first : first + depth] = _halved(np.asarray(finer[2 * first : 2 * (first + depth)]))
+        for strip in _strips(coarser.shape):
+            coarser[strip] = _halved(np.asarray(finer[tuple(slice(2 * run.start, 2 * run.stop) for run in strip)]))
 
     x, y, z = volume.region.first_voxel
     datasets: list[Any] = []
@@ -293,6 +292,12 @@ def write_ome_zarr(volume: Volume, folder: Path) -> None:
         multiscales=[{"version": "0.4", "name": "attenuation", "type": "mean", "axes": names, "datasets": datasets}],
         omero={"channels": [{"label": "attenuation, 1/mm", "color": "FFFFFF", "active": True, "window": window}]},
     )
+
+
+def _strips(shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
+    """Each run of chunks along x, as a slice of every other axis."""
+    sides = zip(shape[:-1], _ZARR_CHUNK[-len(shape) : -1], strict=True)
+    return product(*([slice(at, min(at + step, side)) for at in range(0, side, step)] for side, step in sides))
 
 
 def _halved(block: np.ndarray) -> np.ndarray:

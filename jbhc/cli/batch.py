@@ -22,7 +22,7 @@ from jbhc._util.limits import release_freed_memory
 from jbhc._util.progress import progress_bar
 from jbhc._util.version import __version__
 from jbhc.cli.delivery import Delivery, code_identity, warn
-from jbhc.io._files.authorship import MANIFEST, RECORD, Authorship, compared_files
+from jbhc.io._files.authorship import MANIFEST, RECORD, Authorship, compared_files, stamps_in
 from jbhc.io._files.output import UNFINISHED, check_folder, staged
 from jbhc.io._files.refusal import about
 from jbhc.io._files.series import holds_frames, inputs_in, largest_series, tiffs_in
@@ -118,7 +118,8 @@ class Batch:
         waiting = [key for key, entry in entries.items() if entry.record is None]
         with progress_bar("batch", len(found), not self.delivery.quiet, "scans", len(found) - len(waiting)) as bar:
             for key in waiting:
-                self._write_index(entries.values(), like)
+                with suppress(OSError, InputError):  # as when a spreadsheet holds the table; the last write says so
+                    self._write_index(entries.values(), like)
                 entries[key] = batch._entry(found[key], names[key])
                 bar.update()
         self._conclude(self._write_index(entries.values(), like))
@@ -133,7 +134,7 @@ class Batch:
         for scan, name in zip(scans, names, strict=True):
             if scan == (output / name).resolve():
                 raise InputError(f"{scan}: Its result would go into its own folder; give another output folder.")
-        is_resumed = bool(Authorship(output).own([_SUMMARY]))
+        is_resumed = _SUMMARY in (stamps_in(output) or ())
         check_folder(output, self.delivery.overwrite or is_resumed, names=[_INDEX, _SUMMARY])
         if not is_resumed:
             self._write_index([], None)

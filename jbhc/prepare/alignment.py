@@ -23,6 +23,7 @@ _MIRRORED_ROWS = 64  # of two opposite frames; more would average more noise awa
 _TURNED_VIEWS = 240  # a turned row is read from many of the detector's, so not in every view
 
 NEGATED = "The angles were negated"  # how the warning starts if the data reverse the rotation direction
+CONTRADICTED = "The centre of rotation is stated"  # and if they put that elsewhere
 
 
 def aligned(
@@ -176,6 +177,6 @@ def _with_centre_checked(scan: Scan, rotation: Rotation) -> Scan:
     if rotation.centre is None or abs(rotation.centre - stated) < _CONTRADICTION + _SIGNIFICANT * rotation.uncertainty:
         return scan
     return scan.changed(
-        warning=f"The centre of rotation is stated as column {stated:g}, which was used, but the data put it at "
+        warning=f"{CONTRADICTED} as column {stated:g}, which was used, but the data put it at "
         f"{rotation.centre:.2f}. If edges are doubled, state that with --centre-of-rotation."
     )

@@ -19,6 +19,7 @@ from jbhc._core.geometry import Geometry
 from jbhc._core.scan import SHADOW, Scan
 from jbhc._util.arrays import Block, Frame, HostVector, Indices
 from jbhc._util.integers import divide_up
+from jbhc.prepare.alignment import CONTRADICTED, NEGATED
 from jbhc.prepare.consistency import Basis, Plane
 from jbhc.prepare.options import Preparation
 from jbhc.prepare.reduction import row_peaks, row_scan, with_views
@@ -112,7 +113,7 @@ def check_faults(scan: Scan, preparation: Preparation) -> Scan:
         scan, plane = _mended(scan, knocked), knocked.plane
     cause = _likeliest_cause(plane, sample)
     if cause is not None and cause.undone is None:
-        return _named(scan, cause.name, cause.warning)
+        return _named(_without_guesses(scan) if cause.name == "angles" else scan, cause.name, cause.warning)
     if cause is not None:
         scan, plane = _mended(scan, cause), cause.plane
     mismatch = plane.recentred().mismatch
@@ -130,6 +131,15 @@ def check_faults(scan: Scan, preparation: Preparation) -> Scan:
 def _named(scan: Scan, name: str, warning: str) -> Scan:
     """The warning goes first, since the fault may be the cause of the others."""
     return scan.changed(warnings=(warning, *scan.warnings), steps={"faults": [*scan.steps.get("faults", ()), name]})
+
+
+def _without_guesses(scan: Scan) -> Scan:
+    """What opposite rays showed under wrong angles means nothing, so the direction is the stated one again."""
+    warnings = tuple(warning for warning in scan.warnings if not warning.startswith((NEGATED, CONTRADICTED)))
+    if scan.steps.get("sense") != "reversed":
+        return scan.changed(warnings=warnings)
+    geometry = scan.geometry.replace(angles_deg=-scan.geometry.angles_deg)
+    return scan.changed(warnings=warnings, geometry=geometry, steps={"sense": "as stated"})
 
 
 def _mended(scan: Scan, cause: _Cause) -> Scan:
@@ -236,13 +246,20 @@ def _angular_range(plane: Plane) -> _Cause:
     ranges = np.union1d(np.geomspace(*_RANGES_DEG, 2 * _TRIALS), [180, 360])
     if plane.pairing.closed and plane.mismatch < _GROSS_MISMATCH:  # the few pairs of a short arc may agree by chance
         ranges = ranges[ranges > _LEAST_NEAR_FULL_TURN]
-    found, best = _searched(plane, lambda span: (geometry.replace(angles_deg=angles * span / stated), 1), ranges)
+
+    def searched(direction: int) -> tuple[float, Plane]:
+        return _searched(plane, lambda span: (geometry.replace(angles_deg=angles * span / stated), direction), ranges)
+
+    # The rotation direction too may have been found under the wrong range.
+    found, best = min(map(searched, [1] if geometry.is_parallel else [1, -1]), key=lambda pair: pair[1].mismatch)
     if abs(found - 180 * round(found / 180)) < 2 * found / geometry.views:  # an arc's ends show it no better than that
         found = 180.0 * round(found / 180)
     warning = (
         f"The views disagree with the stated angles, which span {stated:.0f} degrees, and fit an angular range of "
         f"about {found:.0f} degrees. Check the angles {_STATE_IT}, and give the true ones, as with --angular-range."
     )
+    if not best.pairing.closed:
+        warning += " That range rests on few rays, so it is only a guess."
     return _Cause("angles", best, np.radians(abs(found - stated)) * best.reach > _LEAST_MISPLACEMENT, warning)
 
 

@@ -173,7 +173,7 @@ def _as_text(cell: str) -> str:
 
 
 def _notes(entry: Entry) -> list[str]:
-    return [note for note in (entry.failure, entry.difference, *entry.warnings) if note]
+    return [note for note in (entry.failure, *entry.warnings, entry.difference) if note]
 
 
 def index_page(entries: list[Entry], command: str | None, like: Path | None) -> str:

@@ -61,6 +61,16 @@ def test_every_level_of_the_pyramid_has_the_bead_in_its_place(out, image):
     np.testing.assert_allclose(values, image, atol=1e-6)
 
 
+def test_a_pyramid_of_many_chunks_holds_the_means(tmp_path, monkeypatch):
+    monkeypatch.setattr("jbhc._export.volume_files._ZARR_CHUNK", (5, 7, 9))
+    monkeypatch.setattr("jbhc._export.volume_files._SMALLEST_LEVEL", 12)
+    result = jbhc.correct(SCAN, "fbp")
+    jbhc.save(result, tmp_path, export=["ome-zarr"])
+    store = {"driver": "file", "path": str(tmp_path / "image.ome.zarr/2")}
+    coarse = tensorstore.open({"driver": "zarr", "kvstore": store}).result().read().result()
+    np.testing.assert_allclose(coarse[:9], result.image[:36].reshape(9, 4, 12, 4, 12, 4).mean((1, 3, 5)), atol=1e-6)
+
+
 def test_sixteen_bit_files_share_the_grey_range_that_was_asked_for(out, image):
     series = sitk.ReadImage([str(path) for path in sorted((out / "slices").iterdir())])
     assert series.GetSpacing()[:2] == pytest.approx((0.4, 0.4))

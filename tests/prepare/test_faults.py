@@ -97,6 +97,13 @@ def test_a_wrong_geometry_is_named_with_the_right_one(true, stated, name, words)
     assert scan.steps["faults"] == [name] and words in " ".join(scan.warnings)
 
 
+def test_a_direction_that_was_found_under_a_wrong_range_is_taken_back():
+    backwards = jbhc.Scan(views(FAN), FAN.replace(angles_deg=-PARALLEL.angles_deg), steps={"sense": "reversed"})
+    scan = prepare.prepared(backwards.changed(warning="The angles were negated, by chance."))
+    assert "about 360 degrees" in scan.warnings[0] and "negated" not in " ".join(scan.warnings)
+    np.testing.assert_array_equal(scan.geometry.angles_deg, PARALLEL.angles_deg)
+
+
 def test_vertical_movement_is_named():
     scan = prepare.prepared(moving(FAN.replace(rows=56, mid_row=None), down=4 * TIME))
     assert scan.steps["faults"] == ["movement"] and "about 4 rows" in scan.warnings[0]
