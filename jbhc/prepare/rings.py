@@ -26,6 +26,8 @@ _LEAST_OFFSET = 3e-4  # of log attenuation; a weaker ring does not show in any r
 _LEAST_SHARE = 0.1  # of the columns must have an offset, or else some column a gross one:
 _GROSS = 12.0  # standard errors
 _WALL = 5.0  # times the median offset nearby; more than that on both sides of the axis is a real, centred wall
+_USUAL_RING = 0.03  # of log attenuation; a flat-fielded detector seldom draws a stronger one
+_UNSTEADY = 0.3  # of a strong offset; if those beside it change so much between sectors, it is a moving edge
 _WALL_REACH = 4  # columns, over which the two sides of a wall may differ, and over which it disturbs the median
 
 
@@ -94,7 +96,10 @@ def _detector_offsets(means: Float[np.ndarray, "sector row column"], axis: float
     second_difference[::_WALL_REACH] = 1, -2, 1
     is_bent = widened(np.abs(ndimage.convolve1d(profile, second_difference, mode="nearest"))) > strong / 2
     is_on_axis = np.abs(np.arange(columns) - axis) < 2 * _WALL_REACH
-    is_wall = is_matched & (is_bent | is_on_axis)
+    # One that is a few columns off the axis lingers through most of half a turn, and its two sides do not match.
+    is_strong = np.abs(offsets) > np.maximum(_WALL * median_nearby, _USUAL_RING)
+    is_passing = is_strong & (widened(by_sector.std(0)) > _UNSTEADY * np.abs(offsets))
+    is_wall = (is_matched & (is_bent | is_on_axis)) | is_passing
 
     # Many walls together raise the usual offset. But then the two sides are correlated, which rings are not.
     likeness = has_opposite * nearby(offsets * offsets[:, opposite]) / nearby(offsets**2 + error**2)

@@ -6,6 +6,7 @@ import pytest
 from jbhc import Geometry, Scan
 from jbhc.physics import Ellipsoid, Phantom
 from jbhc.prepare import Preparation, prepared
+from jbhc.prepare.rings import found_offsets
 
 BODY = Phantom().add(Ellipsoid(0.7, -0.4, 8, 6), "Al").add(Ellipsoid(3, 1, 1), "Al", -1)
 
@@ -42,6 +43,17 @@ def test_a_sound_scan_is_not_touched(part, turn, axis):
     geometry = Geometry(np.arange(160) * turn / 160, 200, 0.1, axis_column=axis)
     rays = rays_of(PARTS[part], geometry, 0)
     np.testing.assert_array_equal(cleaned(rays, geometry).sinogram, rays)
+
+
+@pytest.mark.parametrize("ring_size", [0, 0.02])
+def test_a_wall_just_off_the_axis_is_no_ring_in_half_a_turn(ring_size):
+    geometry = Geometry(np.arange(80) * 2.25, 192, 1.0)
+    rng = np.random.default_rng(0)
+    for x, y, radius, wall in rng.uniform([-4, -4, 50, 1], [4, 4, 85, 4], (30, 4)):
+        outer, inner = (Ellipsoid(x, y, size).chords(geometry)[:, 0] for size in (radius, radius - wall))
+        rays = 2 * np.log1p(0.12 * outer - 0.1 * inner) + rng.normal(0, 0.004, outer.shape)
+        offsets = found_offsets(Scan(rays + rng.normal(0, ring_size, 192), geometry))
+        assert offsets is None or np.abs(offsets).max() < 0.03 + 5 * ring_size  # the wall's own reach 1
 
 
 @pytest.mark.parametrize("share", [1.0, 0.2, 0.02])
