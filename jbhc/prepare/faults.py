@@ -213,6 +213,8 @@ def _centre(plane: Plane, sample: _Sample) -> _Cause:
         f"The views disagree about the centre of rotation, which they put at column {found:.1f}, so edges are doubled. "
         "State that with --centre-of-rotation."
     )
+    if not plane.pairing.closed:
+        warning += " If it is right, check the angles."
     return _Cause("centre of rotation", centred, error > _LEAST_CENTRE_ERROR, warning)
 
 

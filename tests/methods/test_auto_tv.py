@@ -1,6 +1,7 @@
 """`auto-tv` on scans along exact chords, and on a measured disc. Most share one shape, and so one compilation."""
 
 import json
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -185,3 +186,19 @@ def test_a_strength_of_zero_is_refused():
 def test_a_round_part_is_flattened_by_the_refit_on_predicted_views():
     """The joint fit alone leaves over 70% of this cell's artifact."""
     assert jbhc.bench.run("auto-tv", "60-views", "alkaline-cell", columns=320).rows[0].share_left < 20
+
+
+def test_a_fit_that_diverges_starts_again_with_shorter_steps(monkeypatch):
+    """The second round's image is spoilt as too long a step spoils it, unless the steps are cautious."""
+    one_round, cautions = method.round_of_any_materials, []
+
+    def overshooting(state, custom):
+        cautions.append(state.caution)
+        if state.caution == 1 and state.rounds == 1:
+            return replace(state, image=-state.image, rounds=2, misfit=5 * state.misfit + 2)
+        return one_round(state, custom)
+
+    monkeypatch.setattr(method, "round_of_any_materials", overshooting)
+    result = jbhc.correct(scanned(PINNED, FEW), "auto-tv")
+    assert cautions[:3] == [1, 1, 10] and not result.warnings
+    assert result.image[IN_PATCH].mean() / np.median(result.image[HOST]) == pytest.approx(0.9, abs=0.03)

@@ -5,6 +5,7 @@
 The numbers here are chosen values, tried on simulated parts of many kinds.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +27,8 @@ _WORKING_VOXELS = 64**3
 _ROUNDS = 5  # before the last; later ones change little, and drift along what the data leave open
 _STRAY_ROUND = 3  # by then the hardening is mostly gone, so what stray signal explains is not that
 _STRAY_COST = 0.99  # over the cost without, which the extra freedom lowers a little even on clean data
+_CAUTIONS = (1.0, 10.0, 100.0)  # tried in turn, while the fit diverges
+_DIVERGING = 1.5  # times the least misfit so far
 _FINAL_STRENGTH = 1.4  # times that of the fit, which a stronger prior would bias; more costs faint contrast
 _SHORT = Customisation(max_iterations=30, tolerance=0)  # a round can be rough, as the next starts anew
 _AFTER_ENLARGING = Customisation(max_iterations=60, tolerance=0)
@@ -80,13 +83,29 @@ def _as_any_materials(whole: Job, strength: float) -> State:
         state = State(working, np.asarray(mac_tv(working, Customisation(), strength=strength).image), strength)
     else:
         state = first_image(working, strength)
+    *bolder, safest = (replace(state, caution=caution) for caution in _CAUTIONS)
+    state = next(filter(None, map(_unless_diverging, bolder)), None) or list(_early_rounds(safest))[-1]
+    return _flatter_fit(state) if can_be_completed(working) else state
+
+
+def _early_rounds(state: State) -> Iterator[State]:
     for number in range(_ROUNDS):
         before = state
         state = round_of_any_materials(before, _SHORT)
         if number == _STRAY_ROUND:
             rival = round_of_any_materials(before.with_stray(), _SHORT)
             state = rival if rival.cost < _STRAY_COST * state.cost else state
-    return _flatter_fit(state) if can_be_completed(working) else state
+        yield state
+
+
+def _unless_diverging(start: State) -> State | None:
+    """The last early round; None once one explains the views far worse than the best, as after too long a step."""
+    least_misfit = np.inf
+    for state in _early_rounds(start):
+        least_misfit = min(least_misfit, state.misfit)
+        if not state.misfit < max(UNEXPLAINED, _DIVERGING * least_misfit):
+            return None
+    return state
 
 
 def _flatter_fit(joint: State) -> State:

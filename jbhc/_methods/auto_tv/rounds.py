@@ -74,7 +74,9 @@ def _improved(custom: Customisation, state: State, segmentation: Segmentation) -
     project: Callable[[Any], Sinogram] = custom.operator or job.radon
     band_paths = np.array([project(segmentation.band(index)) for index in range(BANDS)])
     beam = Beam.of(state, model, np.asarray(project(state.image)), band_paths, segmentation.typical)
-    change_weight = _CHANGE * (_HOLDING if state.is_held else max(1, _FIRST_CAUTION * _FALL**state.rounds))
+    change_weight = _CHANGE * (
+        _HOLDING if state.is_held else state.caution * max(1, _FIRST_CAUTION * _FALL**state.rounds)
+    )
 
     def expanded(beam: Beam) -> tuple[Scales, Linearised]:
         scales = Scales.of(job, state.image, beam.slopes, state.strength)

@@ -34,6 +34,7 @@ class State:
         strength: The user's factor on total variation.
         level: The grey of the one material, if the part is taken to have no other; else None.
         has_stray: Whether veiling glare and scatter are fitted.
+        caution: A factor on the cost of moving the model in one round.
         is_held: Whether the model is settled, so that rounds move the image alone.
         is_final: Whether the next round makes the final image, with priors that are nearer to their exact forms.
         rounds: How many have been run. The attributes below are from the last of them.
@@ -46,6 +47,7 @@ class State:
     strength: float
     level: float | None = None
     has_stray: bool = False
+    caution: float = 1.0
     is_held: bool = False
     is_final: bool = False
     rounds: int = 0
