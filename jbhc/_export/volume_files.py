@@ -187,10 +187,11 @@ def write_raw(volume: Volume, folder: Path) -> None:
     size = " ".join(map(str, volume.shape[::-1]))
     spacing = " ".join(3 * [f"{volume.spacing:.12g}"])
     lowest = volume.scale.offset
-    values = f"datatype = float\ndatarange = {lowest:.8g} {lowest + _UINT16_MAX * volume.scale.slope:.8g}"
+    values = f"datarange = {lowest:.8g} {lowest + _UINT16_MAX * volume.scale.slope:.8g}"
     (folder / "image.vgi").write_text(
-        f"{{volume1}}\n[representation]\nsize = {size}\n{values}\nbitsperelement = 32\n"
-        f"[file1]\nSkipHeader = 0\nFileFormat = raw\nSize = {size}\nName = image.raw\n{values}\nBitsPerElement = 32\n"
+        f"{{volume1}}\n[representation]\nsize = {size}\ndatatype = float\n{values}\nbitsperelement = 32\n"
+        f"[file1]\nSkipHeader = 0\nFileFormat = raw\nSize = {size}\nName = image.raw\nDatatype = float\n"
+        f"{values}\nBitsPerElement = 32\n"
         f"{{volumeprimitive1}}\n[geometry]\nresolution = {spacing}\nunit = mm\n[volume]\nvolume = volume1\n"
     )
     (folder / "image.mhd").write_text(

@@ -9,6 +9,7 @@ thresholds are chosen values: tried on sound scans, simulated and measured, and 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -246,14 +247,22 @@ def _angular_range(plane: Plane) -> _Cause:
     angles = geometry.angles_deg - geometry.angles_deg.min()
     stated = angles.max() + np.median(np.diff(np.unique(angles)))
     ranges = np.union1d(np.geomspace(*_RANGES_DEG, 2 * _TRIALS), [180, 360])
-    if plane.pairing.closed and plane.mismatch < _GROSS_MISMATCH:  # the few pairs of a short arc may agree by chance
-        ranges = ranges[ranges > _LEAST_NEAR_FULL_TURN]
 
-    def searched(direction: int) -> tuple[float, Plane]:
-        return _searched(plane, lambda span: (geometry.replace(angles_deg=angles * span / stated), direction), ranges)
+    def trial(direction: int, span: float) -> tuple[Geometry, int]:
+        return geometry.replace(angles_deg=angles * span / stated), direction
 
-    # The rotation direction too may have been found under the wrong range.
-    found, best = min(map(searched, [1] if geometry.is_parallel else [1, -1]), key=lambda pair: pair[1].mismatch)
+    def best_among(spans: HostVector) -> tuple[float, Plane]:
+        """In either direction, since that too may have been found under the wrong range."""
+        directions = [1] if geometry.is_parallel else [1, -1]
+        searches = [_searched(plane, partial(trial, direction), spans) for direction in directions]
+        return min(searches, key=lambda search: search[1].mismatch)
+
+    # The few pairs of a short arc may agree by chance, so one is tried only if nothing longer will do.
+    found, best = best_among(ranges[ranges > _LEAST_NEAR_FULL_TURN])
+    may_be_short = not plane.pairing.closed or plane.mismatch > _GROSS_MISMATCH
+    if may_be_short and best.mismatch > max(_HARMLESS_MISMATCH, _EXPLAINED * plane.floor):
+        short = best_among(ranges[ranges <= _LEAST_NEAR_FULL_TURN])
+        found, best = min((found, best), short, key=lambda search: search[1].mismatch)
     if abs(found - 180 * round(found / 180)) < 2 * found / geometry.views:  # an arc's ends show it no better than that
         found = 180.0 * round(found / 180)
     warning = (
@@ -323,7 +332,7 @@ class _Scaled(Derived):
 
 @dataclass(frozen=True, eq=False)
 class _Moved(Derived):
-    """To the right, by Lanczos interpolation. A linear one would blur the views, and a fit would take that for glare."""
+    """To the right, by Lanczos interpolation. A linear one blurs the views, which a fit takes for glare."""
 
     shifts: HostVector
 
