@@ -94,11 +94,12 @@ def _detector_offsets(means: Float[np.ndarray, "sector row column"], axis: float
     profile = np.median(means - by_sector, 0)
     second_difference = np.zeros(2 * _WALL_REACH + 1)
     second_difference[::_WALL_REACH] = 1, -2, 1
-    is_bent = widened(np.abs(ndimage.convolve1d(profile, second_difference, mode="nearest"))) > strong / 2
+    bend = widened(np.abs(ndimage.convolve1d(profile, second_difference, mode="nearest")))
+    is_bent = bend > strong / 2
     is_on_axis = np.abs(np.arange(columns) - axis) < 2 * _WALL_REACH
     # One that is a few columns off the axis lingers through most of half a turn, and its two sides do not match.
     is_strong = np.abs(offsets) > np.maximum(_WALL * median_nearby, _USUAL_RING)
-    is_passing = is_strong & (widened(by_sector.std(0)) > _UNSTEADY * np.abs(offsets))
+    is_passing = is_strong & (bend > np.abs(offsets) / 2) & (widened(by_sector.std(0)) > _UNSTEADY * np.abs(offsets))
     is_wall = (is_matched & (is_bent | is_on_axis)) | is_passing
 
     # Many walls together raise the usual offset. But then the two sides are correlated, which rings are not.
