@@ -100,7 +100,7 @@ def draw(images, views):
 
 parser = arguments(__doc__)
 parser.add_argument("--columns", type=int, default=192)
-parser.add_argument("--views", type=int, nargs="+", default=[20, 40])
+parser.add_argument("--views", type=int, nargs="+", default=[20, 40, 80])
 parser.add_argument("--iterations", type=int, default=400, help="the most for one solve")
 parser.add_argument("--priors", nargs="+", choices=PRIORS, default=list(PRIORS), help="TGV and wavelets are slow")
 parser.add_argument("--tune", action="store_true", help="choose the strengths again")

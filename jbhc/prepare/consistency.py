@@ -206,7 +206,13 @@ class Plane:
         return shifts
 
     def equalising(self, basis: Basis) -> HostVector:
-        """The gains, 1 plus a combination of these functions, under which opposite rays agree best."""
-        design = np.c_[self._of_opposites().by_gain @ basis, self._harmless]
-        weights = np.linalg.lstsq(design, self._residual, rcond=1e-6)[0]
-        return 1 - basis @ weights[: basis.shape[1]]
+        """The weights of these functions in the gains g under which the views agree best.
+
+        Where a full turn ends beside its start, two views show the whole drift, so they count as much as many pairs.
+        """
+        sizes = np.linalg.norm(self.views, axis=1) + 1e-30
+        departures = np.sum(self._roughness * self.views, 1) / sizes
+        weight = np.sqrt(len(sizes)) * self.pairing.closed
+        of_neighbours = np.pad(sizes[:, None] * (self._from_neighbours @ basis), [(0, 0), (0, self._harmless.shape[1])])
+        design = np.r_[np.c_[self._of_opposites().by_gain @ basis, self._harmless], weight * of_neighbours]
+        return -np.linalg.lstsq(design, np.r_[self._residual, weight * departures], rcond=1e-6)[0][: basis.shape[1]]

@@ -52,6 +52,7 @@ _TRIALS = 48
 _REFINEMENTS = 8  # each halves the spacing of the trials
 
 _LEAST_GAP = 0.75  # columns; sound scans read up to 0.6
+_ROUNDING = 1e-4  # of the views' range; steps that change less do not change
 _WALL_REACH = 3  # columns, by which a nearly centred wall's two sides may differ
 _GAP_AGREEMENT = 0.5  # of the steps' signs, from -1 to 1
 _BOW_TIE = 0.75  # of the beam in the middle, at both sides of the shadow; a lab's cone alone falls to about 0.85
@@ -304,13 +305,11 @@ def _fan(plane: Plane) -> _Cause:
 
 
 def _hardness(plane: Plane, sample: _Sample) -> _Cause:
-    """In a cone a flat face near the row gives gains too, but they follow the angle and not the time."""
-    times = plane.times[:, None]
-    gains = plane.equalising(np.c_[times, times**2 - 1 / 12] if plane.pairing.closed else times)
-    equalised = plane.scaled(gains)
-    follows_angle = (
-        plane.pairing.closed and plane.scaled(plane.equalising(_harmonics(plane))).mismatch < equalised.mismatch
-    )
+    """A steady drift. In a cone there are also gains that follow the angle, which are fitted and not undone."""
+    basis = np.c_[plane.times, _harmonics(plane)] if plane.pairing.closed else plane.times[:, None]
+    weights = plane.equalising(basis)
+    gains = 1 + weights[0] * plane.times
+    equalised = plane.scaled(1 + basis @ weights)
     warning = (
         f"The beam's hardness drifted during the scan, and changed the attenuation by {np.ptp(gains):.1%}. Each "
         "view was scaled to undo that. Let the tube warm up first."
@@ -319,7 +318,7 @@ def _hardness(plane: Plane, sample: _Sample) -> _Cause:
     def undone(scan: Scan) -> Scan:
         return scan.changed(sinogram=_Scaled(scan.frames, _for_every_view(gains, scan, sample).astype(np.float32)))
 
-    return _Cause("hardness", equalised, np.ptp(gains) > _LEAST_GAIN and not follows_angle, warning, undone)
+    return _Cause("hardness", equalised, np.ptp(gains) > _LEAST_GAIN, warning, undone)
 
 
 @dataclass(frozen=True, eq=False)
@@ -432,7 +431,12 @@ def _gap(views: Frame, centre: float) -> str | None:
     products = own * (steps[1] + steps[3])
     agreement = products.sum(0) / (np.abs(products).sum(0) + 1e-30)
     is_inside = sizes_beside.min(0) > sizes_beside.max(0) / 3  # and not at an edge, with little to one side
-    widths = is_inside * (agreement > _GAP_AGREEMENT) * (size > size.mean()) * (size / sizes_beside.max(0) - 1)
+    widths = (
+        is_inside
+        * (agreement > _GAP_AGREEMENT)
+        * (size > max(size.mean(), _ROUNDING * np.ptp(views)))
+        * (size / sizes_beside.max(0) - 1)
+    )
     column = int(widths.argmax()) + 2
     # A wall that is nearly centred makes a sharp step on the other side of the axis too.
     from_mirror = np.abs(np.arange(len(size)) + 2.5 - (2 * centre - column - 0.5))

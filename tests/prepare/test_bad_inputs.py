@@ -170,7 +170,7 @@ def test_a_part_that_overhangs_in_some_views_keeps_its_air_level():
 def test_degrees_converted_once_too_often_and_nan_angles_name_the_unit():
     for step in (2, 0.5):
         warnings = corrected(CLEAN, GEOMETRY.replace(angles_deg=np.degrees(np.arange(180) * step))).warnings
-        assert "radians" in warnings[0]
+        assert "radians" in " ".join(warnings)
     with pytest.raises(InputError, match=r"NaN.*degrees"):
         GEOMETRY.replace(angles_deg=[0, np.nan])
 
