@@ -174,7 +174,15 @@ def test_a_kill_while_the_files_move_in_is_finished(tmp_path):
     command = ["correct", nikon_folder(tmp_path / "scan"), "-o", tmp_path / "out", "--method", "fbp"]
     killed("jbhc.io._files.output", "remove", 1, *command)
     assert not (tmp_path / "out/result.json").exists() and run(*command) == 0
-    names = {"corrected-frames", "corrected.tif", "corrected.toml", "image.tif", "report.html", "result.json"}
+    names = {
+        "corrected-frames",
+        "corrected.tif",
+        "corrected.toml",
+        "image.tif",
+        "report.html",
+        "result.json",
+        "jbhc.json",
+    }
     assert {path.name for path in (tmp_path / "out").iterdir()} == names
 
 
