@@ -15,7 +15,7 @@ from jbhc._core.grid import NEAREST_TO_SOURCE, Grid, grid_for
 from jbhc._core.vectors import AnyGeometry, require_circular
 from jbhc._radon.crossings import Crossings, crossings, rows_beside_columns
 from jbhc._radon.operator import Operator
-from jbhc._radon.primitives import sum_in_turn
+from jbhc._radon.primitives import computed_once, sum_in_turn
 from jbhc._util.arrays import Image, Scalar, Sinogram
 from jbhc._util.errors import InputError
 
@@ -78,9 +78,9 @@ class DirectRadon(Operator):
 
         @jax.checkpoint
         def at_step(k: Scalar, pixels: Float[Array, "both *slice"]) -> Float[Array, "view row column"]:
-            coordinates = [rays.across(k, grid.size)]
+            coordinates = [computed_once(rays.across(k, grid.size))]
             if grid.slices is not None:
-                coordinates = jnp.broadcast_arrays(*coordinates, depth - rays.along(k) * slope)
+                coordinates = jnp.broadcast_arrays(*coordinates, computed_once(depth - rays.along(k) * slope))
             return map_coordinates(pixels, coordinates, order=1)
 
         slices_last = image if grid.slices is None else jnp.moveaxis(image, 0, -1)

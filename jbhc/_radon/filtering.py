@@ -22,7 +22,7 @@ from scipy.fft import next_fast_len
 
 from jbhc._core.geometry import Geometry
 from jbhc._radon.coverage import ray_weights
-from jbhc._radon.primitives import Taps, written_out
+from jbhc._radon.primitives import Taps, index_and_share, written_out
 from jbhc._util.arrays import HostVector, Scalar, VectorLike
 from jbhc._util.errors import InputError
 
@@ -67,7 +67,6 @@ class Shadow(NamedTuple):
     def written_out(self, any_indices: Int[Array, " n"]) -> "Shadow":
         """The same, computed once for each point and not again for each lane; see `primitives.written_out`."""
         return self._replace(
-            left=written_out(self.left, any_indices),
             left_weight=written_out(self.left_weight, any_indices),
             right_weight=written_out(self.right_weight, any_indices),
         )
@@ -158,18 +157,14 @@ class ViewFilter(eqx.Module):
         zoom = 1 / jnp.maximum(1 + towards_detector * convergence, _LEAST_INVERSE_ZOOM)
         along_detector = right * cos + up * sin
         column = along_detector * columns_per_mm * zoom + axis_column
-        column = jnp.clip(column, 0, self._filtered_columns - 2)
-
-        left = column.astype(jnp.int32)
-        left_weight = zoom**2 * (1 + left - column)
-        right_weight = zoom**2 * (column - left)
-        return Shadow(left, left_weight, right_weight, zoom)
+        left, share = index_and_share(jnp.clip(column, 0, self._filtered_columns - 2))
+        return Shadow(left, zoom**2 * (1 - share), zoom**2 * share, zoom)
 
     def locate_rows(self, heights: Float[Array, "*point"]) -> ShadowRows:
         """For shadows at heights zoom x z, in mm. Beyond the detector's top and bottom the outermost row repeats."""
         geometry = self.geometry
         row = jnp.clip(geometry.mid_row - heights / geometry.axis_pitch, 0, geometry.rows - 1)
-        upper = jnp.minimum(row.astype(jnp.int32), geometry.rows - 2)
+        upper, _ = index_and_share(jnp.minimum(row, geometry.rows - 2))
         return ShadowRows(upper, row - upper)
 
     @property

@@ -80,6 +80,36 @@ def written_out(array: Array, any_indices: Int[Array, " n"]) -> Array:
     return array.at[any_indices[:2]].add(0, mode="drop")
 
 
+def computed_once(values: Array) -> Array:
+    """`written_out`, for values that are about to be rounded to an index, or have just been.
+
+    XLA may repeat a computation in each loop that needs it, and round it differently in each. A position next to a
+    whole number would then get the index from one side of it and the weights from the other, which is a cell's error.
+    """
+    flat = values.ravel()
+    return written_out(flat, jax.lax.stop_gradient(flat[:2]).astype(jnp.int32)).reshape(values.shape)
+
+
+def index_and_share(position: Float[Array, "*point"]) -> tuple[Int[Array, "*point"], Float[Array, "*point"]]:
+    """For interpolation: the sample before each position, and how far it is from there to the next."""
+    index = computed_once(jnp.floor(position).astype(jnp.int32))
+    return index, position - index
+
+
+def between_samples(
+    values: Float[Array, "*lead sample"], positions: Float[Array, "*lead point"]
+) -> Float[Array, "*lead point"]:
+    """Linear interpolation along the last axis, with zeros beyond its ends."""
+    samples = values.shape[-1]
+    before, share = index_and_share(jnp.clip(positions, -1, samples))
+    total = jnp.zeros_like(positions)
+    for index, weight in ((before, 1 - share), (before + 1, share)):
+        inside = jnp.clip(index, 0, samples - 1)
+        neighbour = jnp.take_along_axis(values, inside, -1, mode="promise_in_bounds")
+        total += jnp.where(index == inside, weight, 0) * neighbour
+    return total
+
+
 def with_adjoint(
     linear: Callable[[Array], Array], adjoint: Callable[[Array], Array], values: Float[Array, "n ..."], outputs: int
 ) -> Float[Array, "outputs ..."]:

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 
 from jbhc._core.geometry import Geometry
 from jbhc._radon.coverage import coverage
-from jbhc._radon.primitives import cubic_weights, in_even_shares, runs_beside, written_out
+from jbhc._radon.primitives import cubic_weights, in_even_shares, index_and_share, runs_beside, written_out
 from jbhc._util.arrays import Scalar, VectorLike
 from jbhc._util.integers import divide_up
 
@@ -70,21 +70,21 @@ class Lattice(eqx.Module):
         right, up = (jnp.asarray(axis, values.dtype) for axis in (x, y))
         depth = up * jnp.cos(angle) - right * jnp.sin(angle)
         offset = (right * jnp.cos(angle) + up * jnp.sin(angle)) / (1 + depth * convergence)
-        along = depth * along_per_mm + (depths - 1) / 2
-        across = offset * across_per_mm + (width - 1) / 2
+        along, along_share = index_and_share(depth * along_per_mm + (depths - 1) / 2)
+        across, across_share = index_and_share(offset * across_per_mm + (width - 1) / 2)
 
         # Sharpening drops the first point.
         lanes = values.shape[1]
         sharp = written_out(
             (values[1:-1] * (1 + 2 * _SHARPENING) - (values[:-2] + values[2:]) * _SHARPENING).ravel(), any_indices
         )
-        first = (along.astype(jnp.int32) - 1) * width + across.astype(jnp.int32) - 1
+        first = (along - 1) * width + across - 1
         steps = [(k * width + side) * lanes for side in (0, 1) for k in range(4)]
         neighbours = runs_beside(sharp, written_out(first * lanes, any_indices), steps, lanes)
 
-        right_share = written_out(across - jnp.floor(across), any_indices)[:, None]
+        right_share = written_out(across_share, any_indices)[:, None]
         left = right = jnp.zeros((), values.dtype)
-        for k, weight in enumerate(cubic_weights(along - jnp.floor(along))):
+        for k, weight in enumerate(cubic_weights(along_share)):
             by_lane = written_out(weight, any_indices)[:, None]
             left += by_lane * neighbours[k]
             right += by_lane * neighbours[4 + k]

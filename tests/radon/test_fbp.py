@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -72,3 +73,13 @@ def test_fbp_at_scattered_points_finds_a_ball(beam):
     ball = Ellipsoid(3, -2, 8, z=1, c=4) if "rows" in beam else DISC
     inverse = PointInverse.at(ViewFilter(geometry, "ramp"), *np.array([[3, -2, 1], [5, 0, 3], [-8, 4, 0.0]]).T)
     np.testing.assert_allclose(inverse(ball.chords(geometry).reshape(geometry.shape)), [1, 1, 0], atol=0.05)
+
+
+def test_a_shadow_that_falls_on_a_column_takes_its_index_and_weights_from_one_rounding(quick_compile):
+    """Unoptimised, JAX 0.12 rounded them apart, and four pixels of this image were 1% off."""
+    geometry = Geometry(np.arange(180) * 2.0, 128, 0.17, 40, 80)
+    sinogram = (Ellipsoid(0.3, 0, 4, 3.2, 20).chords(geometry) + Ellipsoid(1.5, 0.8, 0.9).chords(geometry))[:, 0]
+    jax.clear_caches()
+    image = fbp(sinogram.astype(np.float32), geometry)
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(image, fbp(sinogram, geometry), atol=1e-4)
