@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jbhc._core.grid import Grid
 from jbhc._core.vectors import AnyGeometry
@@ -47,14 +47,19 @@ class Crossings(NamedTuple):
         return self.along_start + k * self.along_drift
 
 
-def crossings(geometry: AnyGeometry, grid: Grid, dtype: DTypeLike) -> Crossings:
-    """Solve x cos + y sin = offset for x along each row if the ray is steep, and else for y along each column."""
+def crossings(
+    geometry: AnyGeometry, grid: Grid, dtype: DTypeLike, steep: Bool[ArrayLike, "view 1 column"] | None = None
+) -> Crossings:
+    """Solve x cos + y sin = offset for x along each row if the ray is steep, and else for y along each column.
+
+    `steep` says which rays to take as such. By default it is those that are.
+    """
     lines = geometry.lines()
     angle = jnp.asarray(lines.angle, dtype)
     offset = jnp.asarray(lines.offset / grid.pixel_size, dtype)
     cos = jnp.cos(angle)
     sin = jnp.sin(angle)
-    steep = jnp.abs(cos) >= jnp.abs(sin)
+    steep = jnp.abs(cos) >= jnp.abs(sin) if steep is None else jnp.asarray(steep)
 
     # The greater and the lesser of the two, with the signs that come of counting rows downwards.
     major = jnp.where(steep, cos, -sin)

@@ -6,11 +6,11 @@ import numpy as np
 from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid, grid_for
 from jbhc._core.vectors import AnyGeometry, VectorGeometry
-from jbhc._radon.cone import ConePlan, StackPlan
+from jbhc._radon.cone import ConePlan
 from jbhc._radon.direct import DirectRadon
 from jbhc._radon.fan import FanPlan
 from jbhc._radon.operator import Operator
-from jbhc._radon.parallel import ParallelPlan
+from jbhc._radon.parallel import ParallelPlan, StackPlan
 from jbhc._radon.planned import check_not_swapped, check_plannable, guarded
 from jbhc._util.arrays import Image, Sinogram
 
@@ -23,7 +23,7 @@ class Radon(Operator):
     An image is in 1/mm and has the shape `radon.grid.shape`; a sinogram has `radon.geometry.shape`. Leading axes of
     either are a batch. The operator is a pytree, and works under `jit`, `vmap`, `jvp` and `vjp`.
 
-    In parallel and fan beams it treats the image as band-limited, so sharp edges ring a little and a line
+    It treats the image as band-limited, in a cone beam only along z. So sharp edges ring a little, and a line
     integral can be slightly negative. The geometry is baked in when the operator is made. A derivative with respect
     to it is refused, and so is a geometry that is swapped in later, which under `jit` gives NaN. For either, use
     `DirectRadon`.

@@ -30,6 +30,7 @@ from jaxtyping import Array, Complex, Float
 from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid
 from jbhc._radon.nufft import RadialNufft, even_fast_length, padded_size
+from jbhc._radon.primitives import between_samples
 
 # The gap between the detector and the nearest repeat of the shadow, in pixels or columns, whichever are wider. It is
 # chosen: a wider gap lets in less of the repeat's ringing, and needs more harmonics.
@@ -85,3 +86,21 @@ def _period(geometry: Geometry, grid: Grid, radius: float) -> int:
     # The nearest repeat's shadow begins at M w - radius from the centre, and the detector ends at its field's radius.
     least_length = geometry.field_radius + radius + gap
     return even_fast_length(max(least_length / pitch, geometry.columns))
+
+
+class StackPlan(eqx.Module):
+    """A parallel beam through a volume: each slice is projected as a plane, and each row read between two slices."""
+
+    plane: ParallelPlan
+    row_depths: Float[np.ndarray, " row"]
+
+    def __init__(self, geometry: Geometry, grid: Grid, radius: float) -> None:
+        self.plane = ParallelPlan(geometry, grid, radius)
+        self.row_depths = (grid.z()[0] - geometry.row_positions()) / grid.pixel_size
+
+    def __call__(self, volume: Float[Array, "slice y x"]) -> Float[Array, "view row column"]:
+        """The line integrals of a volume in 1/mm."""
+        by_slice = jnp.moveaxis(jax.lax.map(self.plane, volume), 0, -1)
+        views, columns, _ = by_slice.shape
+        depths = jnp.broadcast_to(jnp.asarray(self.row_depths, volume.dtype), (views, columns, len(self.row_depths)))
+        return between_samples(by_slice, depths).swapaxes(1, 2)

@@ -44,6 +44,36 @@ def test_adjoint_is_exact_and_transformations_compose(operator, beam, x64):
     assert radon(volumes[0].astype(np.float32)).dtype == np.float32
 
 
+CONES = {
+    "thick slabs": (Geometry(np.arange(40) * 9.0, 40, 1.0, 90, 90, rows=36), Grid(37, 1.0, 36)),
+    "fine detector": (Geometry(np.arange(9) * 23.0, 70, 0.4, 60, 60, axis_column=20, rows=30), Grid(30, 1.1, 12)),
+    "far up": (Geometry(np.arange(24) * 15.0, 32, 1.0, 70, 70, rows=14, mid_row=30), Grid(30, 1.0, 20, z_centre=23)),
+    "wide": (Geometry(np.arange(16) * 22.5, 60, 1.0, 45, 45, rows=40), Grid(40, 1.0, 30)),
+    "around the source": (Geometry(np.arange(7) * 45.0, 24, 1.0, 20, 20, rows=20), Grid(44, 1.0, 18)),
+}
+
+
+@pytest.mark.parametrize("name", CONES)
+def test_any_cone_has_an_exact_adjoint_and_agrees_with_the_direct_operator(name, quick_compile):
+    """Without optimisation XLA rounds a position differently from loop to loop, and these angles give whole ones."""
+    geometry, grid = CONES[name]
+    rng = np.random.default_rng(0)
+    volume, sinogram = (rng.uniform(size=shape).astype("f") for shape in (grid.shape, geometry.shape))
+    radon = Radon(geometry, grid)
+    ahead, back = np.vdot(np.float64(radon(volume)), sinogram), np.vdot(volume, np.float64(radon.T(sinogram)))
+    assert ahead == pytest.approx(back, rel=1e-6)
+    blob = np.exp(-((grid.x() - 3) ** 2 + grid.y() ** 2 + (grid.z()[:, None, None] - grid.z()[5]) ** 2) / 20)
+    assert relative(radon(blob), DirectRadon(geometry, grid)(blob)) < 0.02
+
+
+def test_thin_plates_far_up_the_cone_are_as_near_their_chords_as_by_the_direct_operator():
+    geometry, grid = Geometry(np.arange(24) * 15.0 + 2, 64, 1.0, 130, 130, rows=64), Grid(64, 1.0, 64)
+    plates = Phantom().add(Ellipsoid(8, 5, 14, z=20, c=2.5), "Al").add(Ellipsoid(-9, -12, 10, z=-17, c=2), "Al")
+    volume, exact = plates.fractions(grid)[0], plates.lengths(geometry)[0]
+    fast, direct = (relative(operator(geometry, grid)(volume), exact) for operator in (Radon, DirectRadon))
+    assert fast < 1.02 * direct
+
+
 def test_memory_does_not_grow_with_views_times_voxels():
     def scratch(views):
         radon = Radon(Geometry(np.arange(views), 128, 1.0, 300, 300, rows=128))
