@@ -131,6 +131,7 @@ class Scanner(eqx.Module):
 
     # And back.
 
+    @kept_jit
     def log_signal(self, measured: SinogramLike) -> Sinogram:
         """u = -ln T, from y. It is the root of the quadratic, in the form that also holds at k = 0."""
         measured = jnp.asarray(measured) * 1.0  # integers become floats
@@ -149,6 +150,7 @@ class Scanner(eqx.Module):
         stray = self._stray_from(signal, signal)
         return jax.lax.fori_loop(0, _PRIMARY_STEPS, fixed_point_step, stray) if self.scatters_primary else stray
 
+    @kept_jit
     def direct(self, measured: SinogramLike, stray: SinogramLike | None = None) -> Sinogram:
         """The inverse of `recorded`. Each ray keeps at least 5% of its signal."""
         stray = self.stray(measured) if stray is None else stray

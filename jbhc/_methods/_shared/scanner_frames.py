@@ -90,6 +90,11 @@ def curve_frames(job: Job, scanner: Scanner, curve: Curve) -> Frames:
     return scanner_frames(job, scanner, ByCurve.of(curve))
 
 
+def stray_signal(scanner: Scanner, measured: SinogramLike) -> Sinogram:
+    """`scanner.stray`, as one compiled program whatever the beam and the blur."""
+    return replace(scanner, beam=None, blur=None).stray(measured)
+
+
 def scanner_frames(job: Job, scanner: Scanner, linearise: Linearise, others: Sequence[Frames] = ()) -> Frames:
     """`scanner.line_integrals` of the job's scan. Stray signal is smooth, so it is worked out on the survey."""
     coarse = job.survey.scan.geometry
@@ -97,10 +102,10 @@ def scanner_frames(job: Job, scanner: Scanner, linearise: Linearise, others: Seq
     stages = replace(scanner, beam=None, scatter=None)
     stray = None
     if scanner.has_stray:
-        wide_stages = replace(scanner, beam=None, blur=None)
+        on_survey = replace(scanner, blur=None)
         if coarse is not fine:
-            wide_stages = wide_stages.binned(coarse.detector_pitch / fine.detector_pitch)
-        stray = resampled(np.asarray(wide_stages.stray(job.survey.measured)), coarse, fine)
+            on_survey = on_survey.binned(coarse.detector_pitch / fine.detector_pitch)
+        stray = resampled(np.asarray(stray_signal(on_survey, job.survey.measured)), coarse, fine)
     counts = np.float32(open_beam_counts(job.scan))
     return _Corrected(job.scan.frames, jax.device_get(stages), jax.device_get(linearise), counts, stray, tuple(others))
 

@@ -19,7 +19,7 @@ from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
 from jbhc._methods._shared.linearisation import matching_scale
 from jbhc._methods._shared.resampling import resampled
-from jbhc._methods._shared.scanner_frames import Layer, scanner_frames
+from jbhc._methods._shared.scanner_frames import Layer, scanner_frames, stray_signal
 from jbhc._methods._shared.statistics import open_beam_counts
 from jbhc._methods.auto.model import BlindModel
 from jbhc._methods.base import Job
@@ -140,9 +140,8 @@ class Fill(NamedTuple):
 
 
 @kept_jit
-def _gain(scanner: Scanner, measured: SinogramLike, mixture: tuple[SinogramLike, ...]) -> Sinogram:
+def _gain(scanner: Scanner, measured: SinogramLike, stray: Sinogram, mixture: tuple[SinogramLike, ...]) -> Sinogram:
     """By how much a ray's line integral moves with its own measurement."""
-    stray = scanner.stray(measured)
 
     def solved(measured: Sinogram) -> Sinogram:
         return scanner.beam.line_integrals(scanner.direct(measured, stray), *mixture)
@@ -212,7 +211,8 @@ class Correction:
         """With the `sinogram` and the `fill` that its model and mixture give on the job that they were made on."""
         unfilled = replace(self, fill=None)
         solved = unfilled.applied_to(job).gather().reshape(job.measured.shape)
-        gain = _gain(self.model.scanner(np.float32(job.scan.geometry.columns)), job.measured, self.mixture)
+        scanner = self.model.scanner(np.float32(job.scan.geometry.columns))
+        gain = _gain(scanner, job.measured, stray_signal(scanner, job.measured), self.mixture)
         fill = Fill.of(job, segmentation, solved, np.asarray(gain))
         return replace(unfilled, fill=fill, sinogram=_filled(solved, fill.share, fill.prediction) if fill else solved)
 

@@ -15,7 +15,7 @@ from jbhc._core.frames import Frames
 from jbhc._core.geometry import Geometry
 from jbhc._core.parts import pooled
 from jbhc._methods._shared.linearisation import inverted, matching_scale
-from jbhc._methods._shared.scanner_frames import curve_frames
+from jbhc._methods._shared.scanner_frames import curve_frames, stray_signal
 from jbhc._methods.auto.model import reported_scanner, scanner_details
 from jbhc._methods.auto.rounds import Estimate
 from jbhc._methods.base import Outcome
@@ -100,7 +100,8 @@ def _one_curve(estimates: Sequence[Estimate], beam: PhotoCompton) -> tuple[float
     sample = (
         pooled([estimate.whole.scan for estimate in estimates]).sample if estimates[1:] else first.whole.scan.sample
     )
-    direct = np.asarray(first.model.scanner(np.float32(first.job.measured.shape[-1])).direct(first.job.measured))
+    scanner = first.model.scanner(np.float32(first.job.measured.shape[-1]))
+    direct = np.asarray(scanner.direct(first.job.measured, stray_signal(scanner, first.job.measured)))
     deepest = sample.max() + max(0, np.quantile(direct - first.job.measured, 0.999))
     curve = inverted(model, deepest)
 
