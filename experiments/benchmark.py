@@ -22,7 +22,7 @@ import numpy as np
 import profile_kernels
 import tifffile
 from common import error, measured, once, seconds, table
-from peers import astra_operator
+from peers import astra_operator, mbirjax_model
 
 import jbhc
 from jbhc import models, objective, physics
@@ -109,6 +109,75 @@ def speed():
     table("Where a second run's time goes", list(profiles[0]), [profile.values() for profile in profiles])
 
 
+def cone_row(size):
+    """A fan of 28 degrees, with 5 views for each 8 columns."""
+    views = size * 5 // 8
+    geometry = jbhc.Geometry(np.arange(views) * 360 / views, size, 200 / size, 200, 400, rows=size)
+    radon = jbhc.Radon(geometry)
+    peer = mbirjax_model(geometry, radon.grid)
+    shape = physics.Ellipsoid(2, -1, 42, 36, 20, c=44)
+    volume = jnp.asarray(physics.Phantom().add(shape, "Al").fractions(radon.grid, 2)[0], "float32")
+    sinogram, theirs = radon(volume), jnp.moveaxis(volume, 0, -1)
+    works = lambda: radon(volume), lambda: radon.T(sinogram), lambda: jbhc.fbp(sinogram, geometry)
+    ahead, back, fdk = seconds(*works, repeats=(2, 2, 3))
+    (slow,) = seconds(lambda: peer.back_project(peer.forward_project(theirs)), rounds=1)
+    pair = ahead + back
+    return [
+        f"{size}^3",
+        views,
+        ahead,
+        back,
+        fdk,
+        pair / fdk,
+        slow,
+        slow / pair,
+        error(sinogram, shape.chords(geometry)),
+    ]
+
+
+def cone():
+    rows = [cone_row(size) for size in (128, 192, 256)]
+    headings = ["Volume", "Views", "`Radon`, s", "`Radon.T`, s", "FDK, s", "Both, in FDKs", "MBIRJAX's two, s", "Ratio"]
+    table("Cone beam", [*headings, "Error against exact chords"], rows)
+    small, large = (np.array([row[2] + row[3], row[4], row[6]]) for row in (rows[0], rows[-1]))
+    table("Growth from 128^3 to 256^3, which is 16 times the work", ["Our two", "FDK", "MBIRJAX's"], [large / small])
+
+
+def first_answer():
+    """`jbhc.correct` twice in a new process, with no compiled code on disk."""
+    if (path := benchmark_scans.helsinki_disc()) is None:
+        return
+    found = json.loads(subprocess.check_output([sys.executable, HERE / "profile_compiling.py", path]))
+    first, second, programs = found["first"], found["second"], found["programs"]
+    row = first, second, first / second, sum(count for count, _ in programs.values())
+    table("The first `correct` of a process", ["First, s", "Second, s", "Ratio", "Programs"], [row])
+    dearest = sorted(programs.items(), key=lambda item: -item[1][1])[:8]
+    table("The dearest to compile", ["Function", "Programs", "Seconds"], [(name, *cost) for name, cost in dearest])
+
+
+def batch():
+    """The difference between a batch of five copies of a slice and a batch of one, with compiled code on disk."""
+    if (path := benchmark_scans.helsinki_disc()) is None:
+        return
+    peer, image, rows = astra_operator(PARALLEL, GRID), ellipses()[1], []
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        scans = [shutil.copy(path, folder / f"disc-{number}.mat") for number in range(5)]
+
+        def timed(scans, *options):
+            output = tempfile.mkdtemp(dir=folder)
+            command = [sys.executable, "-m", "jbhc", "batch", *scans, "-o", output, "-q", "--size", "512", *options]
+            return measured(command)[0], Path(output, "disc-0")
+
+        _, earlier = timed(scans[:1])
+        for work, options in {"`jbhc batch`": [], "With `--like`": ["--like", earlier]}.items():
+            timed(scans[:1], *options)
+            (one, _), (five, _) = timed(scans[:1], *options), timed(scans, *options)
+            (pair,) = seconds(lambda: peer.BP(peer.FP(image)), rounds=2)
+            rows.append((work, (five - one) / 4, pair, (five - one) / 4 / pair))
+    table("A further Helsinki slice", ["Work", "jbhc, s", "ASTRA's pair, s", "Pairs"], rows)
+
+
 def kernels():
     gradient, pair = gradient_and_pair()
     rows = [
@@ -173,7 +242,7 @@ def frames():
     table("Lifton's correction of a 1024^2 frame, from file to file", ["Correct, s", "Copy, s", "Ratio"], [row])
 
 
-BENCHMARKS = {"speed": speed, "kernels": kernels, "scaling": scaling, "frames": frames}
+BENCHMARKS = {work.__name__: work for work in (speed, cone, first_answer, batch, kernels, scaling, frames)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

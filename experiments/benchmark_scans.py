@@ -14,6 +14,10 @@ def measured_file(name):
     return Path(os.environ["JBHC_DATA"], name) if os.environ.get("JBHC_DATA") else None
 
 
+def helsinki_disc(_folder=None):
+    return measured_file("htc2022/htc2022_ta_full.mat")
+
+
 def saved(folder, *arguments, **noise):
     jbhc.save(physics.simulate(*arguments, sub_rays=1, **noise), folder / "scan.npz", overwrite=True)
     return folder / "scan.npz"
@@ -61,7 +65,7 @@ def two_materials(folder):
 
 # What is timed -> its scan, and the command's options.
 COMMANDS = {
-    "`auto`, Helsinki disc, 512^2": (lambda _: measured_file("htc2022/htc2022_ta_full.mat"), "--size 512"),
+    "`auto`, Helsinki disc, 512^2": (helsinki_disc, "--size 512"),
     "`auto`, steel pins, 512^2": (steel_pins, "--size 512 --pixel-size 0.12"),
     "`mac`, the 2013 casting, 1024^2": (casting_2013, "--method mac"),
     "`mac-tv`, a casting from 60 views, 512^2": (casting_60_views, "--method mac-tv"),

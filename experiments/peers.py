@@ -1,4 +1,4 @@
-"""ASTRA's, algotom's and RTK's CPU code, in our coordinates."""
+"""ASTRA's, algotom's, MBIRJAX's and RTK's CPU code, in our coordinates."""
 
 import time
 
@@ -29,6 +29,16 @@ def algotom_fbp(sinogram, geometry):
     angles = np.radians(geometry.angles_deg)
     image = dfi_reconstruction(sinogram, float(geometry.axis_column), angles, filter_name=None, apply_log=False)
     return image / geometry.detector_pitch
+
+
+def mbirjax_model(geometry, grid):
+    """Its cone beam, with a voxel for each cell. Its volumes are (y, x, slice), and are masked to a cylinder."""
+    import mbirjax
+
+    distances = (length / geometry.detector_pitch for length in (geometry.source_to_detector, geometry.source_to_axis))
+    model = mbirjax.ConeBeamModel(geometry.shape, np.radians(geometry.angles_deg), *map(float, distances))
+    model.set_params(recon_shape=(grid.size, grid.size, grid.slices), verbose=0)
+    return model
 
 
 def rtk_fdk(sinogram, geometry, grid):
