@@ -1,35 +1,24 @@
 """Truncated Newton and Gauss-Newton steps."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import PyTree
 
-from jbhc._util.arrays import Flag, Image, Scalar
+from jbhc._util.arrays import Image
 from jbhc.solvers.block import Block, Part
-from jbhc.solvers.inner_loops import while_loop
 from jbhc.solvers.linesearch import backtrack
+from jbhc.solvers.newton_system import conjugate_gradients
 from jbhc.solvers.point import Point, Problem
 from jbhc.solvers.step import Step, Update
-from jbhc.solvers.trees import add_scaled, dot, negated, zeros_like
+from jbhc.solvers.trees import dot, negated
 
-# The inner solve ends once its residual's squared norm has fallen to this share, which is a tenth of the norm. It is
-# a chosen value: a smaller one spends more projections on a quadratic model that is itself approximate.
-_INNER_TOLERANCE = 1e-2
-
-
-class _InnerState(NamedTuple):
-    """Of linear conjugate gradients on H d = -g."""
-
-    solution: PyTree  # d so far
-    residual: PyTree  # r = -g - H d
-    direction: PyTree  # along which d changes next
-    squared_norm: Scalar  # r^T M r
-    iterations: Int[Array, ""]
-    running: Flag
+# The inner solve ends once its residual has fallen to this share. It is a chosen value: a smaller one spends more
+# projections on a quadratic model that is itself approximate.
+_INNER_TOLERANCE = 0.1
 
 
 class NewtonCG(Step):
@@ -62,7 +51,14 @@ class NewtonCG(Step):
     def update(self, problem: Problem, point: Point, state: None) -> Update:
         block = Block(problem, point, self.part)
         value, gradient = block.value_and_grad()
-        direction = self._newton_direction(block, gradient)
+        direction, _ = conjugate_gradients(
+            self._hessian_product(block),
+            negated(gradient),
+            partial(block.on_image, self.preconditioner),
+            self.inner_iterations,
+            _INNER_TOLERANCE,
+            for_descent=True,
+        )
         slope = dot(gradient, direction)
         search = backtrack(block, direction, value, slope, lambda _: jnp.ones_like(value))
         return Update(search.point, None, search.failed)
@@ -80,41 +76,3 @@ class NewtonCG(Step):
             return product
 
         return times_normal_matrix
-
-    def _newton_direction(self, block: Block, gradient: PyTree) -> PyTree:
-        """A rough solution of H d = -g, by preconditioned conjugate gradients from d = 0."""
-        times_hessian = self._hessian_product(block)
-        first_residual = negated(gradient)
-        first_direction = block.on_image(self.preconditioner, first_residual)
-        first_squared_norm = dot(first_residual, first_direction)
-
-        def iterate(inner: _InnerState) -> _InnerState:
-            product = times_hessian(inner.direction)
-            curvature = dot(inner.direction, product)
-            length = inner.squared_norm / jnp.where(curvature == 0, inner.squared_norm, jnp.abs(curvature))
-            # Without positive curvature only the first direction is followed, since it is sure to point downhill.
-            length = jnp.where((curvature > 0) | (inner.iterations == 0), length, 0)
-
-            residual = add_scaled(inner.residual, -length, product)
-            preconditioned = block.on_image(self.preconditioner, residual)
-            squared_norm = dot(residual, preconditioned)
-            unconverged = squared_norm > _INNER_TOLERANCE * first_squared_norm
-            iterations = inner.iterations + 1
-            return _InnerState(
-                solution=add_scaled(inner.solution, length, inner.direction),
-                residual=residual,
-                direction=add_scaled(preconditioned, squared_norm / inner.squared_norm, inner.direction),
-                squared_norm=squared_norm,
-                iterations=iterations,
-                running=(curvature > 0) & unconverged & (iterations < self.inner_iterations),
-            )
-
-        start = _InnerState(
-            solution=zeros_like(first_residual),
-            residual=first_residual,
-            direction=first_direction,
-            squared_norm=first_squared_norm,
-            iterations=jnp.array(0),
-            running=first_squared_norm > 0,
-        )
-        return while_loop(lambda inner: inner.running, iterate, start, self.inner_iterations).solution

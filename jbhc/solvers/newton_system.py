@@ -10,6 +10,7 @@ from jaxtyping import Array, Int, PyTree
 
 from jbhc._util.arrays import Image, Scalar
 from jbhc.solvers.block import Block
+from jbhc.solvers.inner_loops import while_loop
 from jbhc.solvers.trees import add_scaled, dot, norm, zeros_like
 
 LinearMap = Callable[[PyTree], PyTree]
@@ -60,7 +61,7 @@ def solve_newton_system(
     count = sum(leaf.size for leaf in jax.tree.leaves(b))
     if count <= _MOST_DENSE_UNKNOWNS and precondition is None:
         return _dense(times_hessian, b)
-    return _conjugate_gradients(times_hessian, b, precondition or (lambda x: x), iterations, tolerance)
+    return conjugate_gradients(times_hessian, b, precondition or (lambda x: x), iterations, tolerance)
 
 
 def _dense(times_hessian: LinearMap, b: PyTree) -> Solved:
@@ -90,12 +91,22 @@ class _Iterate(NamedTuple):
     iterations: Int[Array, ""]
 
 
-def _conjugate_gradients(
-    times_hessian: LinearMap, b: PyTree, precondition: LinearMap, iterations: int, tolerance: float
+def conjugate_gradients(
+    times_hessian: LinearMap,
+    b: PyTree,
+    precondition: LinearMap,
+    iterations: int,
+    tolerance: float,
+    *,
+    for_descent: bool = False,
 ) -> Solved:
+    """H d = b from d = 0. They end at the first direction without positive curvature, after a step along it.
+
+    `for_descent` takes that step only if it is the first, which is sure to point downhill, and keeps it finite.
+    """
     # Solving for b of unit size keeps the squares below within float32's range, whatever the objective's scale.
     greatest = jnp.max(jnp.array([jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(b)]))
-    size = jnp.where(greatest > 0, greatest, 1)
+    size = jax.lax.stop_gradient(jnp.where(greatest > 0, greatest, 1))
     unit_b = jax.tree.map(lambda leaf: (leaf / size).astype(leaf.dtype), b)
     first_direction = precondition(unit_b)
     first_squared_norm = dot(unit_b, first_direction)
@@ -103,7 +114,11 @@ def _conjugate_gradients(
     def iterate(old: _Iterate) -> _Iterate:
         product = times_hessian(old.direction)
         curvature = dot(old.direction, product)
-        length = old.squared_norm / jnp.abs(curvature)
+        if for_descent:
+            length = old.squared_norm / jnp.where(curvature == 0, old.squared_norm, jnp.abs(curvature))
+            length = jnp.where((curvature > 0) | (old.iterations == 0), length, 0)
+        else:
+            length = old.squared_norm / jnp.abs(curvature)
         residual = add_scaled(old.residual, -length, product)
         preconditioned = precondition(residual)
         squared_norm = dot(residual, preconditioned)
@@ -119,6 +134,6 @@ def _conjugate_gradients(
         return (last.squared_norm > tolerance**2 * first_squared_norm) & (last.iterations < iterations)
 
     start = _Iterate(zeros_like(b), unit_b, first_direction, first_squared_norm, jnp.array(0))
-    last = jax.lax.while_loop(should_continue, iterate, start)
+    last = while_loop(should_continue, iterate, start, iterations)
     squared_share = last.squared_norm / jnp.where(first_squared_norm > 0, first_squared_norm, 1)
     return Solved(add_scaled(zeros_like(b), size, last.solution), jnp.sqrt(squared_share))
