@@ -1,4 +1,4 @@
-"""What a picture shows and where, apart from how it is drawn. `svg` draws it for a page, and `figures` for Python.
+"""What a picture shows and where, apart from how it is drawn. `rendering` draws it.
 
 Places are in inches from the bottom left. Sizes of type, lines and dots are in points.
 """

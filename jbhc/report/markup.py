@@ -7,7 +7,6 @@ from typing import Any
 
 from jbhc._util.version import __version__
 from jbhc.report.drawing import Drawing
-from jbhc.report.svg import as_svg
 
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; max-width: 62em; margin: 1.5em auto; padding: 0 1em; color: #222 }
@@ -40,9 +39,11 @@ def heading(text: str) -> str:
 
 
 def picture(drawing: Drawing, description: str) -> str:
-    """The drawing as an SVG file that is held in the page itself."""
-    encoded = base64.b64encode(as_svg(drawing).encode(errors="replace")).decode()
-    return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{encoded}">'
+    """The drawing as a PNG file that is held in the page itself."""
+    from jbhc.report.rendering import as_png  # Matplotlib takes half a second to import, which most commands can save
+
+    encoded = base64.b64encode(as_png(drawing)).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
 
 
 def table(rows: Iterable[Iterable[Any]], headings: Iterable[str] = ()) -> str:

@@ -16,19 +16,7 @@ from jbhc.solvers import Solution
 _CURVE_POINTS = 200
 _PLOTTED_RAYS = 4000  # enough to show their spread, and few enough to draw quickly
 _HISTOGRAM_BINS = 120
-# Matplotlib's, for series that have no colour of their own.
-PALETTE = (
-    "#1f77b4",
-    "#ff7f0e",
-    "#2ca02c",
-    "#d62728",
-    "#9467bd",
-    "#8c564b",
-    "#e377c2",
-    "#7f7f7f",
-    "#bcbd22",
-    "#17becf",
-)
+PALETTE = tuple(f"C{number}" for number in range(10))  # Matplotlib's, for series that have no colour of their own
 
 # In inches: a graph alone, and two side by side. Their margins hold the ticks, labels and titles.
 _SINGLE_HEIGHT = 3.2

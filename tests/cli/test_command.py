@@ -54,7 +54,7 @@ def test_correct_writes_every_output(scan_file, tmp_path):
     assert record["figures"]["before"]["cupping"] > 15 > 2 > abs(record["figures"]["after"]["cupping"])
     assert record["model"]["kind"] == "MassAttenuation" and record["options"]["size"] == 100
     page = (out / "report.html").read_text()
-    assert 3 == page.count("data:image/svg+xml;base64,") == page.count("src=")
+    assert 3 == page.count("data:image/png;base64,") == page.count("src=")
     again = jbhc.load(out / "corrected.npz")
     np.testing.assert_allclose(jbhc.fbp(again.sinogram, again.geometry, 100, 0.125), image, atol=1e-6)
     np.testing.assert_array_equal(tifffile.imread(out / "corrected.tif"), again.sinogram)
