@@ -6,11 +6,11 @@ from typing import Any
 from jbhc._core.parts import Parts
 from jbhc._core.scan import Scan
 from jbhc._util.errors import InputError
-from jbhc.io._files.layout import LONE_PART, Layout, PartEntry
+from jbhc.io._files.layout import Layout, LonePartWarning, PartEntry
 from jbhc.io._files.refusal import about, reading
 from jbhc.io._readers import skyscan, skyscan_parts, waygate_parts
 from jbhc.io.loading import describe_file, load
-from jbhc.prepare.alignment import NEGATED
+from jbhc.prepare.alignment import DirectionWarning
 
 
 def load_parts(path: str | Path, geometry_file: str | Path | None = None, **options: Any) -> Parts:
@@ -101,7 +101,7 @@ def _height(entry: PartEntry, layout: Layout) -> float | None:
 
 
 def _of_the_whole(warnings: list[str]) -> list[str]:
-    return [warning for warning in warnings if not warning.startswith(LONE_PART)]
+    return [warning for warning in warnings if not isinstance(warning, LonePartWarning)]
 
 
 def _loaded(entry: PartEntry, geometry_file: str | Path | None, options: dict[str, Any]) -> Scan:
@@ -124,7 +124,7 @@ def _turning_alike(scans: list[Scan]) -> list[Scan]:
             scan = scan.changed(
                 f"The rotation direction is instead the one that {witness.name} shows.",
                 geometry=scan.geometry.replace(angles_deg=-scan.geometry.angles_deg),
-                warnings=tuple(warning for warning in scan.warnings if not warning.startswith(NEGATED)),
+                warnings=tuple(warning for warning in scan.warnings if not isinstance(warning, DirectionWarning)),
                 steps={"sense": sense},
             )
         alike.append(scan)

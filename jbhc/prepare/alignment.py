@@ -22,8 +22,13 @@ _LEAST_TILT_ROWS = 12  # over fewer, a degree moves the axis by a tenth of a col
 _MIRRORED_ROWS = 64  # of two opposite frames; more would average more noise away, and take longer
 _TURNED_VIEWS = 240  # a turned row is read from many of the detector's, so not in every view
 
-NEGATED = "The angles were negated"  # how the warning starts if the data reverse the rotation direction
-CONTRADICTED = "The centre of rotation is stated"  # and if they put that elsewhere
+
+class DirectionWarning(str):
+    """That the data reversed the rotation direction. Its type lets a later step that knows better withdraw it."""
+
+
+class CentreWarning(str):
+    """That the data contradict the stated centre of rotation; likewise."""
 
 
 def aligned(
@@ -93,7 +98,9 @@ def _with_direction(scan: Scan, direction: int | None) -> Scan:
         return scan.changed(steps={"sense": "as stated"})
     if direction == 1:
         return scan.changed("The data confirm the rotation direction.", steps={"sense": "confirmed"})
-    warning = f"{NEGATED}, because only then do rays that were measured from both ends agree."
+    warning = DirectionWarning(
+        "The angles were negated, because only then do rays that were measured from both ends agree."
+    )
     geometry = scan.geometry.replace(angles_deg=-scan.geometry.angles_deg)
     return scan.changed(warning=warning, geometry=geometry, steps={"sense": "reversed"})
 
@@ -177,6 +184,8 @@ def _with_centre_checked(scan: Scan, rotation: Rotation) -> Scan:
     if rotation.centre is None or abs(rotation.centre - stated) < _CONTRADICTION + _SIGNIFICANT * rotation.uncertainty:
         return scan
     return scan.changed(
-        warning=f"{CONTRADICTED} as column {stated:g}, which was used, but the data put it at "
-        f"{rotation.centre:.2f}. If edges are doubled, state that with --centre-of-rotation."
+        warning=CentreWarning(
+            f"The centre of rotation is stated as column {stated:g}, which was used, but the data put it at "
+            f"{rotation.centre:.2f}. If edges are doubled, state that with --centre-of-rotation."
+        )
     )

@@ -20,7 +20,7 @@ from jbhc._core.geometry import Geometry
 from jbhc._core.scan import SHADOW, Scan
 from jbhc._util.arrays import Block, Frame, HostVector, Indices
 from jbhc._util.integers import divide_up
-from jbhc.prepare.alignment import CONTRADICTED, NEGATED
+from jbhc.prepare.alignment import CentreWarning, DirectionWarning
 from jbhc.prepare.consistency import Basis, Plane
 from jbhc.prepare.options import Preparation
 from jbhc.prepare.reduction import row_peaks, row_scan, with_views
@@ -137,7 +137,7 @@ def _named(scan: Scan, name: str, warning: str) -> Scan:
 
 def _without_guesses(scan: Scan) -> Scan:
     """What opposite rays showed under wrong angles means nothing, so the direction is the stated one again."""
-    warnings = tuple(warning for warning in scan.warnings if not warning.startswith((NEGATED, CONTRADICTED)))
+    warnings = tuple(warning for warning in scan.warnings if not isinstance(warning, DirectionWarning | CentreWarning))
     if scan.steps.get("sense") != "reversed":
         return scan.changed(warnings=warnings)
     geometry = scan.geometry.replace(angles_deg=-scan.geometry.angles_deg)

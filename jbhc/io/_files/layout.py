@@ -6,10 +6,12 @@ from typing import NamedTuple
 from jbhc._util.errors import InputError
 from jbhc.io._files.ini import Section
 
-# How the warning about a part that is read by itself starts, so that it can be dropped when all are read.
-LONE_PART = "This is one of"
 # It is chosen far above any real scan's, so that a damaged count is refused before a list of that length is made.
 _MOST_PARTS = 200
+
+
+class LonePartWarning(str):
+    """That a part is read by itself. Its type lets it be withdrawn when all are read."""
 
 
 class PartEntry(NamedTuple):

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jbhc.io._files.ini import IniFile, Section
-from jbhc.io._files.layout import LONE_PART, Layout, PartEntry, part_count
+from jbhc.io._files.layout import Layout, LonePartWarning, PartEntry, part_count
 from jbhc.io._files.refusal import reading
 from jbhc.io._files.text import DECIMAL_NUMBER, as_float
 
@@ -57,10 +57,11 @@ def lone_part_warnings(path: Path, settings: Section) -> list[str]:
     log = _log(path, settings)
     if log.parts == 1:
         return []
-    return [
-        f"{LONE_PART} {log.parts} connected scans of a tall part, and is reconstructed by itself. To join them, "
+    warning = (
+        f"This is one of {log.parts} connected scans of a tall part, and is reconstructed by itself. To join them, "
         f"give jbhc correct the folder with {log.scan}~00.log to {log.scan}~{log.parts - 1:02}.log and their frames."
-    ]
+    )
+    return [LonePartWarning(warning)]
 
 
 def _parsed(path: Path) -> _Log:

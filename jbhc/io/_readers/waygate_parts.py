@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from jbhc._util.errors import InputError
 from jbhc.io._files.ini import IniFile
-from jbhc.io._files.layout import LONE_PART, Layout, PartEntry, part_count
+from jbhc.io._files.layout import Layout, LonePartWarning, PartEntry, part_count
 from jbhc.io._files.refusal import reading
 from jbhc.io._files.scanner import ScannerSettings
 from jbhc.io._files.series import holds_frames, images_in
@@ -73,7 +73,7 @@ def as_one_part(settings: ScannerSettings, path: Path, file: IniFile, number: in
 
     frames = found.get(index, PartFrames(path.parent, path.stem))
     remedy = f"{whole.missing()}." if whole.missing() else "To join them, give jbhc correct the folder and no --part."
-    warning = f"{LONE_PART} {count} parts of a multiscan, and is reconstructed by itself. {remedy}"
+    warning = LonePartWarning(f"This is one of {count} parts of a multiscan, and is reconstructed by itself. {remedy}")
     return replace(
         settings,
         folder=frames.folder,
