@@ -18,7 +18,9 @@ from those above it in this list. What is public has no underscore, and is named
     _pipeline      Prepare, run a method, assess: `correct`, `Result`, `calibrate`
     methods        For writing a method of one's own: `Job`, `Outcome`, `register`
     report         Pictures, and the page
-    _export        Writing a result of any size, and using it again: `save`, `apply`
+    _export        Writing files of any size, resumably and without losing any
+    _parts         Scans in several parts: `load_parts`, `correct_parts`
+    _results       Storing a result, and using it again: `save`, `apply`
     bench          A benchmark of corrections on simulated parts
     cli            The `jbhc` command
 
@@ -35,33 +37,33 @@ if TYPE_CHECKING:
     from jbhc import bench, io, methods, metrics, models, objective, physics, prepare, report, solvers
     from jbhc._core.geometry import Geometry
     from jbhc._core.grid import Grid
-    from jbhc._core.parts import Parts
     from jbhc._core.scan import Scan
     from jbhc._core.vectors import VectorGeometry
-    from jbhc._export.reuse import apply
-    from jbhc._export.saving import save
+    from jbhc._parts.correction import JoinedResult, correct_parts
+    from jbhc._parts.loading import load_parts
+    from jbhc._parts.scans import Parts
     from jbhc._pipeline.calibration import calibrate
     from jbhc._pipeline.correction import correct
-    from jbhc._pipeline.parts import JoinedResult, correct_parts
     from jbhc._pipeline.result import Result
     from jbhc._radon.direct import DirectRadon
     from jbhc._radon.fast import Radon
     from jbhc._radon.inverse import fbp
     from jbhc._radon.sharded import ShardedRadon
+    from jbhc._results.reuse import apply
+    from jbhc._results.saving import save
     from jbhc.io import load
-    from jbhc.io.parts import load_parts
     from jbhc.objective import Objective, Prediction, Term, Unknowns, check_derivatives
     from jbhc.solvers import solve
 
 _HOMES = {
     "_core.geometry": ["Geometry"],
     "_core.grid": ["Grid"],
-    "_core.parts": ["Parts"],
+    "_parts.scans": ["Parts"],
     "io": ["load"],
-    "io.parts": ["load_parts"],
-    "_pipeline.parts": ["JoinedResult", "correct_parts"],
-    "_export.reuse": ["apply"],
-    "_export.saving": ["save"],
+    "_parts.loading": ["load_parts"],
+    "_parts.correction": ["JoinedResult", "correct_parts"],
+    "_results.reuse": ["apply"],
+    "_results.saving": ["save"],
     "_pipeline.calibration": ["calibrate"],
     "_pipeline.correction": ["correct"],
     "objective": ["Objective", "Prediction", "Term", "Unknowns", "check_derivatives"],

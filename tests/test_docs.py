@@ -16,7 +16,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RECIPES = ROOT / "docs/recipes.md"
 LAYERS = (
     "_util _core _radon models physics objective solvers _segmentation prepare metrics io _methods _pipeline "
-    "methods report _export bench cli __main__"
+    "methods report _export _parts _results bench cli __main__"
 )
 
 

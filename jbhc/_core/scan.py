@@ -1,6 +1,6 @@
 """What was measured: projections, their geometry, and the record of what was done to them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -223,3 +223,11 @@ def check_on_host(scan: Scan, name: str, *more: Any) -> None:
         "which is a JAX function of a sinogram."
     )
     check_not_traced(name, remedy, getattr(scan.frames, "array", None), more)
+
+
+def pooled(scans: Sequence[Scan]) -> Scan:
+    """As many rays as one scan's sample has, drawn evenly from all. It serves for statistics, and gives no image."""
+    geometry = scans[0].geometry
+    lines = np.concatenate([scan.sample[:: len(scans)].reshape(-1, geometry.columns) for scan in scans])
+    angles = np.linspace(0, 360, len(lines), endpoint=False)
+    return Scan(lines, geometry.replace(angles_deg=angles, rows=1, mid_row=0))

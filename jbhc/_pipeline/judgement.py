@@ -13,7 +13,7 @@ from jbhc._methods._evidence.weighing import noise_alone
 from jbhc._methods._shared.linearisation import matching_scale
 from jbhc._methods.base import Job, Outcome
 from jbhc._pipeline.assessment import Assessment, fbp_plane
-from jbhc._radon.joining import depth_in_cone
+from jbhc._radon.coverage import depth_in_cone
 from jbhc._segmentation.segmentation import reduced_image, segment
 from jbhc._util.arrays import HostImage, HostMask, HostVector
 

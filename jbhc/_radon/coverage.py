@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jbhc._core.geometry import Geometry
+from jbhc._core.grid import Grid
 from jbhc._core.offset import LEFT, is_offset, long_side, side_widths
 from jbhc._core.vectors import require_circular
 from jbhc._util.arrays import HostVector
@@ -138,3 +139,10 @@ def opposite_angles(geometry: Geometry) -> ByRay:
     """The view angle at which each mid-plane ray is met again from behind, in the mirrored column."""
     fan_angles = np.degrees(np.arctan(geometry.column_positions() * geometry.convergence))
     return geometry.angles_deg[:, None] + 180 - 2 * fan_angles
+
+
+def depth_in_cone(geometry: Geometry, grid: Grid, z: float) -> Float[np.ndarray, "y x"]:
+    """In mm, by how far each voxel at height z could rise or sink before its shadow left the detector in some view."""
+    narrowing = np.hypot(grid.x(), grid.y()) * geometry.convergence
+    highest, lowest = geometry.row_positions()[[0, -1]]
+    return np.minimum(highest - abs(highest) * narrowing - z, z - lowest - abs(lowest) * narrowing)

@@ -14,9 +14,10 @@ from typing import Any
 
 from jbhc._export.engines import engine_for
 from jbhc._export.record import plain_data
-from jbhc._export.reuse import check_uncorrected, read_correction
+from jbhc._parts.loading import find_layout, load_whole
 from jbhc._pipeline.catalogue import APPLY, Method
 from jbhc._pipeline.request import Request
+from jbhc._results.reuse import check_uncorrected, read_correction
 from jbhc._util.errors import InputError
 from jbhc._util.limits import release_freed_memory
 from jbhc._util.progress import progress_bar
@@ -27,7 +28,6 @@ from jbhc.io._files.output import UNFINISHED, check_folder, staged
 from jbhc.io._files.refusal import about
 from jbhc.io._files.series import holds_frames, inputs_in, largest_series, tiffs_in
 from jbhc.io.formats import default_geometry_file, is_settings_file, scan_files_in
-from jbhc.io.parts import find_layout, load_whole
 from jbhc.report.batch import FAILED, REFUSED, Entry, index_page, marked_among_fellows, summary_table
 
 _INDEX = "index.html"

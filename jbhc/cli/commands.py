@@ -15,15 +15,16 @@ from jbhc import models, physics
 from jbhc._core.curves import Curve, TableCurve
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
-from jbhc._export.comparing import save_comparison
 from jbhc._export.record import plain_data
-from jbhc._export.reuse import check_uncorrected, read_correction
-from jbhc._export.saving import check_calibration_path
 from jbhc._export.workspace import Workspace
+from jbhc._parts.loading import describe_whole, find_layout, load_whole
 from jbhc._pipeline.catalogue import APPLY, METHODS, Method
 from jbhc._pipeline.correction import run
 from jbhc._pipeline.request import Request, chosen_by_options
 from jbhc._pipeline.result import Result
+from jbhc._results.comparing import save_comparison
+from jbhc._results.reuse import check_uncorrected, read_correction
+from jbhc._results.saving import check_calibration_path
 from jbhc._util.errors import InputError, MethodError
 from jbhc.cli.batch import Batch
 from jbhc.cli.choosing import clash_warnings
@@ -33,7 +34,6 @@ from jbhc.io._files.authorship import compared_files
 from jbhc.io._files.output import BENCH_FILES, check_folder, check_inputs_survive
 from jbhc.io._files.refusal import about
 from jbhc.io.formats import main_file
-from jbhc.io.parts import describe_whole, find_layout, load_whole
 from jbhc.physics.materials import named_materials
 from jbhc.prepare import Preparation
 from jbhc.report.numbers import label, percent

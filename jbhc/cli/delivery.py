@@ -7,22 +7,23 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from jbhc._core.parts import Parts
 from jbhc._core.scan import Scan
 from jbhc._export import needs
 from jbhc._export.engines import engine_for
 from jbhc._export.exports import check_form, chosen_exports, file_names
-from jbhc._export.parts import bytes_of_further_parts, files_of, identity_of_parts, plan_for, write_parts
-from jbhc._export.saving import Writer, further_files, save_calibration
 from jbhc._export.volume_files import ImageForm
 from jbhc._export.workspace import Workspace, identity_of
+from jbhc._export.writer import Writer, further_files
+from jbhc._parts.correction import JoinedResult, check_method, extents, run_on_parts
+from jbhc._parts.saving import bytes_of_further_parts, files_of, identity_of_parts, plan_for, write_parts
+from jbhc._parts.scans import Parts
 from jbhc._pipeline.catalogue import Method
 from jbhc._pipeline.correction import run
 from jbhc._pipeline.memory import fit_bytes
 from jbhc._pipeline.own_record import defined_by
-from jbhc._pipeline.parts import JoinedResult, check_method, extents, run_on_parts
 from jbhc._pipeline.request import Request
 from jbhc._pipeline.result import Result
+from jbhc._results.saving import save_calibration
 from jbhc.io._files.authorship import PARTS_FOLDER
 from jbhc.io._files.refusal import about
 from jbhc.physics import Calibration

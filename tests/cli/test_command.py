@@ -88,7 +88,7 @@ def test_a_failed_write_leaves_nothing(scan_file, tmp_path, monkeypatch, capsys)
     def full_disk(*_, **__):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("jbhc._export.saving.write_record", full_disk)
+    monkeypatch.setattr("jbhc._export.writer.write_record", full_disk)
     assert run("correct", scan_file, "-o", tmp_path / "out", "--method", "fbp") == 1
     assert "No space" in capsys.readouterr().err and list(tmp_path.iterdir()) == [scan_file]
 

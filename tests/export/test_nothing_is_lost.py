@@ -13,7 +13,8 @@ from conftest import run
 
 import jbhc
 from jbhc import InputError, physics
-from jbhc._export import saving, workspace
+from jbhc._export import workspace
+from jbhc._results import saving
 from jbhc._util import limits
 from jbhc.cli import commands
 

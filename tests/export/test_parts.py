@@ -13,7 +13,7 @@ from scipy import ndimage
 
 import jbhc
 from jbhc import InputError, physics
-from jbhc._export import parts as export_parts
+from jbhc._parts import saving as export_parts
 from jbhc.physics import Ellipsoid
 
 VIEWS, ROWS, COLUMNS = 60, 32, 40
@@ -107,7 +107,7 @@ def connected(tmp_path_factory):
 @pytest.fixture
 def no_pages(monkeypatch):
     """A part's own report is the usual one, and slow to draw."""
-    monkeypatch.setattr("jbhc._export.saving.page", lambda *_: "")
+    monkeypatch.setattr("jbhc._export.writer.page", lambda *_: "")
 
 
 def test_the_command_joins_a_connected_scan_and_resumes(connected, tmp_path, monkeypatch, capsys, no_pages):

@@ -8,7 +8,7 @@ import pytest
 from scanners import SETTINGS
 
 from jbhc import InputError
-from jbhc._export.reuse import read_correction
+from jbhc._results.reuse import read_correction
 from jbhc.io import read_calibration, read_spectrum, read_wedges
 from jbhc.io._files.angles import read_angles
 from jbhc.io.loading import describe_file

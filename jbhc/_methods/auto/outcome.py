@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jbhc._core.curves import Curve
 from jbhc._core.frames import Frames
 from jbhc._core.geometry import Geometry
-from jbhc._core.parts import pooled
+from jbhc._core.scan import pooled
 from jbhc._methods._shared.linearisation import inverted, matching_scale
 from jbhc._methods._shared.scanner_frames import curve_frames, stray_signal
 from jbhc._methods.auto.model import reported_scanner, scanner_details

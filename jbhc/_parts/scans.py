@@ -66,11 +66,3 @@ def with_matter(scans: Sequence[Scan]) -> list[bool]:
     """For each part, whether it shows any. The last may lie wholly beyond the object's end."""
     greatest = max(scan.peak for scan in scans)
     return [scan.peak > _EMPTY * greatest for scan in scans]
-
-
-def pooled(scans: Sequence[Scan]) -> Scan:
-    """As many rays as one scan's sample has, drawn evenly from all. It serves for statistics, and gives no image."""
-    geometry = scans[0].geometry
-    lines = np.concatenate([scan.sample[:: len(scans)].reshape(-1, geometry.columns) for scan in scans])
-    angles = np.linspace(0, 360, len(lines), endpoint=False)
-    return Scan(lines, geometry.replace(angles_deg=angles, rows=1, mid_row=0))

@@ -1,6 +1,6 @@
-"""Writing a result's folder, or the file of a scan or of a calibration."""
+"""The `Writer`, which fills a result's folder through its workspace."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -11,154 +11,31 @@ import numpy as np
 from jbhc import metrics
 from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
-from jbhc._core.vectors import require_circular
 from jbhc._export import needs
 from jbhc._export.curve_files import write_curve
-from jbhc._export.engines import Engine, Task, engine_for
-from jbhc._export.exports import EXPORTS, SIXTEEN_BIT, check_form, chosen_exports, file_names
-from jbhc._export.nxtomo import write_nxtomo
+from jbhc._export.engines import Engine, Task
+from jbhc._export.exports import EXPORTS, SIXTEEN_BIT
 from jbhc._export.record import provenance_of, write_record
-from jbhc._export.scan_files import write_geometry_file, write_plain
+from jbhc._export.scan_files import write_geometry_file
 from jbhc._export.slabs import CorrectViews, Images, ReconstructSlices, RowsOfDetector
 from jbhc._export.tiff_stack import Stack, empty_stack, existing_stack, write_converted
 from jbhc._export.volume_files import ImageForm, Volume
-from jbhc._export.workspace import Workspace, identity_of, parts_left
+from jbhc._export.workspace import Workspace, parts_left
 from jbhc._methods.base import Maps
 from jbhc._pipeline.catalogue import Method
-from jbhc._pipeline.parts import JoinedResult
 from jbhc._pipeline.result import Result
 from jbhc._util.errors import InputError
 from jbhc._util.fingerprint import alike, fingerprint
 from jbhc._util.progress import progress_bar
 from jbhc.io._files.authorship import MAPS
-from jbhc.io._files.output import check_folder, remove, scratch_for, staged
-from jbhc.io.calibrations import calibration_text
-from jbhc.physics import Calibration
+from jbhc.io._files.output import remove
 from jbhc.prepare.reduction import cropped
-from jbhc.report.calibration import calibration_page
 from jbhc.report.html import page
 
-_SCAN_WRITERS = {".npz": write_plain, ".nxs": write_nxtomo}
 _PROGRESS_LABELS = {"views": "correcting", "second views": "correcting", "slices": "reconstructing"}
 # A resumed job repeats its fit. If the corrected projections then differ by more than this share of their norm, the
 # earlier work would leave a seam, and is thrown away. It is chosen to lie well above float32's rounding.
 _SEAM_TOLERANCE = 1e-4
-
-
-def save(
-    item: Result | JoinedResult | Scan | Calibration,
-    path: str | Path,
-    *,
-    overwrite: bool = False,
-    export: Iterable[str] | None = None,
-    hounsfield: float | None = None,
-    max_memory: float | None = None,
-    scheduler: str | None = None,
-    progress: bool = False,
-    grey_range: tuple[float, float] | None = None,
-    crop: tuple[slice, slice] | None = None,
-) -> None:
-    """Write a result as a folder, as the command does; or a scan as a plain scan file (.npz) or NXtomo (.nxs).
-
-    A volume is corrected and reconstructed part by part. If that is cut short, the same call resumes it.
-
-    Args:
-        item: A result, also of a scan in parts; or a scan or a calibration, which use only `path` and `overwrite`.
-        path: The folder for a result, which gets `image.tif` in 1/mm, `corrected.tif` in log attenuation,
-            `report.html`, `result.json` and more; or the file for a scan. A calibration's ends in .json, and its
-            report is written beside it as .html.
-        overwrite: Replace an earlier result or scan there, or the unfinished work of another job. No input is
-            replaced, nor anything in a result's folder that jbhc did not write.
-        export: Further files. For the projections there are "npz", "frames" and "nxtomo", and for the image "uint16",
-            "nrrd", "dicom", "ome-zarr", "slices" and "raw". By default "frames" for a scanner's scan, and else "npz".
-        hounsfield: The attenuation of water in 1/mm, to write the image in Hounsfield units as well. For a
-            calibrated result, True takes water at the image's energy.
-        max_memory: In GiB, which sets the size of the slabs. By default it follows the machine.
-        scheduler: The address of a Dask scheduler whose workers share the file system.
-        progress: Show progress and the time left.
-        grey_range: The attenuations in 1/mm that 16-bit files store as 0 and 65535. By default the image's extremes.
-        crop: The columns and then the rows of the image to write, counted from its top left.
-
-    Raises:
-        InputError: An argument is unfit; or the place is taken, cannot be written or has too little room.
-        OSError: Writing failed, or the cluster did.
-        FloatingPointError: The corrected projections or the image are not finite.
-
-    Example:
-        >>> import tempfile
-        >>> import numpy as np
-        >>> import jbhc
-        >>> geometry = jbhc.Geometry(np.arange(6) * 30, columns=8, detector_pitch=0.1)
-        >>> scan = jbhc.Scan(np.ones((6, 8)), geometry)
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     jbhc.save(scan, f"{folder}/scan.npz")
-        ...     again = jbhc.load(f"{folder}/scan.npz")
-        >>> np.array_equal(again.sinogram, scan.sinogram)
-        True
-    """
-    if isinstance(item, Calibration):
-        save_calibration(item, Path(path), overwrite)
-        return
-    form = ImageForm(grey_range, crop)
-    if isinstance(item, JoinedResult):
-        from jbhc._export.parts import save_parts  # which builds on this module's `Writer`
-
-        save_parts(item, Path(path), overwrite, export, hounsfield, max_memory, scheduler, progress, form)
-        return
-    if not isinstance(item, Result | Scan):
-        raise InputError(f"save takes a Result, a Scan or a Calibration, not a {type(item).__name__}.")
-    geometry = (item if isinstance(item, Scan) else item.scan).geometry
-    require_circular(geometry, "Every file format", "write the arrays, such as result.image, with NumPy or tifffile")
-    path = Path(path)
-    if isinstance(item, Scan):
-        _save_scan(item, path, overwrite)
-        return
-
-    scan = item.scan
-    workspace = Workspace(path)
-    rows = needs.rows_written(scan, item.grid, all_slices=item.options["slices"] is None)
-    exports = chosen_exports(export, scan, rows)
-    check_form(form, exports)
-    extras = exports + further_files(item.maps, hounsfield)
-    workspace.check_output(overwrite, scan.origin.files, file_names(extras))
-    memory_limit = needs.memory_limit(max_memory)
-    needs.check_disk(path, needs.disk_bytes(scan, form.region(item.grid).shape, rows, extras) - workspace.bytes_held)
-
-    settings = {"method": item.method, **item.options, "export": exports, "hounsfield": hounsfield, **vars(form)}
-    with engine_for(scheduler) as engine, workspace.opened(identity_of(scan, settings), overwrite):
-        Writer(workspace, engine, exports, hounsfield, memory_limit, progress, form).write(item)
-
-
-def _save_scan(scan: Scan, path: Path, overwrite: bool) -> None:
-    write = _SCAN_WRITERS.get(path.suffix.lower())
-    if write is None:
-        raise InputError(f"{path}: A scan is saved as a plain scan file or as NXtomo; end the name in .npz or .nxs.")
-    if path.exists() and any(path.samefile(file) for file in scan.origin.files if file.exists()):
-        raise InputError(f"{path}: The output would replace this input; give another name.")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path}: It exists; give another name, or overwrite=True.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with scratch_for(path.parent) as stage:
-        write(scan, stage / path.name)
-        (stage / path.name).replace(path)
-
-
-def check_calibration_path(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
-    if path.suffix.lower() != ".json":
-        raise InputError(f"{path}: A calibration is saved as JSON; end the name in .json.")
-    files = path, path.with_suffix(".html")
-    for file in files:
-        if file.is_dir() or (file.exists() and not overwrite):
-            raise InputError(f"{file}: It exists; give another name, or ask to overwrite (--overwrite).")
-    check_folder(path.parent, True, inputs, [file.name for file in files])
-
-
-def save_calibration(calibration: Calibration, path: Path, overwrite: bool) -> None:
-    check_calibration_path(path, overwrite)
-    with staged(path.parent, overwrite=True, stamped=False) as stage:
-        (stage / path.name).write_text(calibration_text(calibration), encoding="utf-8")
-        report = stage / path.with_suffix(".html").name
-        report.write_text(calibration_page(calibration), encoding="utf-8", errors="replace")
 
 
 def further_files(source: Maps | Method | None, water: float | None) -> list[str]:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from jbhc._core.curves import PolynomialCurve, TableCurve
-from jbhc._core.parts import Parts
 from jbhc._core.scan import Scan
 from jbhc._export.record import FORMAT_VERSION, plain_data, record_of
 from jbhc._methods.base import FINISHED
+from jbhc._parts.correction import JoinedResult, run_on_parts
+from jbhc._parts.scans import Parts
 from jbhc._pipeline.catalogue import APPLY, CALIBRATED, TWO_ENERGIES
 from jbhc._pipeline.correction import run
-from jbhc._pipeline.parts import JoinedResult, run_on_parts
 from jbhc._pipeline.request import Request
 from jbhc._pipeline.result import Result
 from jbhc._util.arrays import as_float32

@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Bool
 from scipy import ndimage
 
-from jbhc._core.parts import with_matter
 from jbhc._methods._evidence import verdict
 from jbhc._methods._evidence.resolution import working_job
 from jbhc._methods._evidence.weighing import weigh
@@ -24,6 +23,7 @@ from jbhc._methods.auto.model import BlindModel
 from jbhc._methods.auto.outcome import corrected_outcomes
 from jbhc._methods.auto.rounds import Estimate, alternate, fitted_round, settled, step_on
 from jbhc._methods.base import Job, Outcome
+from jbhc._parts.scans import with_matter
 from jbhc._segmentation.segmentation import Segmentation, segment
 from jbhc._util.arrays import HostVector
 from jbhc.objective.term import TermLike

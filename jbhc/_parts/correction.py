@@ -9,18 +9,17 @@ import numpy as np
 
 from jbhc._core.frames import Mapped
 from jbhc._core.grid import Grid
-from jbhc._core.parts import Parts, pooled, with_matter
-from jbhc._core.scan import Scan
+from jbhc._core.scan import Scan, pooled
 from jbhc._methods._evidence.verdict import PARTLY_CORRECTED, UNCHANGED
-from jbhc._methods.auto.parts import auto_on_parts
 from jbhc._methods.base import Job, Outcome
+from jbhc._parts.auto import auto_on_parts
+from jbhc._parts.joining import Placing, joined, joined_grid, placed
+from jbhc._parts.scans import Parts, with_matter
 from jbhc._pipeline.catalogue import APPLY, CALIBRATED, METHODS, Method
 from jbhc._pipeline.correction import assessed
-from jbhc._pipeline.placing import Placing, placed
 from jbhc._pipeline.registry import method_for
 from jbhc._pipeline.request import Extent, Request, chosen_by_options
 from jbhc._pipeline.result import Result
-from jbhc._radon.joining import joined, joined_grid
 from jbhc._util.arrays import HostImage
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_fits

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from jbhc._core.parts import Parts
 from jbhc._core.scan import Scan
+from jbhc._parts.scans import Parts
 from jbhc._util.errors import InputError
 from jbhc.io._files.layout import Layout, LonePartWarning, PartEntry
 from jbhc.io._files.refusal import about, reading
