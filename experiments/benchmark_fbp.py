@@ -10,9 +10,9 @@ from peers import algotom_fbp, astra_fbp, rtk_fdk
 from scipy import ndimage
 
 import jbhc
-from jbhc._radon.feldkamp import VolumeInverse, VolumePlan
-from jbhc._radon.filtering import ViewFilter
-from jbhc._radon.inverse import PlaneInverse
+from jbhc._radon.fbp.feldkamp import VolumeInverse, VolumePlan
+from jbhc._radon.fbp.filtering import ViewFilter
+from jbhc._radon.fbp.inverse import PlaneInverse
 from jbhc.physics import Ellipsoid
 
 WIDTH = 50  # mm, of the field of view

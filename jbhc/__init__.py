@@ -45,10 +45,10 @@ if TYPE_CHECKING:
     from jbhc._pipeline.calibration import calibrate
     from jbhc._pipeline.correction import correct
     from jbhc._pipeline.result import Result
-    from jbhc._radon.direct import DirectRadon
-    from jbhc._radon.fast import Radon
-    from jbhc._radon.inverse import fbp
-    from jbhc._radon.sharded import ShardedRadon
+    from jbhc._radon.fbp.inverse import fbp
+    from jbhc._radon.projectors.direct import DirectRadon
+    from jbhc._radon.projectors.fast import Radon
+    from jbhc._radon.projectors.sharded import ShardedRadon
     from jbhc._results.reuse import apply
     from jbhc._results.saving import save
     from jbhc.io import load
@@ -67,10 +67,10 @@ _HOMES = {
     "_pipeline.calibration": ["calibrate"],
     "_pipeline.correction": ["correct"],
     "objective": ["Objective", "Prediction", "Term", "Unknowns", "check_derivatives"],
-    "_radon.direct": ["DirectRadon"],
-    "_radon.fast": ["Radon"],
-    "_radon.inverse": ["fbp"],
-    "_radon.sharded": ["ShardedRadon"],
+    "_radon.projectors.direct": ["DirectRadon"],
+    "_radon.projectors.fast": ["Radon"],
+    "_radon.fbp.inverse": ["fbp"],
+    "_radon.projectors.sharded": ["ShardedRadon"],
     "_pipeline.result": ["Result"],
     "_core.scan": ["Scan"],
     "_core.vectors": ["VectorGeometry"],

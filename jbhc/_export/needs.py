@@ -12,8 +12,8 @@ from jbhc._core.frames import RAYS_AT_ONCE, InMemory
 from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
 from jbhc._export.exports import EXPORTS
-from jbhc._radon.ladder import rows_needed
-from jbhc._radon.reconstruction import working_bytes
+from jbhc._radon.fbp.ladder import rows_needed
+from jbhc._radon.fbp.reconstruction import working_bytes
 from jbhc._util.errors import InputError
 from jbhc._util.limits import GIB, available_memory, release_freed_memory
 from jbhc._util.threads import THREADS

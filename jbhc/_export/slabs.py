@@ -19,7 +19,7 @@ from jbhc._core.scan import Scan
 from jbhc._export.tiff_stack import Stack
 from jbhc._export.volume_files import Region
 from jbhc._methods.base import Maps
-from jbhc._radon.reconstruction import reconstruct
+from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc._util.arrays import Block, HostImage, Indices
 
 # The rays corrected in one call. It is chosen: fewer mean more calls to send and record, and more lose more to a kill.

@@ -19,9 +19,9 @@ from jbhc._core.grid import Grid, grid_for
 from jbhc._core.scan import Scan
 from jbhc._methods._shared.resampling import resampled
 from jbhc._radon.coverage import depth_in_cone
-from jbhc._radon.fast import fastest_operator
+from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc._radon.operator import Operator
-from jbhc._radon.reconstruction import reconstruct
+from jbhc._radon.projectors.fast import fastest_operator
 from jbhc._segmentation.regions import Space
 from jbhc._util.arrays import HostImage, HostSinogram, HostVector, SinogramLike
 from jbhc.models import Glare, Linear, Scanner, Scatter

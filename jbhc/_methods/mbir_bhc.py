@@ -30,7 +30,7 @@ from jbhc._methods._shared.mbir_family import TOLERANCE, corrected_projections, 
 from jbhc._methods._shared.statistics import statistical_weights, stiffness
 from jbhc._methods._shared.two_materials import NOTHING_DENSE, find_two_materials
 from jbhc._methods.base import Job, Outcome
-from jbhc._radon.direct import DirectRadon
+from jbhc._radon.projectors.direct import DirectRadon
 from jbhc._util.errors import InputError
 from jbhc.models import TwoMaterialPolynomial, free_powers
 from jbhc.objective import LabelPrior, NonNegative, Prediction, ThresholdCoupling, Unknowns, WeightedLeastSquares

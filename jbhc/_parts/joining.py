@@ -22,7 +22,7 @@ from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid, grid_for
 from jbhc._core.scan import Scan
 from jbhc._radon.coverage import depth_in_cone
-from jbhc._radon.reconstruction import reconstruct
+from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc._util.arrays import HostImage, HostVector
 from jbhc.prepare.reduction import survey
 

@@ -11,7 +11,7 @@ from jbhc import metrics
 from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
 from jbhc._methods.base import Job
-from jbhc._radon.reconstruction import reconstruct
+from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc._util.arrays import HostImage, HostMask, HostSinogram
 from jbhc.prepare.reduction import by_row, reduced, richest_row, row_scan
 

@@ -12,7 +12,7 @@ from jbhc._core.grid import Grid, grid_for
 from jbhc._methods._shared.customisation import Customisation
 from jbhc._pipeline.catalogue import CALIBRATED, METHODS, TWO_ENERGIES, Method
 from jbhc._pipeline.options import CALIBRATION
-from jbhc._radon.filtering import check_window
+from jbhc._radon.fbp.filtering import check_window
 from jbhc._util.errors import InputError
 from jbhc.physics import Calibration
 from jbhc.prepare.options import Preparation

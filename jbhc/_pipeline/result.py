@@ -15,7 +15,7 @@ from jbhc._core.scan import Scan
 from jbhc._methods._shared.scanner_frames import ByCurve, Layer
 from jbhc._methods._shared.statistics import open_beam_counts
 from jbhc._methods.base import Findings
-from jbhc._radon.reconstruction import reconstruct
+from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc._util.arrays import HostImage, HostMask, HostSinogram, Sinogram, SinogramLike
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_fits

@@ -6,7 +6,7 @@ from jbhc._core.scan import Scan
 from jbhc._core.vectors import VectorGeometry
 from jbhc._methods.base import Job
 from jbhc._pipeline.catalogue import METHODS, Method
-from jbhc._radon.rebinning import on_circle
+from jbhc._radon.fbp.reconstruction import on_circle
 from jbhc._util.errors import InputError
 
 

@@ -20,7 +20,7 @@ from jbhc import models, physics
 from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
-from jbhc._radon.inverse import fbp
+from jbhc._radon.fbp.inverse import fbp
 from jbhc._util.arrays import HostSinogram
 from jbhc._util.errors import InputError
 from jbhc._util.version import __version__

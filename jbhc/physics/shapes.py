@@ -18,7 +18,7 @@ from scipy import ndimage
 
 from jbhc._core.grid import Grid
 from jbhc._core.vectors import AnyGeometry, VectorGeometry, require_circular
-from jbhc._radon.direct import DirectRadon
+from jbhc._radon.projectors.direct import DirectRadon
 from jbhc._util.arrays import HostImage, HostRays
 from jbhc._util.errors import InputError
 from jbhc._util.tracing import is_traced, numpy_for

@@ -28,7 +28,7 @@ A new step is one function in `steps.py` and one line in `STEPS`. If it can be s
 """
 
 from jbhc._radon.coverage import ray_weights
-from jbhc._radon.truncation import pad_truncated, padded_geometry
+from jbhc._radon.fbp.truncation import pad_truncated, padded_geometry
 from jbhc.prepare.air import air_drift, air_level
 from jbhc.prepare.axis import find_axis, find_sense
 from jbhc.prepare.defects import find_blank_frames, find_defects, repair_rays

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jbhc._pipeline.result import Result
-from jbhc._radon.reconstruction import reconstruct
+from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc._util.arrays import HostImage
 from jbhc.report import windows
 from jbhc.report.markup import heading, picture, table

@@ -8,7 +8,7 @@ from scipy import ndimage
 from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
 from jbhc._pipeline.result import Result
-from jbhc._radon.reconstruction import reconstruct
+from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc._util.arrays import HostImage, HostVector
 from jbhc.prepare.reduction import reduced
 from jbhc.report import windows

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jbhc._radon.direct import DirectRadon
+from jbhc._radon.projectors.direct import DirectRadon
 from jbhc._util.arrays import Image, Scalar
 from jbhc._util.errors import InputError
 from jbhc.objective import QGGMRF, LabelPrior, NonNegative, Objective, ThresholdCoupling, Unknowns, WeightedLeastSquares

@@ -19,7 +19,7 @@ from scanners import nikon_folder
 import jbhc
 from jbhc import InputError, metrics, physics
 from jbhc._methods.base import Job
-from jbhc._radon.reconstruction import reconstruct
+from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc.io._files.stored import Binary
 from jbhc.physics import Ellipsoid, Phantom
 

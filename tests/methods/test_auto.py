@@ -10,7 +10,7 @@ from scipy.io import loadmat
 import jbhc
 from jbhc import Geometry, Grid, cli, metrics, physics
 from jbhc._methods.auto import method, rounds
-from jbhc._radon.filtering import ViewFilter
+from jbhc._radon.fbp.filtering import ViewFilter
 from jbhc.physics import Ellipsoid, Phantom
 
 GEOMETRY, GRID = Geometry(np.arange(240) * 1.5, 200, 0.24, 150, 300), Grid(200, 0.12)

@@ -16,9 +16,9 @@ from jbhc._methods.auto import terms as auto_terms
 from jbhc._methods.auto.model import BlindModel
 from jbhc._methods.auto_tv.beam import BeamPrior, Expansion
 from jbhc._methods.calibrate.model import ScannerModel, UsualScanner
-from jbhc._radon.filtering import ViewFilter
+from jbhc._radon.fbp.filtering import ViewFilter
+from jbhc._radon.fbp.points import PointInverse
 from jbhc._radon.operator import Operator
-from jbhc._radon.points import PointInverse
 from jbhc.objective import NonSmooth, check_prox, check_transpose, dense_hessian
 from jbhc.objective.denoisers import DenoiserPrior
 from jbhc.solvers.coordinate_descent import ray_derivatives

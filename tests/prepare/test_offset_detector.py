@@ -8,7 +8,7 @@ from jbhc import Geometry, Scan, physics
 from jbhc._core.grid import grid_for
 from jbhc._methods._evidence.resolution import coarse_job
 from jbhc._methods.base import Job
-from jbhc._radon.reconstruction import reconstruct
+from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc.physics import Ellipsoid
 from jbhc.prepare import binned, prepared, ray_weights
 

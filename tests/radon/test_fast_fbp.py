@@ -9,11 +9,12 @@ from scipy import ndimage
 
 import jbhc
 from jbhc import Geometry, Grid
-from jbhc._radon import fourier_inverse, sectors
-from jbhc._radon.feldkamp import VolumeInverse, VolumePlan
-from jbhc._radon.filtering import ViewFilter
-from jbhc._radon.points import PointInverse
-from jbhc._radon.reconstruction import reconstruct
+from jbhc._radon.fbp import fourier as fourier_inverse
+from jbhc._radon.fbp import sectors
+from jbhc._radon.fbp.feldkamp import VolumeInverse, VolumePlan
+from jbhc._radon.fbp.filtering import ViewFilter
+from jbhc._radon.fbp.points import PointInverse
+from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc.physics import Ellipsoid
 
 SIZE = 128
@@ -67,7 +68,7 @@ def test_fbp_by_that_theorem_keeps_its_window_coarse_pixels_and_derivatives(beam
     geometry = Geometry(np.arange(240) * 1.5, SIZE, **beam)
     noise = np.random.default_rng(0).normal(size=geometry.shape).astype(np.float32)
     direct = jbhc.fbp(noise, geometry, 64, window="hann")
-    monkeypatch.setattr("jbhc._radon.inverse.is_faster", lambda *_: True)
+    monkeypatch.setattr("jbhc._radon.fbp.inverse.is_faster", lambda *_: True)
     fast = jax.jit(lambda views: jbhc.fbp(views, geometry, 64, window="hann"))
     assert 0 < np.std(fast(noise) - direct) < 0.1 * np.std(direct)
     np.testing.assert_allclose(jbhc.fbp(noise, geometry, 64, window="hann"), fast(noise), atol=1e-5)  # the kept plan

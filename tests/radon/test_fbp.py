@@ -5,8 +5,8 @@ from scipy import ndimage
 
 from jbhc import Geometry, Grid, InputError, fbp
 from jbhc._radon.coverage import missing_wedge, ray_weights
-from jbhc._radon.filtering import WINDOWS, ViewFilter
-from jbhc._radon.points import PointInverse
+from jbhc._radon.fbp.filtering import WINDOWS, ViewFilter
+from jbhc._radon.fbp.points import PointInverse
 from jbhc.physics import Ellipsoid
 
 DISC, GRID = Ellipsoid(3, -2, 8), Grid(64, 0.5)

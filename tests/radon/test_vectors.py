@@ -11,7 +11,7 @@ import pytest
 
 import jbhc
 from jbhc import DirectRadon, Geometry, Grid, InputError, VectorGeometry, physics, prepare
-from jbhc._radon.rebinning import on_circle
+from jbhc._radon.fbp.reconstruction import on_circle
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

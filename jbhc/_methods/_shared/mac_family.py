@@ -13,7 +13,7 @@ from jbhc._core.grid import Grid
 from jbhc._methods._shared.customisation import Customisation
 from jbhc._methods._shared.linearisation import linearise
 from jbhc._methods.base import Job, Outcome
-from jbhc._radon.fast import fastest_operator
+from jbhc._radon.projectors.fast import fastest_operator
 from jbhc._util.errors import InputError
 from jbhc.models import HatSpectrum, MassAttenuation, geometric_grid, refine
 from jbhc.objective import LogBarrier, ScaleAnchor, Unknowns

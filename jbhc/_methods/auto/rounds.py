@@ -21,7 +21,7 @@ from jbhc._methods.auto.model import BlindModel
 from jbhc._methods.auto.terms import BandBalance, Flatness, Response, UsualPhysics, ViewConsistency
 from jbhc._methods.auto.user_terms import on_the_image
 from jbhc._methods.base import Job
-from jbhc._radon.reconstruction import reconstruct
+from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc._segmentation.segmentation import Segmentation, segment
 from jbhc._util.arrays import HostImage, HostSinogram
 from jbhc._util.limits import release_freed_memory

@@ -21,8 +21,8 @@ from jbhc._methods.auto.correction import Correction
 from jbhc._methods.auto.model import IS_GLARE, BandPaths, BlindModel, Halos, usual_hardening
 from jbhc._methods.base import Job
 from jbhc._radon.coverage import has_wedge
-from jbhc._radon.filtering import ViewFilter
-from jbhc._radon.points import PointInverse
+from jbhc._radon.fbp.filtering import ViewFilter
+from jbhc._radon.fbp.points import PointInverse
 from jbhc._segmentation.bands import BANDS
 from jbhc._segmentation.segmentation import REGIONS, Segmentation, means_by
 from jbhc._util.arrays import HostImage, HostSinogram, HostVector, Indices, Scalar, Sinogram, SinogramLike

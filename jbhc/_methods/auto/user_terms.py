@@ -19,8 +19,8 @@ from jbhc._core.grid import Grid
 from jbhc._methods._evidence.resolution import coarse_job
 from jbhc._methods.auto.terms import Response
 from jbhc._methods.base import Job
-from jbhc._radon.points import PointInverse
-from jbhc._radon.reconstruction import reconstruct
+from jbhc._radon.fbp.points import PointInverse
+from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc._util.arrays import HostMask, HostSinogram, HostVector, ImageLike, Scalar, Sinogram, SinogramLike
 from jbhc._util.errors import InputError
 from jbhc.objective import NonSmooth, Prediction, Term

@@ -18,7 +18,7 @@ from jbhc._methods.auto_tv.beam import Beam
 from jbhc._methods.auto_tv.state import State
 from jbhc._methods.base import Job
 from jbhc._radon.coverage import coverage, has_wedge
-from jbhc._radon.fast import Radon
+from jbhc._radon.projectors.fast import Radon
 from jbhc._segmentation.bands import BANDS
 from jbhc._segmentation.segmentation import segment
 

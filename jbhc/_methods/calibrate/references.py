@@ -21,7 +21,7 @@ from jbhc._methods._shared.statistics import open_beam_counts
 from jbhc._methods.auto.rounds import Estimate, alternate, measured_blur_mm
 from jbhc._methods.base import Job
 from jbhc._methods.calibrate.model import GLARE_WIDTHS, SCATTER_WIDTHS, RayGroups, ScannerModel
-from jbhc._radon.direct import DirectRadon
+from jbhc._radon.projectors.direct import DirectRadon
 from jbhc._segmentation.masks import eroded
 from jbhc._segmentation.segmentation import Segmentation, segment
 from jbhc._segmentation.shares import steepness

@@ -22,7 +22,7 @@ from jbhc._methods.base import Job, Outcome
 from jbhc._methods.two_energies.basis import BASIS, Basis, Combined
 from jbhc._methods.two_energies.maps import Chemistry
 from jbhc._methods.two_energies.registration import Move, found_move, on_first_rays
-from jbhc._radon.reconstruction import reconstruct
+from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc._segmentation.segmentation import segment
 from jbhc._util.arrays import HostImage
 from jbhc._util.errors import InputError

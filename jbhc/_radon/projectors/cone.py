@@ -25,8 +25,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid
-from jbhc._radon.crossings import Crossings, crossings
 from jbhc._radon.primitives import Taps, between_samples, index_and_share, sum_in_turn, take, with_adjoint
+from jbhc._radon.projectors.direct import Crossings, crossings
 from jbhc._util.arrays import Indices
 from jbhc._util.integers import divide_up
 

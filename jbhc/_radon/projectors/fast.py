@@ -6,12 +6,10 @@ import numpy as np
 from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid, grid_for
 from jbhc._core.vectors import AnyGeometry, VectorGeometry
-from jbhc._radon.cone import ConePlan
-from jbhc._radon.direct import DirectRadon
-from jbhc._radon.fan import FanPlan
-from jbhc._radon.operator import Operator
-from jbhc._radon.parallel import ParallelPlan, StackPlan
-from jbhc._radon.planned import check_not_swapped, check_plannable, guarded
+from jbhc._radon.operator import Operator, check_not_swapped, check_plannable, guarded
+from jbhc._radon.projectors.cone import ConePlan
+from jbhc._radon.projectors.direct import DirectRadon
+from jbhc._radon.projectors.planes import FanPlan, ParallelPlan, StackPlan
 from jbhc._util.arrays import Image, Sinogram
 
 Plan = ParallelPlan | FanPlan | StackPlan | ConePlan

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jbhc._radon.filtering import ShadowRows, ViewFilter
+from jbhc._radon.fbp.filtering import ShadowRows, ViewFilter
 from jbhc._radon.primitives import Taps, with_adjoint
 from jbhc._util.arrays import Sinogram, VectorLike
 from jbhc._util.programs import kept_jit

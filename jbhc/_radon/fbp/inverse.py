@@ -10,12 +10,10 @@ from jaxtyping import Array, Float, Int
 
 from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid, grid_for
-from jbhc._radon.feldkamp import VolumeInverse, VolumePlan
-from jbhc._radon.field import Field
-from jbhc._radon.filtering import ViewFilter, check_window
-from jbhc._radon.fourier_inverse import FourierInverse, is_faster
-from jbhc._radon.operator import as_float, over_leading_axes
-from jbhc._radon.planned import check_plannable
+from jbhc._radon.fbp.feldkamp import VolumeInverse, VolumePlan
+from jbhc._radon.fbp.filtering import Field, ViewFilter, check_window
+from jbhc._radon.fbp.fourier import FourierInverse, is_faster
+from jbhc._radon.operator import as_float, check_plannable, over_leading_axes
 from jbhc._radon.primitives import sum_in_turn
 from jbhc._util.arrays import Image, Scalar, Sinogram, SinogramLike
 from jbhc._util.programs import kept_jit

@@ -13,10 +13,9 @@ from jaxtyping import Array
 from jbhc._core.grid import Grid
 from jbhc._core.selection import select_views
 from jbhc._core.vectors import AnyGeometry
-from jbhc._radon.direct import DirectRadon
-from jbhc._radon.fast import Radon
-from jbhc._radon.operator import Operator
-from jbhc._radon.planned import check_not_swapped, guarded
+from jbhc._radon.operator import Operator, check_not_swapped, guarded
+from jbhc._radon.projectors.direct import DirectRadon
+from jbhc._radon.projectors.fast import Radon
 from jbhc._util.arrays import Image, Indices, Sinogram
 
 _BY_VIEW = PartitionSpec("view")

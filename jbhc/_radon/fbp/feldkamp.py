@@ -11,11 +11,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jbhc._core.grid import Grid
-from jbhc._radon.field import Field
-from jbhc._radon.filtering import ViewFilter
-from jbhc._radon.ladder import Band, Ladder, Row
+from jbhc._radon.fbp.filtering import Field, ViewFilter
+from jbhc._radon.fbp.ladder import Band, Ladder, Row
+from jbhc._radon.fbp.sectors import Lattice, Sectors
 from jbhc._radon.primitives import runs_beside, sum_in_turn, take, written_out
-from jbhc._radon.sectors import Lattice, Sectors
 from jbhc._util.arrays import Scalar, Sinogram, VectorLike
 
 Chunk = Float[Array, "pixel slice"]
