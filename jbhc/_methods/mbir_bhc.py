@@ -35,7 +35,7 @@ from jbhc._util.errors import InputError
 from jbhc.models import TwoMaterialPolynomial, free_powers
 from jbhc.objective import LabelPrior, NonNegative, Prediction, ThresholdCoupling, Unknowns, WeightedLeastSquares
 from jbhc.solvers import BarrierNewton, FlipLabels, Solution, Step
-from jbhc.solvers.coordinate_descent import CoordinateDescent
+from jbhc.solvers.nonsmooth.coordinate_descent import CoordinateDescent
 
 # eta, in units of beta T. It is a chosen value, where the paper tunes by data set. At 0.1, a lone pixel keeps a label
 # unlike all its neighbours' if it lies more than about 0.1 T beyond the threshold.

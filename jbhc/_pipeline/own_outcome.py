@@ -18,7 +18,7 @@ from jbhc._util.errors import InputError, MethodError
 from jbhc.models import Linear
 from jbhc.objective import Unknowns
 from jbhc.solvers import Solution
-from jbhc.solvers.solution import STATUSES
+from jbhc.solvers.loop import STATUSES
 
 
 def own_outcome(method: Method, job: Job, arguments: dict[str, Any]) -> Outcome:

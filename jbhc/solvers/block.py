@@ -1,6 +1,7 @@
-"""The objective as a function of the one part of the unknowns that a step changes."""
+"""What a step works on: a `Point`, and the `Block` of its unknowns that the step moves."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,10 +14,60 @@ from jbhc._util.errors import InputError
 from jbhc.objective import Barrier, NonSmooth, Objective
 from jbhc.objective.composite import SplitTerm
 from jbhc.objective.denoisers import DenoiserPrior
+from jbhc.objective.objective import with_own_unknowns
 from jbhc.objective.parts import On
 from jbhc.objective.term import Paths, TermLike, term_name
-from jbhc.solvers.point import Point, Problem, terms_of, total_value
-from jbhc.solvers.trees import add_scaled, depends_on
+from jbhc.solvers.numerics import add_scaled, depends_on
+
+# A solver's position, and the objective's value there.
+
+# What is minimised: an `Objective` of `Unknowns`, or a plain function of any pytree.
+Problem = Objective | Callable[[PyTree], Scalar]
+
+
+class Point(eqx.Module):
+    """The unknowns, with their projection kept so that no step has to repeat it.
+
+    Attributes:
+        unknowns: `Unknowns` for an `Objective`, or a plain function's argument.
+        paths: The projection of the unknowns; None for a plain function.
+        barrier_scale: It multiplies every `Barrier` term. It starts at 1, and `BarrierNewton` lowers it.
+    """
+
+    unknowns: PyTree
+    paths: Paths | None
+    barrier_scale: Scalar
+
+
+def starting_point(problem: Problem, unknowns: PyTree) -> Point:
+    paths = None
+    if isinstance(problem, Objective):
+        unknowns = with_own_unknowns(problem, unknowns)
+        paths = problem.project(unknowns)
+    return Point(unknowns, paths, barrier_scale=jnp.ones((), jnp.float32))
+
+
+def terms_of(problem: Problem) -> tuple[Any, ...]:
+    """The summands of the problem; a plain function is one term."""
+    return getattr(problem, "terms", (problem,))
+
+
+def term_values(problem: Problem, point: Point) -> dict[str, Scalar]:
+    """Each term's value at the point, by name, with barriers at their present weight."""
+    if not isinstance(problem, Objective):
+        return {"objective": problem(point.unknowns)}
+    values = problem.values(point.unknowns, point.paths)
+    return {
+        name: value * point.barrier_scale if isinstance(term, Barrier) else value
+        for term, (name, value) in zip(problem.terms, values.items(), strict=True)
+    }
+
+
+def total_value(problem: Problem, point: Point) -> Scalar:
+    return jnp.asarray(sum(term_values(problem, point).values()))
+
+
+# The objective as a function of the one part of the unknowns that a step changes.
 
 # A dotted name such as "model.spectrum", several of them, or None for all the unknowns.
 Part = str | tuple[str, ...] | None

@@ -16,10 +16,9 @@ from jbhc._util.arrays import Flag
 from jbhc._util.errors import InputError
 from jbhc._util.progress import progress_bar
 from jbhc._util.tracing import is_traced
-from jbhc.solvers.block import Block, Part, leaves_in_part
+from jbhc.solvers.block import Block, Part, Problem, leaves_in_part, starting_point
 from jbhc.solvers.checkpoint import Checkpoint, Records, describe, find_file
-from jbhc.solvers.conjugate_gradient import ConjugateGradient
-from jbhc.solvers.implicit import (
+from jbhc.solvers.derivatives.implicit import (
     INNER_ITERATIONS,
     NOT_A_MINIMUM,
     STATIONARITY_TOLERANCE,
@@ -28,13 +27,23 @@ from jbhc.solvers.implicit import (
     with_implicit_derivative,
     with_warning_on_derivative,
 )
-from jbhc.solvers.loop import LONGEST_BURST, Loop, Stop, begin, run_burst, run_traced
-from jbhc.solvers.optax_step import Optax
-from jbhc.solvers.point import Problem, starting_point
-from jbhc.solvers.solution import DIVERGED, RUNNING, STOPPED, Solution
+from jbhc.solvers.loop import (
+    DIVERGED,
+    LONGEST_BURST,
+    RUNNING,
+    STOPPED,
+    Loop,
+    Solution,
+    Stop,
+    begin,
+    run_burst,
+    run_traced,
+)
+from jbhc.solvers.numerics import stop_gradient
+from jbhc.solvers.smooth.conjugate_gradient import ConjugateGradient
+from jbhc.solvers.smooth.optax_step import Optax
 from jbhc.solvers.stationarity import is_stationary, newton_estimate
 from jbhc.solvers.step import Step, preconditioner_of
-from jbhc.solvers.trees import stop_gradient
 
 if TYPE_CHECKING:
     import optax

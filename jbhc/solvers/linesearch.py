@@ -8,11 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from jbhc._util.arrays import Flag, Scalar
-from jbhc.solvers.block import Block
-from jbhc.solvers.inner_loops import while_loop
-from jbhc.solvers.point import Point, total_value
-from jbhc.solvers.rounding import resolution, rounding, tight_rounding
-from jbhc.solvers.trees import norm, select
+from jbhc.solvers.block import Block, Point, total_value
+from jbhc.solvers.numerics import norm, resolution, rounding, select, tight_rounding, while_loop
 
 # The objective as a function of the step length.
 LineValue = Callable[[Scalar], Scalar]

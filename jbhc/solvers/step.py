@@ -10,10 +10,8 @@ from jaxtyping import PyTree
 
 from jbhc._util.arrays import Flag
 from jbhc._util.errors import InputError
-from jbhc.solvers.block import Block, Part, joined
-from jbhc.solvers.newton_system import Preconditioner
-from jbhc.solvers.point import Point, Problem
-from jbhc.solvers.stationarity import Remaining, newton_estimate
+from jbhc.solvers.block import Block, Part, Point, Problem, joined
+from jbhc.solvers.stationarity import Preconditioner, Remaining, newton_estimate
 
 
 class Update(NamedTuple):

@@ -21,7 +21,7 @@ from jbhc._radon.fbp.points import PointInverse
 from jbhc._radon.operator import Operator
 from jbhc.objective import NonSmooth, check_prox, check_transpose, dense_hessian
 from jbhc.objective.denoisers import DenoiserPrior
-from jbhc.solvers.coordinate_descent import ray_derivatives
+from jbhc.solvers.nonsmooth.coordinate_descent import ray_derivatives
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

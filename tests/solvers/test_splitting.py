@@ -9,8 +9,8 @@ import pytest
 
 import jbhc
 from jbhc import InputError, Objective, Unknowns, models, objective, solvers
+from jbhc._methods._shared.customisation import step_for_terms
 from jbhc.objective import L1, Composite, LeastSquares
-from jbhc.solvers.choice import step_for_terms
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

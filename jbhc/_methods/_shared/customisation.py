@@ -11,12 +11,14 @@ from jaxtyping import PyTree
 from jbhc._methods.base import Job
 from jbhc._util.arrays import Image, Sinogram
 from jbhc._util.errors import InputError
-from jbhc.objective import Composite, Objective, On, Unknowns
+from jbhc.objective import Composite, NonSmooth, Objective, On, Unknowns
+from jbhc.objective.composite import SplitTerm
+from jbhc.objective.denoisers import DenoiserPrior
 from jbhc.objective.term import Paths, TermLike
 from jbhc.solvers import ADMM, Alternate, ConjugateGradient, Optax, PrimalDual, ProximalGradient, Solution, Step, solve
-from jbhc.solvers.choice import step_for_terms
 from jbhc.solvers.driver import Callback
-from jbhc.solvers.trees import depends_on
+from jbhc.solvers.numerics import depends_on
+from jbhc.solvers.step import preconditioner_of
 
 
 @dataclass(frozen=True)
@@ -182,3 +184,22 @@ def _composite_acts_on_extra(objective: Objective, start: Unknowns) -> bool:
 
 def _has_parameters(tree: PyTree) -> bool:
     return any(eqx.is_inexact_array(leaf) for leaf in jax.tree.leaves(tree))
+
+
+# Which step on the image can handle the terms that are added to a method.
+
+
+def step_for_terms(step: Step, added_terms: Sequence[TermLike]) -> Step:
+    """A method's step on the image, or one in its place if that cannot use the added terms.
+
+    Any step but these two is what makes its method, and stays. It refuses by name a term that it cannot use.
+    """
+    if not isinstance(step, ConjugateGradient | ProximalGradient):
+        return step
+    if any(isinstance(term, DenoiserPrior) for term in added_terms):
+        return ADMM("image", preconditioner_of(step))
+    if any(isinstance(term, SplitTerm) and not isinstance(term, On) for term in added_terms):
+        return PrimalDual("image", preconditioner_of(step))
+    if any(isinstance(term, NonSmooth) or (isinstance(term, On) and term.part == "image") for term in added_terms):
+        return ProximalGradient()  # with no scaling, which suits only some proxes
+    return step

@@ -61,43 +61,6 @@ class ViewSpectra(eqx.Module):
         return past_nyquist(half, len(self.gains)) * jnp.asarray(self.gains, half.dtype)
 
 
-class FourierInverse(eqx.Module):
-    """Filtered back-projection of one detector row, through the spectra of parallel views."""
-
-    spectra: ViewSpectra | HarmonicSpectra
-    nufft: RadialNufft
-    in_field: Bool[np.ndarray, "y x"]
-
-    def __init__(self, filter: ViewFilter, grid: Grid) -> None:
-        geometry = filter.geometry
-        folds_well = len(fold(geometry.angles_deg).angles_deg) <= _MOST_FOLDED_ANGLES * geometry.columns
-        spectra = ViewSpectra(filter) if geometry.is_parallel and folds_well else HarmonicSpectra(filter)
-        self.spectra = spectra
-        padded = padded_size(grid.size)
-        self.nufft = RadialNufft(grid.size, padded, spectra.angles_deg, spectra.frequencies * padded * grid.pixel_size)
-        self.in_field = grid.x() ** 2 + grid.y() ** 2 <= geometry.field_radius**2
-
-    def __call__(self, sinogram: Sinogram) -> Image:
-        _, adjoint = jax.vjp(self.nufft, jnp.zeros(self.in_field.shape, sinogram.dtype))
-        (image,) = adjoint(jnp.conj(self.spectra(sinogram)))
-        return jnp.where(self.in_field, image, 0)
-
-
-def _columns_across(geometry: Geometry, grid: Grid) -> float:
-    return 2 * max(geometry.field_radius, grid.radius) / geometry.axis_pitch
-
-
-def is_faster(geometry: Geometry, grid: Grid) -> bool:
-    """Than the direct method, with its planning shared between two images."""
-    is_large = grid.size >= _LEAST_SIZE
-    return is_large and geometry.views * grid.size**2 >= _LEAST_VIEWS * _columns_across(geometry, grid) ** 2
-
-
-def fourier_bytes(geometry: Geometry, grid: Grid) -> int:
-    """The memory that it takes, if it is chosen."""
-    return int(_BYTES_PER_SQUARE * _columns_across(geometry, grid) ** 2) if is_faster(geometry, grid) else 0
-
-
 # From views at any angles, in a fan or a parallel beam, to the filtered spectra of dense parallel views.
 #
 # FBP is a sum over rays, each spread along its line. In the view at angle a, the ray with the offset t has the angle
@@ -231,3 +194,40 @@ def _gridding(angles_deg: HostVector, turn: int, harmonics: HostVector) -> tuple
     kernel = i0(beta * np.sqrt(np.maximum(1 - (2 * (cells - positions) / _TAPS) ** 2, 0))) / i0(beta)
     deapodisation = inverse_transform(harmonics / turn, _TAPS, beta) * i0(beta) / _TAPS
     return SparseMatrix(cells.astype(np.int32) % turn, kernel, turn), deapodisation
+
+
+class FourierInverse(eqx.Module):
+    """Filtered back-projection of one detector row, through the spectra of parallel views."""
+
+    spectra: ViewSpectra | HarmonicSpectra
+    nufft: RadialNufft
+    in_field: Bool[np.ndarray, "y x"]
+
+    def __init__(self, filter: ViewFilter, grid: Grid) -> None:
+        geometry = filter.geometry
+        folds_well = len(fold(geometry.angles_deg).angles_deg) <= _MOST_FOLDED_ANGLES * geometry.columns
+        spectra = ViewSpectra(filter) if geometry.is_parallel and folds_well else HarmonicSpectra(filter)
+        self.spectra = spectra
+        padded = padded_size(grid.size)
+        self.nufft = RadialNufft(grid.size, padded, spectra.angles_deg, spectra.frequencies * padded * grid.pixel_size)
+        self.in_field = grid.x() ** 2 + grid.y() ** 2 <= geometry.field_radius**2
+
+    def __call__(self, sinogram: Sinogram) -> Image:
+        _, adjoint = jax.vjp(self.nufft, jnp.zeros(self.in_field.shape, sinogram.dtype))
+        (image,) = adjoint(jnp.conj(self.spectra(sinogram)))
+        return jnp.where(self.in_field, image, 0)
+
+
+def _columns_across(geometry: Geometry, grid: Grid) -> float:
+    return 2 * max(geometry.field_radius, grid.radius) / geometry.axis_pitch
+
+
+def is_faster(geometry: Geometry, grid: Grid) -> bool:
+    """Than the direct method, with its planning shared between two images."""
+    is_large = grid.size >= _LEAST_SIZE
+    return is_large and geometry.views * grid.size**2 >= _LEAST_VIEWS * _columns_across(geometry, grid) ** 2
+
+
+def fourier_bytes(geometry: Geometry, grid: Grid) -> int:
+    """The memory that it takes, if it is chosen."""
+    return int(_BYTES_PER_SQUARE * _columns_across(geometry, grid) ** 2) if is_faster(geometry, grid) else 0

@@ -14,16 +14,18 @@ from jbhc._util.errors import InputError
 from jbhc.objective import Bounds, Box, NonNegative
 from jbhc.objective.parts import On, array_at, with_array_at
 from jbhc.objective.term import TermLike, term_name
-from jbhc.solvers.block import Block, Part
-from jbhc.solvers.inner_loops import while_loop
+from jbhc.solvers.block import Block, Part, Point, Problem, total_value
 from jbhc.solvers.linesearch import MOST_HALVINGS, SUFFICIENT_DECREASE, curvature_at_start
-from jbhc.solvers.newton_system import hessian_product, solve_newton_system
-from jbhc.solvers.point import Point, Problem, total_value
-from jbhc.solvers.proximal import Proximal
-from jbhc.solvers.rounding import rounding
-from jbhc.solvers.stationarity import ESTIMATE_ITERATIONS, ESTIMATE_TOLERANCE, Remaining
+from jbhc.solvers.nonsmooth.proximal import Proximal
+from jbhc.solvers.numerics import rounding, select, while_loop
+from jbhc.solvers.stationarity import (
+    ESTIMATE_ITERATIONS,
+    ESTIMATE_TOLERANCE,
+    Remaining,
+    hessian_product,
+    solve_newton_system,
+)
 from jbhc.solvers.step import Step, Update
-from jbhc.solvers.trees import select
 
 Vector = Float[Array, " n"]
 

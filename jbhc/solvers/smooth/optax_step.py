@@ -8,10 +8,9 @@ from jaxtyping import PyTree
 
 from jbhc._util.arrays import Scalar
 from jbhc._util.errors import InputError
-from jbhc.solvers.block import Block, Part
-from jbhc.solvers.point import Point, Problem, total_value
+from jbhc.solvers.block import Block, Part, Point, Problem, total_value
+from jbhc.solvers.numerics import dot, select
 from jbhc.solvers.step import Step, Update
-from jbhc.solvers.trees import dot, select
 
 if TYPE_CHECKING:
     import optax

@@ -14,17 +14,13 @@ from jbhc.objective import NonSmooth, Objective, Wavelet, WaveletSparsity
 from jbhc.objective.parts import On, array_at, with_array_at
 from jbhc.objective.term import Paths, Unknowns
 from jbhc.objective.wavelets import as_wavelet
-from jbhc.solvers.block import Block, Part, joined, names_in_part
-from jbhc.solvers.inner_loops import while_loop
+from jbhc.solvers.block import Block, Part, Point, Problem, joined, names_in_part, total_value
 from jbhc.solvers.linesearch import MOST_HALVINGS, curvature_at_start
-from jbhc.solvers.newton_system import hessian_product
-from jbhc.solvers.point import Point, Problem, total_value
-from jbhc.solvers.rounding import tight_rounding
-from jbhc.solvers.split_problem import SplitProblem
-from jbhc.solvers.split_stationarity import probe_estimate
-from jbhc.solvers.stationarity import Remaining
+from jbhc.solvers.nonsmooth.joint_prox import probe_estimate
+from jbhc.solvers.nonsmooth.splitting import SplitProblem
+from jbhc.solvers.numerics import add_scaled, dot, norm, select, stop_gradient, tight_rounding, while_loop, zeros_like
+from jbhc.solvers.stationarity import Remaining, hessian_product
 from jbhc.solvers.step import Step, Update
-from jbhc.solvers.trees import add_scaled, dot, norm, select, stop_gradient, zeros_like
 
 # The step length grows by this factor each iteration, so that one hard moment does not keep it short. It is a chosen
 # value: a halving, which costs a projection, is undone in about 14 iterations.

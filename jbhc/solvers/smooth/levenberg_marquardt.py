@@ -14,13 +14,10 @@ from jbhc._util.arrays import Flag, Scalar
 from jbhc._util.errors import InputError
 from jbhc.objective import Barrier, Objective, Squares
 from jbhc.objective.term import term_name
-from jbhc.solvers.block import Block, Part, leaves_in_part
-from jbhc.solvers.inner_loops import while_loop
-from jbhc.solvers.point import Point, Problem
-from jbhc.solvers.rounding import TIGHTENING, rounding
+from jbhc.solvers.block import Block, Part, Point, Problem, leaves_in_part
+from jbhc.solvers.numerics import TIGHTENING, add_scaled, rounding, select, while_loop
 from jbhc.solvers.stationarity import Remaining
 from jbhc.solvers.step import Step, Update
-from jbhc.solvers.trees import add_scaled, select
 
 Vector = Float[Array, " n"]
 

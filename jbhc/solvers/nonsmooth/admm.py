@@ -13,18 +13,12 @@ from jbhc._util.errors import InputError
 from jbhc.objective import Objective, Prediction
 from jbhc.objective.denoisers import DenoiserPrior
 from jbhc.objective.penalties import Values
-from jbhc.solvers.block import Block, Part, joined
-from jbhc.solvers.inner_loops import while_loop
-from jbhc.solvers.joint_prox import secant_curvature, shift_between
-from jbhc.solvers.newton_system import Preconditioner
-from jbhc.solvers.point import Point, Problem, total_value
-from jbhc.solvers.rounding import tight_rounding
-from jbhc.solvers.split_problem import PerSplit, SplitProblem
-from jbhc.solvers.split_scales import Scales, measure_scales, scaled
-from jbhc.solvers.split_stationarity import probe_estimate, run_probe
-from jbhc.solvers.stationarity import Remaining
+from jbhc.solvers.block import Block, Part, Point, Problem, joined, total_value
+from jbhc.solvers.nonsmooth.joint_prox import probe_estimate, run_probe, secant_curvature, shift_between
+from jbhc.solvers.nonsmooth.splitting import PerSplit, Scales, SplitProblem, measure_scales, scaled
+from jbhc.solvers.numerics import add_scaled, dot, norm, select, tight_rounding, while_loop, zeros_like
+from jbhc.solvers.stationarity import Preconditioner, Remaining
 from jbhc.solvers.step import Step, Update
-from jbhc.solvers.trees import add_scaled, dot, norm, select, zeros_like
 
 # Each rho starts where its term has this share of f's greatest curvature. It is a chosen value.
 _FIRST_STIFFNESS = 0.1

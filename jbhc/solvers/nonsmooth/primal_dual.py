@@ -5,14 +5,18 @@ from typing import NamedTuple
 import equinox as eqx
 
 from jbhc._util.errors import InputError
-from jbhc.solvers.block import Part, joined
-from jbhc.solvers.joint_prox import Iterate, Shift, advance, first_iterate, shift_between, shifted
-from jbhc.solvers.newton_system import Preconditioner
-from jbhc.solvers.point import Point, Problem
-from jbhc.solvers.split_problem import SplitProblem
-from jbhc.solvers.split_scales import Scales, measure_scales
-from jbhc.solvers.split_stationarity import probe_estimate
-from jbhc.solvers.stationarity import Remaining
+from jbhc.solvers.block import Part, Point, Problem, joined
+from jbhc.solvers.nonsmooth.joint_prox import (
+    Iterate,
+    Shift,
+    advance,
+    first_iterate,
+    probe_estimate,
+    shift_between,
+    shifted,
+)
+from jbhc.solvers.nonsmooth.splitting import Scales, SplitProblem, measure_scales
+from jbhc.solvers.stationarity import Preconditioner, Remaining
 from jbhc.solvers.step import Step, Update
 
 

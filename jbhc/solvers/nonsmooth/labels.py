@@ -11,12 +11,10 @@ from jbhc._util.arrays import Flag, Image, Scalar
 from jbhc._util.errors import InputError
 from jbhc.objective import Objective
 from jbhc.objective.term import Paths
-from jbhc.solvers.block import Part
-from jbhc.solvers.inner_loops import while_loop
-from jbhc.solvers.point import Point, Problem, total_value
+from jbhc.solvers.block import Part, Point, Problem, total_value
+from jbhc.solvers.numerics import select, while_loop
 from jbhc.solvers.stationarity import Remaining
 from jbhc.solvers.step import Step, Update
-from jbhc.solvers.trees import select
 
 Labels = Bool[Array, "*slice y x"]
 

@@ -16,8 +16,7 @@ from jbhc._util.arrays import HostVector
 from jbhc._util.errors import InputError
 from jbhc._util.tracing import check_not_traced, in_float64
 from jbhc.objective.term import floats_as_arrays
-from jbhc.solvers.block import MOST_DENSE_UNKNOWNS, Block, Part
-from jbhc.solvers.point import Problem, starting_point
+from jbhc.solvers.block import MOST_DENSE_UNKNOWNS, Block, Part, Problem, starting_point
 
 Vector = Float[Array, " n"]
 Function = Callable[[Vector], Array]

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jbhc._util.arrays import Image
-from jbhc.solvers.block import Block, Part
+from jbhc.solvers.block import Block, Part, Point, Problem
 from jbhc.solvers.linesearch import backtrack
-from jbhc.solvers.newton_system import conjugate_gradients
-from jbhc.solvers.point import Point, Problem
+from jbhc.solvers.numerics import dot, negated
+from jbhc.solvers.stationarity import conjugate_gradients
 from jbhc.solvers.step import Step, Update
-from jbhc.solvers.trees import dot, negated
 
 # The inner solve ends once its residual has fallen to this share. It is a chosen value: a smaller one spends more
 # projections on a quadratic model that is itself approximate.

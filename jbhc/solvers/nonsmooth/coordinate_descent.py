@@ -16,8 +16,7 @@ from jbhc._util.arrays import Image, Scalar
 from jbhc._util.errors import InputError
 from jbhc.objective import QGGMRF, LabelPrior, NonNegative, Objective, ThresholdCoupling, Unknowns, WeightedLeastSquares
 from jbhc.objective.neighbours import NEIGHBOURS
-from jbhc.solvers.block import Part
-from jbhc.solvers.point import Point, Problem, total_value
+from jbhc.solvers.block import Part, Point, Problem, total_value
 from jbhc.solvers.stationarity import Remaining
 from jbhc.solvers.step import Step, Update
 

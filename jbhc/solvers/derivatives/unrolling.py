@@ -9,13 +9,11 @@ from jaxtyping import PyTree
 
 from jbhc._util.arrays import Scalar
 from jbhc._util.errors import InputError
+from jbhc.solvers.block import Problem, starting_point
 from jbhc.solvers.driver import as_start, as_step
-from jbhc.solvers.inner_loops import reversible_loops
-from jbhc.solvers.loop import total_and_terms
-from jbhc.solvers.point import Problem, starting_point
-from jbhc.solvers.solution import DIVERGED, RUNNING, Solution
+from jbhc.solvers.loop import DIVERGED, RUNNING, Solution, total_and_terms
+from jbhc.solvers.numerics import reversible_loops, select
 from jbhc.solvers.step import Step
-from jbhc.solvers.trees import select
 
 
 def unroll(objective: Problem, start: PyTree, step: Any = None, *, iterations: int) -> Solution:

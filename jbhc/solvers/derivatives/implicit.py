@@ -24,14 +24,12 @@ from jaxtyping import Array, Float, PyTree
 
 from jbhc._util.arrays import Flag, Scalar
 from jbhc._util.errors import InputError
-from jbhc.solvers.block import Block, leaves_in_part
-from jbhc.solvers.newton_system import LinearMap, solve_newton_system
-from jbhc.solvers.point import Point, Problem, starting_point
-from jbhc.solvers.proximal import HardThresholding, ProximalGradient
-from jbhc.solvers.solution import Solution
-from jbhc.solvers.stationarity import Remaining, is_stationary
+from jbhc.solvers.block import Block, Point, Problem, leaves_in_part, starting_point
+from jbhc.solvers.loop import Solution
+from jbhc.solvers.nonsmooth.proximal import HardThresholding, ProximalGradient
+from jbhc.solvers.numerics import dot, negated, norm, stop_gradient
+from jbhc.solvers.stationarity import LinearMap, Remaining, is_stationary, solve_newton_system
 from jbhc.solvers.step import Alternate, Step, preconditioner_of
-from jbhc.solvers.trees import dot, negated, norm, stop_gradient
 
 Vector = Float[Array, " n"]
 
