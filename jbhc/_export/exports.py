@@ -7,9 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from jbhc._core.scan import Scan
-from jbhc._export.nxtomo import write_nxtomo
-from jbhc._export.scan_files import write_plain
-from jbhc._export.scanner_frames import write_scanner_frames
+from jbhc._export.scan_files import write_nxtomo, write_plain, write_scanner_frames
 from jbhc._export.volume_files import (
     ImageForm,
     write_dicom,

@@ -12,12 +12,12 @@ from jbhc._core.frames import RAYS_AT_ONCE, InMemory
 from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
 from jbhc._export.exports import EXPORTS
+from jbhc._export.folders import nearest_existing
 from jbhc._radon.fbp.ladder import rows_needed
 from jbhc._radon.fbp.reconstruction import working_bytes
 from jbhc._util.errors import InputError
 from jbhc._util.limits import GIB, available_memory, release_freed_memory
 from jbhc._util.threads import THREADS
-from jbhc.io._files.output import nearest_existing
 from jbhc.io._files.refusal import about
 
 _FLOAT32_BYTES = 4

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from jbhc._core.scan import Scan
-from jbhc._export.curve_files import polynomial_of
+from jbhc._export.curves import polynomial_of
 from jbhc._pipeline.result import Result
 from jbhc._util.arrays import as_float32
 from jbhc._util.version import __version__
-from jbhc.io.summary import scan_summary
+from jbhc.io.opening import scan_summary
 from jbhc.physics import Calibration
 
 FORMAT_VERSION = 3  # version 1 has no verdict and no scatter, and version 2 no blur, level of air or bands

@@ -20,12 +20,12 @@ from filelock import FileLock, Timeout
 from jaxtyping import Bool
 
 from jbhc._core.scan import Scan
+from jbhc._export.folders import UNFINISHED, add_manifest, check_folder, check_inputs_survive, move_in, remove
 from jbhc._export.record import plain_data
 from jbhc._export.scan_files import facts_of
 from jbhc._util.errors import InputError
 from jbhc._util.version import __version__
 from jbhc.io._files.authorship import ALWAYS_WRITTEN, MANIFEST, RESULT_FILES, Authorship, compared_files, stamps_in
-from jbhc.io._files.output import UNFINISHED, add_manifest, check_folder, check_inputs_survive, move_in, remove
 
 _STATE = "job.json"
 _NEXT_STATE = "job.new"

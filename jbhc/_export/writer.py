@@ -12,9 +12,10 @@ from jbhc import metrics
 from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
 from jbhc._export import needs
-from jbhc._export.curve_files import write_curve
+from jbhc._export.curves import write_curve
 from jbhc._export.engines import Engine, Task
 from jbhc._export.exports import EXPORTS, SIXTEEN_BIT
+from jbhc._export.folders import remove
 from jbhc._export.record import provenance_of, write_record
 from jbhc._export.scan_files import write_geometry_file
 from jbhc._export.slabs import CorrectViews, Images, ReconstructSlices, RowsOfDetector
@@ -28,7 +29,6 @@ from jbhc._util.errors import InputError
 from jbhc._util.fingerprint import alike, fingerprint
 from jbhc._util.progress import progress_bar
 from jbhc.io._files.authorship import MAPS
-from jbhc.io._files.output import remove
 from jbhc.prepare.reduction import cropped
 from jbhc.report.html import page
 

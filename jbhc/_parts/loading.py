@@ -8,7 +8,7 @@ from jbhc._parts.scans import Parts
 from jbhc._util.errors import InputError
 from jbhc.io._files.layout import Layout, LonePartWarning, PartEntry
 from jbhc.io._files.refusal import about, reading
-from jbhc.io._readers import skyscan, skyscan_parts, waygate_parts
+from jbhc.io._readers import skyscan, waygate
 from jbhc.io.loading import describe_file, load
 from jbhc.prepare.alignment import DirectionWarning
 
@@ -84,14 +84,14 @@ def find_layout(path: Path) -> Layout | None:
     suffix = path.suffix.lower()
     with reading(path):
         if path.is_file() and suffix == ".pca":
-            return waygate_parts.layout(path)
+            return waygate.layout(path)
         if not path.is_dir() and not (path.is_file() and suffix == ".log"):
             return None
         folder = path if path.is_dir() else path.parent
         visible = [file for file in sorted(folder.iterdir()) if file.is_file() and not file.name.startswith(".")]
         if logs := skyscan.scan_logs([file for file in visible if file.suffix.lower() == ".log"]):
-            return skyscan_parts.layout(path, logs)
-        return waygate_parts.layout(path) if path.is_dir() else None
+            return skyscan.layout(path, logs)
+        return waygate.layout(path) if path.is_dir() else None
 
 
 def _height(entry: PartEntry, layout: Layout) -> float | None:

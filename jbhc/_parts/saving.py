@@ -16,9 +16,10 @@ from jbhc._core.frames import Frames
 from jbhc._core.grid import Grid
 from jbhc._core.scan import SMALL, Scan, pooled
 from jbhc._export import needs
-from jbhc._export.curve_files import write_curve
+from jbhc._export.curves import write_curve
 from jbhc._export.engines import engine_for
 from jbhc._export.exports import EXPORTS, check_form, chosen_exports, file_names
+from jbhc._export.folders import remove
 from jbhc._export.record import write_record
 from jbhc._export.slabs import Images, RowsOfDetector
 from jbhc._export.tiff_stack import Stack
@@ -31,9 +32,8 @@ from jbhc._pipeline.request import Extent
 from jbhc._pipeline.result import Result
 from jbhc._util.integers import divide_up
 from jbhc.io._files.authorship import PARTS_FOLDER
-from jbhc.io._files.output import remove
 from jbhc.io.formats import read_file
-from jbhc.io.summary import scan_summary
+from jbhc.io.opening import scan_summary
 from jbhc.report import windows
 from jbhc.report.drawing import Drawing
 from jbhc.report.html import record_section, verdict_box

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+from jbhc._export.folders import staged
 from jbhc._export.record import write_json
 from jbhc._export.tiff_stack import write_tiff
 from jbhc._pipeline.result import Result
 from jbhc.io._files.authorship import COMPARISON, compared_files
-from jbhc.io._files.output import staged
 from jbhc.report.comparison import comparison
 
 _FORMAT_VERSION = 1  # of comparison.json

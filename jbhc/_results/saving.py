@@ -8,8 +8,8 @@ from jbhc._core.vectors import require_circular
 from jbhc._export import needs
 from jbhc._export.engines import engine_for
 from jbhc._export.exports import check_form, chosen_exports, file_names
-from jbhc._export.nxtomo import write_nxtomo
-from jbhc._export.scan_files import write_plain
+from jbhc._export.folders import check_folder, scratch_for, staged
+from jbhc._export.scan_files import write_nxtomo, write_plain
 from jbhc._export.volume_files import ImageForm
 from jbhc._export.workspace import Workspace, identity_of
 from jbhc._export.writer import Writer, further_files
@@ -17,7 +17,6 @@ from jbhc._parts.correction import JoinedResult
 from jbhc._parts.saving import save_parts
 from jbhc._pipeline.result import Result
 from jbhc._util.errors import InputError
-from jbhc.io._files.output import check_folder, scratch_for, staged
 from jbhc.io.calibrations import calibration_text
 from jbhc.physics import Calibration
 from jbhc.report.calibration import calibration_page

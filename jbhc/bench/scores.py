@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from jbhc._export.folders import BENCH_FILES, check_folder, staged
 from jbhc._util.arrays import HostImage
 from jbhc._util.errors import InputError
 from jbhc._util.version import __version__
 from jbhc.bench.scanning import VERSION
-from jbhc.io._files.output import BENCH_FILES, check_folder, staged
 
 REFERENCE = "true spectrum"  # the label of each part's `best` image
 

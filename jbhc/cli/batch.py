@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from jbhc._export.engines import engine_for
+from jbhc._export.folders import UNFINISHED, check_folder, staged
 from jbhc._export.record import plain_data
 from jbhc._parts.loading import find_layout, load_whole
 from jbhc._pipeline.catalogue import APPLY, Method
@@ -24,7 +25,6 @@ from jbhc._util.progress import progress_bar
 from jbhc._util.version import __version__
 from jbhc.cli.delivery import Delivery, code_identity, warn
 from jbhc.io._files.authorship import MANIFEST, RECORD, Authorship, compared_files, stamps_in
-from jbhc.io._files.output import UNFINISHED, check_folder, staged
 from jbhc.io._files.refusal import about
 from jbhc.io._files.series import holds_frames, inputs_in, largest_series, tiffs_in
 from jbhc.io.formats import default_geometry_file, is_settings_file, scan_files_in

@@ -15,6 +15,8 @@ from jbhc import models, physics
 from jbhc._core.curves import Curve, TableCurve
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
+from jbhc._export.curves import correct_frames
+from jbhc._export.folders import BENCH_FILES, check_folder, check_inputs_survive
 from jbhc._export.record import plain_data
 from jbhc._export.workspace import Workspace
 from jbhc._parts.loading import describe_whole, find_layout, load_whole
@@ -29,9 +31,8 @@ from jbhc._util.errors import InputError, MethodError
 from jbhc.cli.batch import Batch
 from jbhc.cli.choosing import clash_warnings
 from jbhc.cli.delivery import Delivery, warn
-from jbhc.io import correct_frames, load, read_calibration, read_spectrum, read_wedges
+from jbhc.io import load, read_calibration, read_spectrum, read_wedges
 from jbhc.io._files.authorship import compared_files
-from jbhc.io._files.output import BENCH_FILES, check_folder, check_inputs_survive
 from jbhc.io._files.refusal import about
 from jbhc.io.formats import main_file
 from jbhc.physics.materials import named_materials

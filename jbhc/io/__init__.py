@@ -18,9 +18,21 @@ holds the format of those, and `curve_frames` applies a correction curve to a fo
 A new format is one file in `_readers/` and one line in `formats.FORMATS`.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from jbhc.io.calibrations import read_calibration
-from jbhc.io.curve_frames import correct_frames
 from jbhc.io.loading import load
 from jbhc.io.tables import read_spectrum, read_wedges
 
+if TYPE_CHECKING:
+    from jbhc._export.curves import correct_frames
+
 __all__ = ["correct_frames", "load", "read_calibration", "read_spectrum", "read_wedges"]
+
+
+def __getattr__(name: str) -> Any:
+    """`correct_frames` was released under this package. It writes, so it lives with the other writers."""
+    if name != "correct_frames":
+        raise AttributeError(f"module 'jbhc.io' has no attribute {name!r}")
+    return import_module("jbhc._export.curves").correct_frames

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbhc._util.errors import InputError
-from jbhc.io._files.angles import read_angles
+from jbhc.io._files.columns import read_angles
 from jbhc.io._files.refusal import check_format_version, reading
 from jbhc.io._files.text import plain, read_text, simplified
 

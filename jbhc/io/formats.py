@@ -14,20 +14,15 @@ from jbhc.io._files.png import PNG_SUFFIX
 from jbhc.io._files.series import holds_frames, inputs_in
 from jbhc.io._files.tiff import TIFF_SUFFIXES
 from jbhc.io._readers import (
+    arrays,
     data_exchange,
-    hdf5_array,
     helsinki,
-    matlab_array,
     nexus,
     nikon,
     north_star,
-    numpy_array,
     plain,
-    png_array,
     skyscan,
     tescan,
-    tiff_array,
-    tiff_folder,
     waygate,
     zeiss,
 )
@@ -64,14 +59,14 @@ FORMATS = (
     Format(zeiss.read, (".txrm",)),
     Format(data_exchange.read, HDF5_SUFFIXES),
     Format(nexus.read, (".nxs", *HDF5_SUFFIXES)),
-    Format(hdf5_array.read, HDF5_SUFFIXES),
+    Format(arrays.read_hdf5, HDF5_SUFFIXES),
     Format(plain.read, (".npz",)),
-    Format(numpy_array.read, (".npy",), finds_geometry_file=True),
+    Format(arrays.read_numpy, (".npy",), finds_geometry_file=True),
     Format(helsinki.read, (".mat",), finds_geometry_file=True),
-    Format(matlab_array.read, (".mat",), finds_geometry_file=True),
-    Format(tiff_array.read, TIFF_SUFFIXES, finds_geometry_file=True),
-    Format(png_array.read, (PNG_SUFFIX,), finds_geometry_file=True),
-    Format(tiff_folder.read, (_FOLDER,), finds_geometry_file=True),
+    Format(arrays.read_matlab, (".mat",), finds_geometry_file=True),
+    Format(arrays.read_tiff, TIFF_SUFFIXES, finds_geometry_file=True),
+    Format(arrays.read_png_image, (PNG_SUFFIX,), finds_geometry_file=True),
+    Format(arrays.read_folder, (_FOLDER,), finds_geometry_file=True),
 )
 
 

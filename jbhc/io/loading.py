@@ -9,8 +9,7 @@ from jbhc._util.errors import InputError
 from jbhc.io._files.refusal import reading
 from jbhc.io._files.steadying import steadied
 from jbhc.io.counts import as_attenuation
-from jbhc.io.opening import OpenedScan, open_scan
-from jbhc.io.summary import scan_summary, settings_summary
+from jbhc.io.opening import OpenedScan, open_scan, scan_summary, settings_summary
 from jbhc.prepare.alignment import aligned
 
 

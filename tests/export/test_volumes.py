@@ -172,7 +172,7 @@ def test_a_killed_command_carries_on_and_refuses_other_input_or_options(scan_fil
 def test_a_kill_while_the_files_move_in_is_finished(tmp_path):
     (tmp_path / "out").mkdir()
     command = ["correct", nikon_folder(tmp_path / "scan"), "-o", tmp_path / "out", "--method", "fbp"]
-    killed("jbhc.io._files.output", "remove", 1, *command)
+    killed("jbhc._export.folders", "remove", 1, *command)
     assert not (tmp_path / "out/result.json").exists() and run(*command) == 0
     names = {
         "corrected-frames",

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jbhc import InputError
-from jbhc.io._files.angles import read_angles
+from jbhc.io._files.columns import read_angles
 
 WHOLE = np.arange(0, 360, 10)
 UNEVEN = (WHOLE + np.random.default_rng(0).uniform(0, 1, 36)).round(3)

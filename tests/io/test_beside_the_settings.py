@@ -8,7 +8,7 @@ from scanners import NIKON, SKYSCAN, VIEWS, WAYGATE, nikon_folder, scanner_folde
 
 import jbhc
 from jbhc import InputError
-from jbhc._export.scanner_frames import write_scanner_frames
+from jbhc._export.scan_files import write_scanner_frames
 from jbhc.io.loading import describe_file
 
 EVEN = 40.2 + 4 * np.arange(VIEWS + 1)

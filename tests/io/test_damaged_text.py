@@ -10,7 +10,7 @@ from scanners import SETTINGS
 from jbhc import InputError
 from jbhc._results.reuse import read_correction
 from jbhc.io import read_calibration, read_spectrum, read_wedges
-from jbhc.io._files.angles import read_angles
+from jbhc.io._files.columns import read_angles
 from jbhc.io.loading import describe_file
 
 RECORD = {

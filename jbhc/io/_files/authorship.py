@@ -96,13 +96,6 @@ def stamps_of(folder: Path, names: Iterable[str]) -> dict[str, str]:
     return {file: stamp(folder / file) for name in names for file in files_under(folder, name)}
 
 
-def write_manifest(folder: Path, stamps: dict[str, str]) -> None:
-    """It appears whole or not at all."""
-    scratch = folder / f"{MANIFEST}.new"
-    scratch.write_text(json.dumps({"format_version": _FORMAT_VERSION, "stamps": stamps}), encoding="utf-8")
-    scratch.replace(folder / MANIFEST)
-
-
 def compared_files(folder: Path) -> list[str]:
     """The names that an earlier comparison wrote there, by its own record, which comes last."""
     record = _json_in(folder / COMPARISON)

@@ -16,8 +16,7 @@ from jbhc._util.errors import InputError
 from jbhc._util.limits import MOST_VIEWS, check_fits
 from jbhc._util.threads import THREADS
 from jbhc.io._files.contents import stated_tube
-from jbhc.io._files.fields import is_real
-from jbhc.io._files.stored import BoxReader, Stored, axes_of
+from jbhc.io._files.stored import BoxReader, Stored, axes_of, is_real
 from jbhc.io._files.text import simplified
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")

@@ -40,12 +40,6 @@ def read_png(path: Path) -> UInt[np.ndarray, "row column"]:
         return pixels[..., 0]
 
 
-def write_png(path: Path, frame: UInt[np.ndarray, "row column"]) -> None:
-    import imagecodecs
-
-    path.write_bytes(imagecodecs.png_encode(frame))
-
-
 def png_files(paths: Sequence[Path], stated_axes: Sequence[str] | None = None) -> Stored:
     """One frame a file, all in one folder. Only the first is opened now."""
     first = read_png(paths[0])

@@ -6,20 +6,20 @@ any choice of views and rows into boxes.
 
 import abc
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Real
 
 from jbhc._core.frames import Frames, InMemory
 from jbhc._util.arrays import Block, Indices
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_scan_size
-from jbhc.io._files.fields import is_real
 from jbhc.io._files.refusal import reading
 
 FRAME_AXES = ("view", "row", "column")
@@ -168,3 +168,64 @@ class Binary(Stored):
             uncut = read_exactly(file, self.position(index, middle.start), shape_of_read, self.dtype)
             target[...] = uncut[:, *inner]
         return values
+
+
+# Named values out of a binary file, checked.
+
+
+def is_real(dtype: np.dtype) -> bool:
+    """Whether it is a type of float or of integer."""
+    return dtype.kind in "fiu"
+
+
+class Fields:
+    """A mapping from a file, whose missing or mistyped entries are refused by name."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self.values = values
+
+    def array(self, key: str) -> Real[np.ndarray, "..."]:
+        if key not in self.values:
+            raise InputError(f"It has no `{key}`, only {', '.join(self.values) or 'nothing'}; add that key.")
+        array = np.asarray(self.values[key])
+        if not is_real(array.dtype):
+            raise InputError(f"`{key}` holds {array.dtype.name}; it must hold real numbers.")
+        return array
+
+    def number(self, key: str) -> float:
+        array = self.array(key)
+        if array.size != 1:
+            raise InputError(f"`{key}` has shape {array.shape}; it must be one number.")
+        return float(array.item())
+
+
+# NumPy's .npy layout, as a file of its own or within an .npz archive.
+
+
+class NpyHeader(NamedTuple):
+    shape: tuple[int, ...]
+    fortran_order: bool
+    dtype: np.dtype
+
+    @property
+    def data_bytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+
+def npy_header(file: IO[bytes]) -> NpyHeader:
+    """Read the header, which leaves the file at the data."""
+    if np.lib.format.read_magic(file) == (1, 0):
+        return NpyHeader(*np.lib.format.read_array_header_1_0(file))
+    return NpyHeader(*np.lib.format.read_array_header_2_0(file))
+
+
+def npy_frames(path: Path, start: int, stated_axes: Sequence[str] | None) -> Binary:
+    """The array whose header is `start` bytes into the file."""
+    with path.open("rb") as file:
+        file.seek(start)
+        shape, fortran_order, dtype = npy_header(file)
+        data_offset = file.tell()
+    axes = axes_of(shape, dtype, stated_axes)
+    if fortran_order:  # which is C order with the axes reversed
+        return Binary(path, shape[::-1], dtype, axes[::-1], data_offset)
+    return Binary(path, shape, dtype, axes, data_offset)

@@ -7,10 +7,9 @@ from typing import Any
 from jbhc._core.frames import Frames
 from jbhc._util.errors import InputError
 from jbhc.io._files.contents import ArrayChoice, Contents, stated_tube
-from jbhc.io._files.fields import Fields
 from jbhc.io._files.hdf5 import dataset_in, numbers, open_hdf5
 from jbhc.io._files.matlab import frames_of_variable, is_version_73, read_variable, variable_shapes
-from jbhc.io._files.stored import in_memory
+from jbhc.io._files.stored import Fields, in_memory
 
 _STRUCT_NAMES = ("CtDataFull", "CtDataLimited")
 # The parameter that holds each fact.

@@ -17,10 +17,8 @@ from jbhc._core.scan import SMALL
 from jbhc._util.errors import InputError
 from jbhc._util.limits import MOST_VIEWS, check_fits
 from jbhc.io._files.contents import ArrayChoice, Contents, saturation_of
-from jbhc.io._files.fields import Fields
-from jbhc.io._files.npy import NpyHeader, npy_frames, npy_header
 from jbhc.io._files.refusal import check_format_version
-from jbhc.io._files.stored import axes_of, in_memory
+from jbhc.io._files.stored import Fields, NpyHeader, axes_of, in_memory, npy_frames, npy_header
 
 FORMAT_VERSION = 1
 

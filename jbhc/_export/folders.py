@@ -1,8 +1,6 @@
-"""Where output may go, and writing it whole or not at all.
+"""Where output may go, and writing it whole or not at all."""
 
-It is here and not in `jbhc._export` because `jbhc.io.correct_frames` writes a folder too.
-"""
-
+import json
 import os
 import shutil
 import tempfile
@@ -11,15 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from jbhc._util.errors import InputError
-from jbhc.io._files.authorship import (
-    COMPARISON,
-    MANIFEST,
-    RECORD,
-    Authorship,
-    outputs_in,
-    stamps_of,
-    write_manifest,
-)
+from jbhc.io._files.authorship import COMPARISON, MANIFEST, RECORD, Authorship, outputs_in, stamps_of
 
 BENCH_FILES = ("table.md", "table.tex", "scores.csv", "sheet.png", "sheet.pdf")
 # In an output folder: the folder of a job's unfinished work, and how the name of any other scratch folder starts.
@@ -147,3 +137,10 @@ def staged(folder: Path, overwrite: bool, stale: Collection[str] = (), *, stampe
         if stamped:
             add_manifest(stage, folder, stale)
         move_in(stage, folder, overwrite, stale)
+
+
+def write_manifest(folder: Path, stamps: dict[str, str]) -> None:
+    """It appears whole or not at all."""
+    scratch = folder / f"{MANIFEST}.new"
+    scratch.write_text(json.dumps({"format_version": _FORMAT_VERSION, "stamps": stamps}), encoding="utf-8")
+    scratch.replace(folder / MANIFEST)
