@@ -18,9 +18,8 @@ import numpy as np
 from jax.scipy.signal import convolve2d
 from scipy import ndimage
 
-from jbhc._segmentation.masks import eroded, filled
 from jbhc._segmentation.segmentation import reduced_image, segment
-from jbhc._segmentation.shares import material_shares, otsu
+from jbhc._segmentation.shares import eroded, filled, material_shares, otsu
 from jbhc._util.arrays import HostImage, HostMask, ImageLike
 from jbhc._util.errors import InputError
 from jbhc._util.tracing import is_traced, numpy_for

@@ -5,7 +5,7 @@ from common import panels
 from scipy import ndimage
 
 from jbhc import physics
-from jbhc.bench.parts import circle
+from jbhc.bench.kinds import circle
 
 from .canvas import AFTER, BEFORE, label, relative, side_by_side
 from .runs import COLUMNS, remembered

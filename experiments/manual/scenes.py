@@ -4,7 +4,7 @@ import numpy as np
 
 import jbhc
 from jbhc import physics
-from jbhc.bench.parts import circle, rectangle
+from jbhc.bench.kinds import circle, rectangle
 
 from .runs import COLUMNS, Run, remembered
 

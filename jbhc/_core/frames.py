@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jbhc._util.arrays import Block, Frame, Indices
-from jbhc._util.threads import worked_ahead
+from jbhc._util.limits import worked_ahead
 
 # The size of a block, 4 MiB in float32. A larger one takes fewer reads, and more memory.
 RAYS_AT_ONCE = 2**20

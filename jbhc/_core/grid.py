@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbhc._core.offset import field_columns
+from jbhc._core.geometry import field_columns
 from jbhc._core.vectors import AnyGeometry, VectorGeometry
+from jbhc._util.arrays import checked_run
 from jbhc._util.errors import InputError
-from jbhc._util.integers import checked_run
 from jbhc._util.limits import MOST_SIDE
 
 # The most that the field of view may reach towards the source, as a share of its distance. It is chosen: there a point

@@ -1,16 +1,16 @@
 """A source and a detector for each view, in the coordinates of `geometry.py`."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbhc._core import astra_vectors, cil_vectors
+from jbhc._core import other_toolkits
 from jbhc._core.geometry import Geometry, Lines, as_leaf
-from jbhc._core.nearest_circle import nearest_circle
-from jbhc._core.poses import ByView, Poses, poses_of
+from jbhc._core.poses import ByView, Poses, nearest_circle, poses_of
+from jbhc._util.arrays import Indices
 from jbhc._util.errors import InputError
 
 # Joseph's method steps through x or y. At this slope, 45 degrees, a ray still meets every slice that it crosses.
@@ -228,7 +228,7 @@ class VectorGeometry(eqx.Module):
         Raises:
             InputError: If it is of any other type, or as the constructor does.
         """
-        return cls(**astra_vectors.read(description)._asdict())
+        return cls(**other_toolkits.from_astra(description)._asdict())
 
     def to_astra(self) -> dict[str, Any]:
         """Describe the rays to ASTRA, which need not be installed.
@@ -239,7 +239,7 @@ class VectorGeometry(eqx.Module):
         Raises:
             InputError: If the vectors are traced.
         """
-        return astra_vectors.written(self._concrete_poses())
+        return other_toolkits.to_astra(self._concrete_poses())
 
     @classmethod
     def from_cil(cls, description: Any) -> "VectorGeometry":
@@ -254,7 +254,7 @@ class VectorGeometry(eqx.Module):
         Raises:
             InputError: If it is not such a geometry, or as the constructor does.
         """
-        return cls(**cil_vectors.read(description)._asdict())
+        return cls(**other_toolkits.from_cil(description)._asdict())
 
     def to_cil(self) -> Any:
         """Describe the rays to the Core Imaging Library (CIL), which this imports.
@@ -267,7 +267,7 @@ class VectorGeometry(eqx.Module):
             InputError: If CIL is not installed or cannot describe the scan: its cells change size, or it is a parallel
                 beam whose views differ by more than a turn.
         """
-        return cil_vectors.written(self._concrete_poses())
+        return other_toolkits.to_cil(self._concrete_poses())
 
 
 AnyGeometry = Geometry | VectorGeometry
@@ -278,3 +278,50 @@ def require_circular(geometry: AnyGeometry, user: str, remedy: str) -> Geometry:
     if isinstance(geometry, VectorGeometry):
         raise InputError(f"{user} needs a circular Geometry, not a VectorGeometry; {remedy}.")
     return geometry
+
+
+# Some of the views or cells of either kind of geometry. Every point keeps its place in mm.
+
+Kind = TypeVar("Kind", Geometry, VectorGeometry, AnyGeometry)
+
+
+def select_views(geometry: Kind, views: Indices | slice) -> Kind:
+    """These views alone, in this order."""
+    if isinstance(geometry, VectorGeometry):
+        return jax.tree.map(lambda vectors: vectors[views], geometry)
+    return geometry.replace(angles_deg=geometry.angles_deg[views])
+
+
+def select_cells(geometry: Kind, rows: int, columns: int, first_row: float = 0, first_column: float = 0) -> Kind:
+    """So many rows and columns from these on. The first need not be whole, which shifts the detector."""
+    if isinstance(geometry, VectorGeometry):
+        across = first_column + (columns - geometry.columns) / 2
+        down = first_row + (rows - geometry.rows) / 2
+        detector = geometry.detector + across * geometry.column_step
+        if geometry.row_step is not None:
+            detector = detector + down * geometry.row_step
+        return geometry.replace(detector=detector, rows=rows, columns=columns)
+    return geometry.replace(
+        rows=rows,
+        columns=columns,
+        axis_column=geometry.axis_column - first_column,
+        mid_row=geometry.mid_row - first_row,
+    )
+
+
+def binned_cells(geometry: Kind, bin_rows: int, bin_columns: int) -> Kind:
+    """One cell for each whole bin of so many rows and columns, counted from cell (0, 0)."""
+    rows = geometry.rows // bin_rows
+    columns = geometry.columns // bin_columns
+    if isinstance(geometry, VectorGeometry):
+        whole_bins = select_cells(geometry, rows * bin_rows, columns * bin_columns)
+        row_step = None if geometry.row_step is None else geometry.row_step * bin_rows
+        column_step = geometry.column_step * bin_columns
+        return whole_bins.replace(rows=rows, columns=columns, row_step=row_step, column_step=column_step)
+    return geometry.replace(
+        columns=columns,
+        rows=rows,
+        detector_pitch=geometry.detector_pitch * bin_columns,
+        axis_column=np.clip((geometry.axis_column + 0.5) / bin_columns - 0.5, 0, columns - 1),
+        mid_row=(geometry.mid_row - (bin_rows - 1) / 2) / bin_columns,
+    )

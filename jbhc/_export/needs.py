@@ -16,8 +16,7 @@ from jbhc._export.folders import nearest_existing
 from jbhc._radon.fbp.ladder import rows_needed
 from jbhc._radon.fbp.reconstruction import working_bytes
 from jbhc._util.errors import InputError
-from jbhc._util.limits import GIB, available_memory, release_freed_memory
-from jbhc._util.threads import THREADS
+from jbhc._util.limits import GIB, THREADS, available_memory, release_freed_memory
 from jbhc.io._files.refusal import about
 
 _FLOAT32_BYTES = 4

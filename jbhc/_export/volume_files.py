@@ -22,9 +22,8 @@ from jbhc._core.frames import Frames
 from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
 from jbhc._export.tiff_stack import Scale, display_window, write_converted
-from jbhc._util.arrays import Block
+from jbhc._util.arrays import Block, checked_run, divide_up
 from jbhc._util.errors import InputError
-from jbhc._util.integers import checked_run, divide_up
 from jbhc._util.version import __version__
 
 _UINT16_MAX = 2**16 - 1

@@ -1,10 +1,10 @@
 """The `Writer`, which fills a result's folder through its workspace."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from jbhc._core.scan import Scan
 from jbhc._export import needs
 from jbhc._export.curves import write_curve
 from jbhc._export.engines import Engine, Task
-from jbhc._export.exports import EXPORTS, SIXTEEN_BIT
+from jbhc._export.exports import EXPORTS, SIXTEEN_BIT, check_form, chosen_exports, file_names
 from jbhc._export.folders import remove
 from jbhc._export.record import provenance_of, write_record
 from jbhc._export.scan_files import write_geometry_file
@@ -25,8 +25,8 @@ from jbhc._export.workspace import Workspace, parts_left
 from jbhc._methods.base import Maps
 from jbhc._pipeline.catalogue import Method
 from jbhc._pipeline.result import Result
+from jbhc._util.arrays import alike, fingerprint
 from jbhc._util.errors import InputError
-from jbhc._util.fingerprint import alike, fingerprint
 from jbhc._util.progress import progress_bar
 from jbhc.io._files.authorship import MAPS
 from jbhc.prepare.reduction import cropped
@@ -36,6 +36,30 @@ _PROGRESS_LABELS = {"views": "correcting", "second views": "correcting", "slices
 # A resumed job repeats its fit. If the corrected projections then differ by more than this share of their norm, the
 # earlier work would leave a seam, and is thrown away. It is chosen to lie well above float32's rounding.
 _SEAM_TOLERANCE = 1e-4
+
+
+class Plan(NamedTuple):
+    """What will be written. `disk` is in bytes."""
+
+    exports: list[str]
+    disk: int
+    file_names: list[str]
+
+    @classmethod
+    def of(
+        cls, scan: Scan, grid: Grid, all_slices: bool, asked: Iterable[str] | None, extras: list[str], form: ImageForm
+    ) -> "Plan":
+        """For a scan that is cropped and binned. `asked` are the user's exports, and `extras` the `further_files`."""
+        rows = needs.rows_written(scan, grid, all_slices)
+        exports = chosen_exports(asked, scan, rows)
+        check_form(form, exports)
+        disk = needs.disk_bytes(scan, form.region(grid).shape, rows, exports + extras)
+        return cls(exports, disk, file_names(exports + extras))
+
+    def check(self, workspace: Workspace, overwrite: bool, inputs: Collection[Path]) -> None:
+        """Refuse a place where these files would replace what they must not, or would not fit."""
+        workspace.check_output(overwrite, inputs, self.file_names)
+        needs.check_disk(workspace.output, self.disk - workspace.bytes_held)
 
 
 def further_files(source: Maps | Method | None, water: float | None) -> list[str]:

@@ -25,7 +25,7 @@ from jbhc._radon.projectors.fast import fastest_operator
 from jbhc._segmentation.regions import Space
 from jbhc._util.arrays import HostImage, HostSinogram, HostVector, SinogramLike
 from jbhc.models import Glare, Linear, Scanner, Scatter
-from jbhc.models.glare import less_stray
+from jbhc.models.stray import less_stray
 from jbhc.prepare.air import noise_level
 from jbhc.prepare.reduction import reduced, survey
 

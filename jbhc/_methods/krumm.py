@@ -17,12 +17,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from jbhc._core.offset import field_columns
+from jbhc._core.geometry import field_columns
 from jbhc._methods._shared.linearisation import add_correction
 from jbhc._methods.base import Job, Outcome
 from jbhc._radon.projectors.fast import Radon
-from jbhc._segmentation.levels import find_materials, grouped
-from jbhc._segmentation.patches import flat_pixels
+from jbhc._segmentation.levels import find_materials, flat_pixels, grouped
 from jbhc._segmentation.shares import isodata, material_shares
 from jbhc._util.arrays import HostImage, HostSinogram, HostVector
 from jbhc._util.errors import InputError

@@ -12,8 +12,13 @@ and the choice of k are jbhc's.
 import numpy as np
 
 from jbhc._methods._shared.customisation import Customisation
-from jbhc._methods._shared.mac_family import linearised_outcome, solve_and_refine, spectrum_barrier, spectrum_step
-from jbhc._methods._shared.mac_fidelity import data_fidelity
+from jbhc._methods._shared.mac_family import (
+    data_fidelity,
+    linearised_outcome,
+    solve_and_refine,
+    spectrum_barrier,
+    spectrum_step,
+)
 from jbhc._methods._shared.mac_priors import WAVELET_TOLERANCE, coarse_start, fit_with_wavelet_l1
 from jbhc._methods.base import Job, Outcome
 from jbhc._util.errors import InputError

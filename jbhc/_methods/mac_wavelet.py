@@ -9,8 +9,7 @@ Gu and Dogandzic (2013) propose such a penalty in their conclusion; its form and
 """
 
 from jbhc._methods._shared.customisation import Customisation
-from jbhc._methods._shared.mac_family import linearised_outcome
-from jbhc._methods._shared.mac_fidelity import data_fidelity
+from jbhc._methods._shared.mac_family import data_fidelity, linearised_outcome
 from jbhc._methods._shared.mac_priors import coarse_start, fit_with_wavelet_l1
 from jbhc._methods.base import Job, Outcome
 from jbhc.objective import Wavelet

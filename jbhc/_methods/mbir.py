@@ -11,9 +11,14 @@ neighbouring pixels, with weights g_jk by inverse distance and the q-GGMRF poten
 import numpy as np
 
 from jbhc._methods._shared.customisation import Customisation
-from jbhc._methods._shared.mbir_family import TOLERANCE, corrected_projections, diagonally_scaled_step, neighbour_prior
 from jbhc._methods._shared.statistics import statistical_weights
-from jbhc._methods._shared.two_materials import find_two_materials
+from jbhc._methods._shared.two_materials import (
+    TOLERANCE,
+    corrected_projections,
+    diagonally_scaled_step,
+    find_two_materials,
+    neighbour_prior,
+)
 from jbhc._methods.base import Job, Outcome
 from jbhc.objective import NonNegative, Unknowns, WeightedLeastSquares
 from jbhc.solvers import BarrierNewton

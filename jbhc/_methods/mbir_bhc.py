@@ -26,9 +26,15 @@ from jbhc import physics
 from jbhc._methods._shared.customisation import Customisation
 from jbhc._methods._shared.flattening import flattened_fbp
 from jbhc._methods._shared.linearisation import matching_scale
-from jbhc._methods._shared.mbir_family import TOLERANCE, corrected_projections, diagonally_scaled_step, neighbour_prior
 from jbhc._methods._shared.statistics import statistical_weights, stiffness
-from jbhc._methods._shared.two_materials import NOTHING_DENSE, find_two_materials
+from jbhc._methods._shared.two_materials import (
+    NOTHING_DENSE,
+    TOLERANCE,
+    corrected_projections,
+    diagonally_scaled_step,
+    find_two_materials,
+    neighbour_prior,
+)
 from jbhc._methods.base import Job, Outcome
 from jbhc._radon.projectors.direct import DirectRadon
 from jbhc._util.errors import InputError

@@ -8,7 +8,7 @@ import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -25,36 +25,25 @@ from jbhc._export.slabs import Images, RowsOfDetector
 from jbhc._export.tiff_stack import Stack
 from jbhc._export.volume_files import ImageForm
 from jbhc._export.workspace import Workspace, identity_of
-from jbhc._export.writer import Writer, further_files
+from jbhc._export.writer import Plan, Writer, further_files
 from jbhc._parts.correction import JoinedResult
 from jbhc._parts.joining import joined, seen_from
 from jbhc._pipeline.request import Extent
 from jbhc._pipeline.result import Result
-from jbhc._util.integers import divide_up
+from jbhc._util.arrays import divide_up
 from jbhc.io._files.authorship import PARTS_FOLDER
 from jbhc.io.formats import read_file
 from jbhc.io.opening import scan_summary
 from jbhc.report import windows
-from jbhc.report.drawing import Drawing
+from jbhc.report.drawing import Drawing, Row, sheet
 from jbhc.report.html import record_section, verdict_box
 from jbhc.report.images import before_and_after
-from jbhc.report.markup import bullets, document, heading, picture, table, warnings_box
-from jbhc.report.numbers import percent
-from jbhc.report.sheet import Row, sheet
+from jbhc.report.markup import bullets, document, heading, percent, picture, table, warnings_box
 
 # Of a small scan or a survey, in float32, that each further part keeps in memory: as loaded, prepared and corrected,
 # their samples, and what its rays are solved with.
 _BYTES_A_RAY = 4 * 10
 _FURTHER_SLABS = 2  # that `joined` holds beside those of `reconstruct`
-
-
-class Plan(NamedTuple):
-    """What will be written. `rows` are each part's detector rows, and `disk` is in bytes."""
-
-    rows: list[range]
-    exports: list[str]
-    disk: int
-    file_names: list[str]
 
 
 def plan_for(
@@ -65,10 +54,9 @@ def plan_for(
     extras: list[str],
     form: ImageForm,
 ) -> Plan:
-    """For scans that are cropped and binned. `asked` are the user's exports, and `extras` the `further_files`."""
+    """As `Plan.of`."""
     grid = extent.grid
-    grids = [grid if heights is None else seen_from(heights[index], grid) for index in range(len(scans))]
-    rows = [needs.rows_written(scan, own, extent.slices is None) for scan, own in zip(scans, grids, strict=True)]
+    rows = _rows_written(scans, heights, extent)
     fewest = int(np.argmin([len(run) for run in rows]))
     exports = chosen_exports(asked, scans[fewest], rows[fewest])
     check_form(form, exports)
@@ -80,7 +68,13 @@ def plan_for(
         disk -= (len(scans) - 1) * image_bytes
     images = [name for name in exports if EXPORTS[name].is_image] + extras
     names = [name for name in file_names(images) if not name.startswith("corrected")]
-    return Plan(rows, exports, disk, [*names, PARTS_FOLDER])
+    return Plan(exports, disk, [*names, PARTS_FOLDER])
+
+
+def _rows_written(scans: Sequence[Scan], heights: Sequence[float] | None, extent: Extent) -> list[range]:
+    """Each part's detector rows."""
+    grids = [extent.grid if heights is None else seen_from(heights[index], extent.grid) for index in range(len(scans))]
+    return [needs.rows_written(scan, own, extent.slices is None) for scan, own in zip(scans, grids, strict=True)]
 
 
 def bytes_of_further_parts(scans: Sequence[Scan]) -> int:
@@ -132,9 +126,8 @@ def save_parts(
     workspace = Workspace(path)
     heights = result.placing.heights if result.placing else None
     plan = plan_for(scans, heights, result.extent, export, further_files(result.summary().maps, hounsfield), form)
-    workspace.check_output(overwrite, files_of(scans), plan.file_names)
+    plan.check(workspace, overwrite, files_of(scans))
     memory_limit = needs.memory_limit(max_memory)
-    needs.check_disk(path, plan.disk - workspace.bytes_held)
 
     summary = result.summary()
     settings = {"method": summary.method, **summary.options, "export": plan.exports, "hounsfield": hounsfield}
@@ -156,7 +149,7 @@ def _write_outputs(writer: Writer, result: JoinedResult) -> None:
     workspace = writer.workspace
     corrected = [part.corrected_scan for part in result.parts]
     heights = result.placing.heights if result.placing else None
-    rows = plan_for(corrected, heights, result.extent, (), [], ImageForm()).rows
+    rows = _rows_written(corrected, heights, result.extent)
     writer.discard_work_of_another_fit(pooled(corrected), is_volume=True)
     if workspace["placing"] and not np.allclose(workspace["placing"], heights or 0, rtol=0):
         workspace.start_again(workspace["identity"])

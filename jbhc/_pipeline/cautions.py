@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jbhc._core.offset import field_columns
+from jbhc._core.geometry import field_columns
 from jbhc._core.scan import Scan
 from jbhc._methods._evidence.verdict import second_opinion
 from jbhc._methods.base import Job, Outcome

@@ -11,10 +11,11 @@ import jax
 
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan, check_on_host
+from jbhc._core.vectors import VectorGeometry
 from jbhc._methods._shared.customisation import Customisation
 from jbhc._methods.base import Findings, Job, Outcome
 from jbhc._pipeline.assessment import Baseline, assess
-from jbhc._pipeline.catalogue import TWO_ENERGIES, Method
+from jbhc._pipeline.catalogue import METHODS, TWO_ENERGIES, Method
 from jbhc._pipeline.cautions import all_warnings
 from jbhc._pipeline.judgement import judged
 from jbhc._pipeline.options import CUSTOMISATION
@@ -22,7 +23,7 @@ from jbhc._pipeline.own_outcome import own_outcome
 from jbhc._pipeline.registry import method_for
 from jbhc._pipeline.request import Extent, Request, chosen_by_options
 from jbhc._pipeline.result import Result
-from jbhc._pipeline.vector_scans import check_geometry_suits, for_assessment
+from jbhc._radon.fbp.reconstruction import on_circle
 from jbhc._util.errors import InputError
 from jbhc._util.programs import make_room_for_programs
 from jbhc.prepare.options import Preparation
@@ -218,3 +219,24 @@ def _shared_options(request: Request, extent: Extent) -> dict[str, Any]:
         "window": request.window,
         "preparation": request.preparation,
     }
+
+
+# What the pipeline does differently for a scan with vectors for each view.
+
+
+def check_geometry_suits(method: Method, scan: Scan) -> None:
+    """Only a method that solves for the image can follow any rays. The others end in FBP."""
+    if isinstance(scan.geometry, VectorGeometry) and not method.model_based:
+        iterative = ", ".join(name for name, record in METHODS.items() if record.model_based)
+        raise InputError(
+            f"The method {method.name} rests on FBP, which needs a circular Geometry. "
+            f"With a VectorGeometry use one of {iterative}."
+        )
+
+
+def for_assessment(job: Job, corrected: Scan) -> tuple[Job, Scan]:
+    """Both on the nearest circle, since the metrics and the checks of a result compare it with FBP."""
+    if not isinstance(job.scan.geometry, VectorGeometry):
+        return job, corrected
+    scan = on_circle(job.scan)
+    return replace(job, scan=scan), scan if corrected is job.scan else on_circle(corrected)

@@ -2,8 +2,8 @@
 
 import math
 
+from jbhc._core.geometry import field_columns
 from jbhc._core.grid import Grid
-from jbhc._core.offset import field_columns
 from jbhc._core.scan import SMALL, Scan
 from jbhc._methods.auto_tv.state import around_the_part
 from jbhc._pipeline.catalogue import Method

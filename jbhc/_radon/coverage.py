@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbhc._core.geometry import Geometry
+from jbhc._core.geometry import LEFT, Geometry, is_offset, long_side, side_widths
 from jbhc._core.grid import Grid
-from jbhc._core.offset import LEFT, is_offset, long_side, side_widths
 from jbhc._core.vectors import require_circular
 from jbhc._util.arrays import HostVector
 

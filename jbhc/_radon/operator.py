@@ -11,12 +11,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jbhc._core.grid import Grid
-from jbhc._core.selection import select_views
-from jbhc._core.vectors import AnyGeometry, require_circular
+from jbhc._core.vectors import AnyGeometry, require_circular, select_views
 from jbhc._radon.primitives import with_zeros_after
-from jbhc._util.arrays import Image, ImageLike, Indices, Scalar, Sinogram, SinogramLike
+from jbhc._util.arrays import Image, ImageLike, Indices, Scalar, Sinogram, SinogramLike, divide_up
 from jbhc._util.errors import InputError
-from jbhc._util.integers import divide_up
 from jbhc._util.programs import kept_jit
 from jbhc._util.tracing import is_traced
 

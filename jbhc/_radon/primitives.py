@@ -14,8 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 from scipy.sparse import csc_array, csr_array
 
-from jbhc._util.arrays import Indices
-from jbhc._util.integers import divide_up
+from jbhc._util.arrays import Indices, divide_up
 
 # 3 x 64, which the usual numbers of threads divide. A larger multiple would suit more of them, and pad more.
 _SHARED_MULTIPLE = 192

@@ -7,12 +7,11 @@ from jbhc._core.scan import Scan
 from jbhc._core.vectors import require_circular
 from jbhc._export import needs
 from jbhc._export.engines import engine_for
-from jbhc._export.exports import check_form, chosen_exports, file_names
 from jbhc._export.folders import check_folder, scratch_for, staged
 from jbhc._export.scan_files import write_nxtomo, write_plain
 from jbhc._export.volume_files import ImageForm
 from jbhc._export.workspace import Workspace, identity_of
-from jbhc._export.writer import Writer, further_files
+from jbhc._export.writer import Plan, Writer, further_files
 from jbhc._parts.correction import JoinedResult
 from jbhc._parts.saving import save_parts
 from jbhc._pipeline.result import Result
@@ -93,17 +92,13 @@ def save(
 
     scan = item.scan
     workspace = Workspace(path)
-    rows = needs.rows_written(scan, item.grid, all_slices=item.options["slices"] is None)
-    exports = chosen_exports(export, scan, rows)
-    check_form(form, exports)
-    extras = exports + further_files(item.maps, hounsfield)
-    workspace.check_output(overwrite, scan.origin.files, file_names(extras))
+    plan = Plan.of(scan, item.grid, item.options["slices"] is None, export, further_files(item.maps, hounsfield), form)
+    plan.check(workspace, overwrite, scan.origin.files)
     memory_limit = needs.memory_limit(max_memory)
-    needs.check_disk(path, needs.disk_bytes(scan, form.region(item.grid).shape, rows, extras) - workspace.bytes_held)
 
-    settings = {"method": item.method, **item.options, "export": exports, "hounsfield": hounsfield, **vars(form)}
+    settings = {"method": item.method, **item.options, "export": plan.exports, "hounsfield": hounsfield, **vars(form)}
     with engine_for(scheduler) as engine, workspace.opened(identity_of(scan, settings), overwrite):
-        Writer(workspace, engine, exports, hounsfield, memory_limit, progress, form).write(item)
+        Writer(workspace, engine, plan.exports, hounsfield, memory_limit, progress, form).write(item)
 
 
 def _save_scan(scan: Scan, path: Path, overwrite: bool) -> None:

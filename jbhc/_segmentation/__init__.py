@@ -4,7 +4,5 @@ segmentation  `segment`, on which `auto`, `auto-tv`, the verdict and the metrics
 regions       Cuts an image at its edges
 bands         An image as a sum of soft bands of grey
 levels        Groups grey levels into materials; `find_materials` does so for the papers' methods, which need a count
-patches       The flat patches that `find_materials` starts from
-shares        Thresholds, and how much of each material every pixel holds
-masks         Erosion, and the filling of holes
+shares        Thresholds and masks, and how much of each material every pixel holds
 """

@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Int
 from scipy import ndimage
 
-from jbhc._segmentation.masks import eroded
-from jbhc._segmentation.shares import steepness
+from jbhc._segmentation.shares import eroded, steepness
 from jbhc._util.arrays import HostImage, HostMask, HostVector
 
 BLUR = 1.3  # pixels; the least that quietens FBP's ringing and the aliasing of its views

@@ -13,7 +13,7 @@ from jbhc._pipeline.registry import method_for
 from jbhc._util.arrays import HostImage
 from jbhc._util.errors import InputError, MethodError
 from jbhc._util.progress import progress_bar
-from jbhc.bench.parts import KINDS, Kind
+from jbhc.bench.kinds import KINDS, Kind
 from jbhc.bench.scanning import SCANS, check_choices, name_of, specimen
 from jbhc.bench.scores import REFERENCE, Score, Scores
 from jbhc.bench.specimens import Specimen

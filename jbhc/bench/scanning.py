@@ -24,7 +24,7 @@ from jbhc._radon.fbp.inverse import fbp
 from jbhc._util.arrays import HostSinogram
 from jbhc._util.errors import InputError
 from jbhc._util.version import __version__
-from jbhc.bench.parts import DRAWS, Kind, Part
+from jbhc.bench.kinds import DRAWS, Kind, Part
 from jbhc.bench.specimens import Specimen, least_squares
 
 VERSION = 1

@@ -1,7 +1,6 @@
 """The `jbhc` command.
 
-process    `main`, and the exit status
-cache      Compiled code on disk
+process    `main`, the exit status, and compiled code on disk
 arguments  The flags and their help, without importing JAX
 choosing   The methods that a command names, the user's own among them
 commands   One function a subcommand

@@ -37,7 +37,7 @@ from jbhc.io._files.refusal import about
 from jbhc.io.formats import main_file
 from jbhc.physics.materials import named_materials
 from jbhc.prepare import Preparation
-from jbhc.report.numbers import label, percent
+from jbhc.report.markup import label, percent
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 _ANY_RESULT = ("report.html", "result.json")  # its other files depend on the scan, and are checked once that is read

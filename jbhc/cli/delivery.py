@@ -10,10 +10,9 @@ from typing import Any
 from jbhc._core.scan import Scan
 from jbhc._export import needs
 from jbhc._export.engines import engine_for
-from jbhc._export.exports import check_form, chosen_exports, file_names
 from jbhc._export.volume_files import ImageForm
 from jbhc._export.workspace import Workspace, identity_of
-from jbhc._export.writer import Writer, further_files
+from jbhc._export.writer import Plan, Writer, further_files
 from jbhc._parts.correction import JoinedResult, check_method, extents, run_on_parts
 from jbhc._parts.saving import bytes_of_further_parts, files_of, identity_of_parts, plan_for, write_parts
 from jbhc._parts.scans import Parts
@@ -28,8 +27,8 @@ from jbhc.io._files.authorship import PARTS_FOLDER
 from jbhc.io._files.refusal import about
 from jbhc.physics import Calibration
 from jbhc.report.calibration import summary
+from jbhc.report.markup import label, percent
 from jbhc.report.materials import material_lines
-from jbhc.report.numbers import label, percent
 
 
 def warn(warnings: list[str]) -> None:
@@ -142,10 +141,9 @@ class Delivery:
         resized = [request.preparation.resized(scan) for scan in parts.scans]
         (first, *_), extent = extents(parts, request, parts.heights)
         plan = plan_for(resized, parts.heights, extent, self.export, further_files(method, self.hounsfield), self.form)
-        workspace.check_output(self.overwrite, files_of(parts.scans), plan.file_names)
+        plan.check(workspace, self.overwrite, files_of(parts.scans))
         held = fit_bytes(method, resized[0], first.whole) + bytes_of_further_parts(parts.scans)
         memory = needs.check_memory(parts.scans[0], resized[0], first.grid, held, memory_limit)
-        needs.check_disk(self.output, plan.disk - workspace.bytes_held)
         self.say(
             f"A scan in {len(resized)} parts needs {needs.gib(plan.disk)} of disk and about "
             f"{needs.gib(memory.least)} of memory, and will use up to {needs.gib(memory.most)}."
@@ -159,23 +157,19 @@ class Delivery:
         resized = request.preparation.resized(scan)
         extent = request.extent(resized.geometry)
         grid = extent.grid
-        rows = needs.rows_written(resized, grid, extent.slices is None)
-        exports = chosen_exports(self.export, resized, rows)
-        check_form(self.form, exports)
-        extras = exports + further_files(method, self.hounsfield)
-        workspace.check_output(self.overwrite, scan.origin.files, file_names(extras))
-        shape = self.form.region(grid).shape
-        disk = needs.disk_bytes(resized, shape, rows, extras)
+        extras = further_files(method, self.hounsfield)
+        plan = Plan.of(resized, grid, extent.slices is None, self.export, extras, self.form)
+        plan.check(workspace, self.overwrite, scan.origin.files)
 
         memory_of_fit = fit_bytes(method, resized, extent.whole)
         least_memory, most_memory = needs.check_memory(scan, resized, grid, memory_of_fit, memory_limit)
-        needs.check_disk(self.output, disk - workspace.bytes_held)
         if grid.slices:
+            shape = self.form.region(grid).shape
             self.say(
-                f"A volume of {' x '.join(map(str, shape))} needs {needs.gib(disk)} of disk and about "
+                f"A volume of {' x '.join(map(str, shape))} needs {needs.gib(plan.disk)} of disk and about "
                 f"{needs.gib(least_memory)} of memory, and will use up to {needs.gib(most_memory)}."
             )
-        return exports
+        return plan.exports
 
     def _summarise(self, result: Result) -> None:
         self.say(f"{result.scan.name}: {result.method}, {result.status}")

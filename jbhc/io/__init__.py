@@ -7,13 +7,11 @@
 | `description` | What the user states, as keywords or in a geometry file |
 | `formats` | The table of formats, which sends a path to its reader |
 | `_readers/` | One file a format; `_files/` holds what they share |
-| `opening` | The file's facts and the user's, made into a geometry |
+| `opening` | The file's facts and the user's, made into a geometry, and described as plain data |
 | `counts` | From stored values to log attenuation |
 | `loading` | `load` itself, which makes the `Scan` and aligns it |
-| `parts` | `load_parts`, which does that for each part of a scan in several |
 
-Beside them, `summary` describes a scan as plain data, `tables` reads spectra, wedges and angles, `calibrations`
-holds the format of those, and `curve_frames` applies a correction curve to a folder of frames.
+Beside them, `tables` reads spectra and wedges, and `calibrations` holds the format of those.
 
 A new format is one file in `_readers/` and one line in `formats.FORMATS`.
 """

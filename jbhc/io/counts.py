@@ -22,7 +22,7 @@ from jbhc.io._files.refusal import reading
 from jbhc.io._files.series import image_files, images_in
 from jbhc.io._files.stored import in_memory
 from jbhc.io.formats import read_file
-from jbhc.prepare.faults import with_bow_tie_named
+from jbhc.prepare.detector_faults import with_bow_tie_named
 from jbhc.prepare.fields import averaged_fields
 from jbhc.prepare.flat_field import FlatFielded, clipping_level
 from jbhc.prepare.plausibility import LARGEST_ATTENUATION, SCALED_ATTENUATION, Shadow, apparent_quantity

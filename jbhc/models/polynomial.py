@@ -74,3 +74,14 @@ class TwoMaterialPolynomial(eqx.Module):
     def __call__(self, paths: Float[ArrayLike, "2 *ray"]) -> Rays:
         """The log attenuation of rays with these line integrals of the light and the dense material."""
         return two_material_polynomial(paths, self.coefficients, self.powers)
+
+
+# The monochromatic model.
+
+
+class Linear(eqx.Module):
+    """y = p: no beam hardening, as ordinary reconstruction assumes. It has no parameters."""
+
+    def __call__(self, paths: Rays) -> Rays:
+        """The log attenuation y, which is the line integrals p themselves."""
+        return paths

@@ -14,11 +14,10 @@ from jbhc._util.arrays import Rays, ScalarLike, Sinogram, SinogramLike
 from jbhc._util.errors import InputError
 from jbhc._util.programs import kept_jit
 from jbhc.models.blur import Blur
-from jbhc.models.glare import Glare, less_stray
 from jbhc.models.inversion import invert
-from jbhc.models.linear import Linear
-from jbhc.models.scatter import FIXED_POINT_STEPS, Scatter
+from jbhc.models.polynomial import Linear
 from jbhc.models.signal import with_stray
+from jbhc.models.stray import FIXED_POINT_STEPS, Glare, Scatter, less_stray
 
 _LEAST_DISCRIMINANT = 0.01  # where a precorrection bends the data back on themselves, its inverse stays finite
 _PRIMARY_STEPS = 3  # each leaves about a tenth of the error in the scatter

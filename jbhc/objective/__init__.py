@@ -6,24 +6,23 @@ data             Data terms
 constraints      Terms that keep the unknowns physical
 variation        Priors on the image's gradient
 composite        Terms g(K x), whose g is one of the `penalties`; `generalised_variation` is such a term
-parts            Penalties on any unknown, joint total variation, and a dictionary
+any_unknown      Penalties on any unknown, joint total variation, and a dictionary
 piecewise        Priors for a few uniform materials, seen from few directions
 denoisers        Denoisers as priors
 neighbours       Priors on neighbouring pixels and on material labels
 wavelets         Wavelet transforms, and sparsity in them
-hessian          Second derivatives
+hessian          Second derivatives, and Taylor remainders
 check            Autodiff against finite differences
 operator_checks  Checks of an adjoint and of a proximal operator
 testing          All the checks that suit a term, a model or an operator, in one line
-taylor           Taylor remainders
-findings         What a check returns
-differences      The finite differences behind the checks
+differences      What a check returns, and the finite differences behind it
 
 A new term is a function of a `Prediction`, a `Composite`, or a subclass of `Term`, `Squares`, `NonSmooth` or `Barrier`,
 and can live outside the package. One that ships goes in the file of its kind, with an example in
 test_every_derivative.py.
 """
 
+from jbhc.objective.any_unknown import ConvolutionalDictionary, JointTotalVariation, On
 from jbhc.objective.check import check_derivatives
 from jbhc.objective.composite import Composite, GroupSparsity
 from jbhc.objective.constraints import (
@@ -37,16 +36,14 @@ from jbhc.objective.constraints import (
 )
 from jbhc.objective.data import LeastSquares, Poisson, WeightedLeastSquares
 from jbhc.objective.denoisers import RED, PlugAndPlay
-from jbhc.objective.findings import Check
+from jbhc.objective.differences import Check
 from jbhc.objective.generalised_variation import TotalGeneralisedVariation
-from jbhc.objective.hessian import dense_hessian, hessian_vector_product
+from jbhc.objective.hessian import dense_hessian, hessian_vector_product, taylor_remainders
 from jbhc.objective.neighbours import QGGMRF, LabelPrior, ThresholdCoupling
 from jbhc.objective.objective import Objective
 from jbhc.objective.operator_checks import check_prox, check_transpose
-from jbhc.objective.parts import ConvolutionalDictionary, JointTotalVariation, On
 from jbhc.objective.penalties import L0, L1, L21, Ball, Box, Nuclear, Penalty
 from jbhc.objective.piecewise import DirectionalTotalVariation, Discreteness, RegionFlatness
-from jbhc.objective.taylor import taylor_remainders
 from jbhc.objective.term import NonSmooth, Prediction, Squares, Term, Unknowns
 from jbhc.objective.testing import assert_sound
 from jbhc.objective.variation import Huber, SmoothTotalVariation, TotalVariation

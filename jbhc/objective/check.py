@@ -12,8 +12,7 @@ from jbhc._util.arrays import HostVector, Scalar
 from jbhc._util.errors import InputError
 from jbhc._util.tracing import in_float64
 from jbhc.objective.denoisers import DenoiserPrior
-from jbhc.objective.differences import Derivative, Flattened, differentiate
-from jbhc.objective.findings import Check, Finding
+from jbhc.objective.differences import Check, Derivative, Finding, Flattened, differentiate
 from jbhc.objective.objective import Objective
 from jbhc.objective.term import term_name
 

@@ -11,7 +11,7 @@ from jbhc._util.arrays import Image, ImageLike, Scalar, Sinogram
 from jbhc._util.errors import InputError
 from jbhc._util.tracing import in_float64
 from jbhc.models import Linear
-from jbhc.objective.findings import Check, Finding
+from jbhc.objective.differences import Check, Finding
 from jbhc.objective.objective import Objective
 from jbhc.objective.penalties import Penalty
 from jbhc.objective.term import NonSmooth, Unknowns, term_name

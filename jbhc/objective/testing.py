@@ -13,7 +13,7 @@ from jbhc._util.errors import InputError
 from jbhc.models import Linear
 from jbhc.objective.check import check_derivatives
 from jbhc.objective.composite import SplitTerm
-from jbhc.objective.findings import Check, Finding
+from jbhc.objective.differences import Check, Finding
 from jbhc.objective.objective import Objective, with_own_unknowns
 from jbhc.objective.operator_checks import check_prox, check_transpose
 from jbhc.objective.penalties import Penalty

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbhc._core.scan import Scan
-from jbhc._core.selection import select_cells, select_views
-from jbhc._core.vectors import AnyGeometry
+from jbhc._core.vectors import AnyGeometry, select_cells, select_views
 from jbhc._util.arrays import HostSinogram, Sinogram, broadcasts
 from jbhc._util.errors import InputError
 from jbhc._util.tracing import is_traced, numpy_for

@@ -9,6 +9,7 @@ plausibility         The steps that only check it
 axis_order           The check for swapped views, rows and columns
 air, defects, rings  What the steps find, as functions of a sinogram
 faults, consistency  Movement, drift and a wrong geometry; and what the views say of each other
+detector_faults      A gap between tiles, and a bow-tie filter
 zingers              Frames whose zingers are found and repaired as they are read
 cleaning             Frames that are repaired as they are read
 reduction            Cropping, binning and thinning
@@ -19,9 +20,8 @@ fields               One flat and one dark from many frames, without the spoilt 
 flat_field           From counts to log attenuation
 alignment            Sets a scan's centre of rotation, rotation direction and detector tilt
 axis                 Finds the first two, by `opposite_rays` or else by `half_turn`
-tilt, turning        Find the third, and undo it
+tilt                 Finds the third, and undoes it
 pairing              Which rays were measured from both ends
-glimpses             The few rows and views that all this reads
 
 A new step is one function in `steps.py` and one line in `STEPS`. If it can be switched off, it also has a field in
 `Preparation`.
@@ -37,7 +37,7 @@ from jbhc.prepare.options import Preparation
 from jbhc.prepare.preparation import prepared
 from jbhc.prepare.reduction import binned, cropped
 from jbhc.prepare.rings import suppress_rings
-from jbhc.prepare.turning import unrolled
+from jbhc.prepare.tilt import unrolled
 
 __all__ = [
     "Preparation",

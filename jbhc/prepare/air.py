@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from jbhc._core.geometry import Geometry
-from jbhc._core.offset import long_side
+from jbhc._core.geometry import Geometry, long_side
 from jbhc._radon.coverage import is_half_field
 from jbhc._util.arrays import HostSinogram, HostVector, Indices
 

@@ -11,7 +11,7 @@ from itertools import permutations
 import numpy as np
 from jaxtyping import Float
 
-from jbhc._core.offset import is_offset
+from jbhc._core.geometry import is_offset
 from jbhc._core.scan import Scan
 from jbhc._core.vectors import VectorGeometry
 from jbhc._radon.coverage import missing_wedge

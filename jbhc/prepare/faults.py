@@ -17,11 +17,13 @@ from scipy import ndimage
 
 from jbhc._core.frames import Derived
 from jbhc._core.geometry import Geometry
-from jbhc._core.scan import SHADOW, Scan
-from jbhc._util.arrays import Block, Frame, HostVector, Indices
-from jbhc._util.integers import divide_up
+from jbhc._core.scan import Scan
+from jbhc._util.arrays import Block, HostVector, Indices, divide_up
 from jbhc.prepare.alignment import CentreWarning, DirectionWarning
 from jbhc.prepare.consistency import Basis, Plane
+from jbhc.prepare.detector_faults import (
+    gap_warning,
+)
 from jbhc.prepare.options import Preparation
 from jbhc.prepare.reduction import row_peaks, row_scan, with_views
 
@@ -51,11 +53,6 @@ _WIDEST_FAN_DEG = 70
 _TRIALS = 48
 _REFINEMENTS = 8  # each halves the spacing of the trials
 
-_LEAST_GAP = 0.75  # columns; sound scans read up to 0.6
-_ROUNDING = 1e-4  # of the views' range; steps that change less do not change
-_WALL_REACH = 3  # columns, by which a nearly centred wall's two sides may differ
-_GAP_AGREEMENT = 0.5  # of the steps' signs, from -1 to 1
-_BOW_TIE = 0.75  # of the beam in the middle, at both sides of the shadow; a lab's cone alone falls to about 0.85
 
 _LOBES = 3  # of the Lanczos kernel, as is usual
 _STATE_IT = "(jbhc info shows what is stated)"
@@ -103,7 +100,7 @@ def check_faults(scan: Scan, preparation: Preparation) -> Scan:
         np.arange(0, geometry.views, divide_up(geometry.views, _MOST_VIEWS)), divide_up(geometry.columns, _COLUMNS)
     )
     line = row_scan(with_views(scan, sample.views), row)
-    if warning := _gap(line.sinogram, geometry.axis_column):
+    if warning := gap_warning(line.sinogram, geometry.axis_column):
         return _named(scan, "gap", warning)
     plane = _binned(line, sample.binning)
     if not plane.views.var() > 0:
@@ -416,55 +413,4 @@ def _with_vertical_movement_named(scan: Scan) -> Scan:
         "movement",
         f"The part or the source moved up or down by about {size:.0f} rows during the scan, so edges are doubled. Fix "
         "the part firmly, let the tube warm up, and scan again.",
-    )
-
-
-def _gap(views: Frame, centre: float) -> str | None:
-    """Across a gap of w columns, the step between two columns is 1 + w times the steps beside it, in every view.
-
-    What all views share is left out, since a wall that is centred on the axis makes such a step too.
-    """
-    varying = ndimage.gaussian_filter1d(views - views.mean(0), len(views) / _COLUMNS * 2, axis=0, output=float)
-    steps = np.moveaxis(np.lib.stride_tricks.sliding_window_view(np.diff(varying), 5, axis=1), -1, 0)
-    own, beside = steps[2], np.delete(steps, 2, 0)
-    size, sizes_beside = np.abs(own).mean(0), np.abs(beside).mean(1) + 1e-30
-    products = own * (steps[1] + steps[3])
-    agreement = products.sum(0) / (np.abs(products).sum(0) + 1e-30)
-    is_inside = sizes_beside.min(0) > sizes_beside.max(0) / 3  # and not at an edge, with little to one side
-    widths = (
-        is_inside
-        * (agreement > _GAP_AGREEMENT)
-        * (size > max(size.mean(), _ROUNDING * np.ptp(views)))
-        * (size / sizes_beside.max(0) - 1)
-    )
-    column = int(widths.argmax()) + 2
-    # A wall that is nearly centred makes a sharp step on the other side of the axis too.
-    from_mirror = np.abs(np.arange(len(size)) + 2.5 - (2 * centre - column - 0.5))
-    is_sharp = (size > size[column - 2] / 2) & (size > 2 * ndimage.median_filter(size, 15))
-    if abs(column - centre) > 2 * _WALL_REACH and is_sharp[from_mirror <= _WALL_REACH].any():
-        return None
-    if widths.max() < _LEAST_GAP * max(1, views.shape[1] / _COLUMNS / 2):
-        return None
-    return (
-        f"The shadow jumps between columns {column} and {column + 1}, as it does across a gap "
-        "between a detector's tiles. Export the frames with the gap filled in, or insert columns of NaN there."
-    )
-
-
-def with_bow_tie_named(scan: Scan, open_beam: Frame) -> Scan:
-    """Warn if the flat field, less the dark, falls away to both sides within the shadow, and not up and down."""
-    rows, columns = open_beam.shape
-    across = ndimage.median_filter(np.median(open_beam, 0), max(1, columns // 16), mode="nearest")
-    peaks = np.nan_to_num(scan.sample, posinf=0, neginf=0).reshape(-1, columns).mean(0)
-    in_shadow = np.flatnonzero(peaks - peaks.min() >= SHADOW * np.ptp(peaks))
-    share = across[in_shadow[[0, -1]]].max() / (across.max() or np.nan)
-    along = np.median(open_beam, 1)
-    is_round = 1 - along[[0, -1]].max() / (along.max() or np.nan) > (1 - share) * min(1, rows / columns) ** 2 / 2
-    if not share < _BOW_TIE or (is_round and rows >= _LEAST_COLUMNS):
-        return scan
-    return scan.changed(
-        warning=f"The flat field falls to {share:.0%} at both sides of the shadow, as behind a bow-tie filter. "
-        "If there is one, the beam is harder there, which jbhc does not model, so do not trust a gradual change "
-        "towards the rim.",
-        steps={"bow_tie": True},
     )

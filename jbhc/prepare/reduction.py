@@ -5,13 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from jbhc._core.frames import RAYS_AT_ONCE, Frames, Selected, of_views
-from jbhc._core.geometry import Geometry
-from jbhc._core.offset import field_columns, is_offset
+from jbhc._core.geometry import Geometry, field_columns, is_offset
 from jbhc._core.scan import Scan
-from jbhc._core.selection import binned_cells, select_cells, select_views
-from jbhc._util.arrays import Block, HostVector, Indices
+from jbhc._core.vectors import binned_cells, select_cells, select_views
+from jbhc._util.arrays import Block, HostVector, Indices, checked_run, divide_up
 from jbhc._util.errors import InputError
-from jbhc._util.integers import checked_run, divide_up
 
 # The size of a survey: 16 MiB of voxels and 32 MiB of rays in float32. It is chosen: a larger one shows finer detail to
 # a method, which then takes longer and needs more memory.

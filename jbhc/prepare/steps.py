@@ -7,8 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jbhc._core.geometry import Geometry
-from jbhc._core.offset import LEFT, is_offset, long_side, side_widths
+from jbhc._core.geometry import LEFT, Geometry, is_offset, long_side, side_widths
 from jbhc._core.scan import Scan
 from jbhc._radon.coverage import coverage, is_half_field
 from jbhc._util.arrays import Frame

@@ -22,8 +22,7 @@ from jbhc._core.frames import Derived, spread
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
 from jbhc._core.vectors import VectorGeometry
-from jbhc._util.arrays import Block, HostRays, HostVector, Indices
-from jbhc._util.integers import divide_up
+from jbhc._util.arrays import Block, HostRays, HostVector, Indices, divide_up
 from jbhc.prepare.defects import Lines, finite_rays, repair_rays
 
 Verdicts = Bool[np.ndarray, " candidate"]

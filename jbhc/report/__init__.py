@@ -3,16 +3,15 @@
 Each public picture is a Matplotlib `Figure`, made without pyplot or any global state. A notebook shows it, and
 `savefig` writes it. All take their regions from `Result.regions`, so they show where the metrics were measured.
 
-html, comparison  The page of one result, and that of several methods
-calibration       The page of a calibration
-batch             The page and the table of a batch
-images, sections  One slice before and after; a volume before and after
-plots             The graphs
-materials         The figures and the maps of a calibrated correction
-sheet, windows    Where images go on a picture, and the greys that they are shown in
-drawing           What a picture shows, apart from how it is drawn
-svg, figures      Drawing it for a page; and as a `Figure`, which alone imports Matplotlib
-markup, numbers   Pieces of HTML, and metrics as text
+html, comparison    The page of one result, and that of several methods
+calibration         The page of a calibration
+batch               The page and the table of a batch
+images, plots       A slice and a volume before and after; the graphs
+materials           The figures and the maps of a calibrated correction
+windows             The grey windows that images are shown in
+drawing, rendering  What a picture shows and where; and drawing that with Matplotlib
+figures             The public pictures
+markup              Pieces of HTML, and metrics as text
 
 A new picture is a function from a `Result` to a `Drawing`, and one line in `html._pictures`.
 """

@@ -19,8 +19,7 @@ from jbhc.io._files.authorship import RECORD
 from jbhc.io._files.stored import FRAME_AXES
 from jbhc.io._files.tiff import tiff_stack
 from jbhc.report import windows
-from jbhc.report.markup import bullets, document
-from jbhc.report.numbers import label, percent
+from jbhc.report.markup import bullets, document, label, percent
 
 REFUSED = "refused"
 FAILED = "failed"

@@ -8,10 +8,9 @@ from scipy import ndimage
 from jbhc._util.arrays import HostVector
 from jbhc.physics import Calibration
 from jbhc.physics.calibration import ReferenceFit
-from jbhc.report.drawing import COLOURS, Drawing, Graph, Series
+from jbhc.report.drawing import COLOURS, Drawing, Graph, Row, Series, sheet
 from jbhc.report.markup import bullets, document, heading, picture, table, warnings_box
 from jbhc.report.plots import LEFT, PAIR_HEIGHT, PALETTE, RIGHT
-from jbhc.report.sheet import Row, sheet
 from jbhc.report.windows import Window, thumbnail
 
 _SPECTRUM_BANDS = 30  # the fit does not resolve single lines, so they are spread over bands of a few keV

@@ -9,9 +9,8 @@ from jbhc import metrics
 from jbhc._pipeline.result import Result
 from jbhc._util.arrays import HostImage, HostMask
 from jbhc.report import plots, windows
-from jbhc.report.markup import document, heading, picture, table, warnings_box
-from jbhc.report.numbers import percent
-from jbhc.report.sheet import Row, sheet
+from jbhc.report.drawing import Row, sheet
+from jbhc.report.markup import document, heading, percent, picture, table, warnings_box
 from jbhc.report.windows import Window
 
 _PANELS_PER_ROW = 3

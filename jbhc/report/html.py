@@ -8,11 +8,9 @@ from jbhc._core.scan import Scan
 from jbhc._pipeline.result import Result
 from jbhc._util.version import __version__
 from jbhc.report import plots
-from jbhc.report.images import before_and_after
-from jbhc.report.markup import as_text, bullets, document, heading, picture, table, warnings_box
+from jbhc.report.images import before_and_after, sections
+from jbhc.report.markup import as_text, bullets, document, heading, label, percent, picture, table, warnings_box
 from jbhc.report.materials import materials_section
-from jbhc.report.numbers import label, percent
-from jbhc.report.sections import sections
 
 
 class _VerdictBox(NamedTuple):

@@ -8,8 +8,8 @@ from jbhc._pipeline.result import Result
 from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc._util.arrays import HostImage
 from jbhc.report import windows
+from jbhc.report.drawing import Row, sheet
 from jbhc.report.markup import heading, picture, table
-from jbhc.report.sheet import Row, sheet
 
 # Each key of a material's figures, with its name and its unit. The key + "_uncertainty" has its uncertainty.
 _QUANTITIES = {

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, PyTree
 from jbhc._util.arrays import Image, Scalar
 from jbhc._util.errors import InputError
 from jbhc.objective import Barrier, NonSmooth, Objective
+from jbhc.objective.any_unknown import On
 from jbhc.objective.composite import SplitTerm
 from jbhc.objective.denoisers import DenoiserPrior
 from jbhc.objective.objective import with_own_unknowns
-from jbhc.objective.parts import On
 from jbhc.objective.term import Paths, TermLike, term_name
 from jbhc.solvers.numerics import add_scaled, depends_on
 

@@ -17,8 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jbhc._util.arrays import HostVector
-from jbhc._util.fingerprint import alike, fingerprint
+from jbhc._util.arrays import HostVector, alike, fingerprint
 
 # "total" and each term's value by name, at the start and after each iteration.
 Records = list[dict[str, float]]

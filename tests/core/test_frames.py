@@ -5,7 +5,7 @@ import pytest
 
 from jbhc._core.frames import InMemory, Mapped
 from jbhc._util.errors import InputError
-from jbhc._util.threads import THREADS, worked_ahead
+from jbhc._util.limits import THREADS, worked_ahead
 
 
 def test_work_keeps_its_order_stays_little_ahead_and_leaves_no_thread():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from jbhc._segmentation.masks import eroded, filled
+from jbhc._segmentation.shares import eroded, filled
 
 
 def blobs(shape):

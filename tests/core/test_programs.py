@@ -12,9 +12,9 @@ import pytest
 
 import jbhc
 from jbhc import Grid
-from jbhc._util import program_store
+from jbhc._util import programs
 from jbhc._util.programs import keep_programs_in, kept_jit
-from jbhc.cli import cache
+from jbhc.cli import process
 from jbhc.models import Glare
 
 traces = []
@@ -35,7 +35,7 @@ def restart(tmp_path, monkeypatch):
         keep_programs_in(folder)
         traces.clear()
 
-    monkeypatch.setattr(program_store, "_source_changed_since_start", lambda: False)
+    monkeypatch.setattr(programs, "_source_changed_since_start", lambda: False)
     forget()
     yield forget
     keep_programs_in(None)
@@ -70,7 +70,7 @@ def test_whatever_a_trace_can_see_makes_another_program(restart):
 
 
 def test_other_source_or_flags_make_another_program(restart, monkeypatch, tmp_path):
-    monkeypatch.setattr(program_store, "_SOURCE", tmp_path)
+    monkeypatch.setattr(programs, "_SOURCE", tmp_path)
     for source, flag in [("a = 1", "0"), ("a = 2", "0"), ("a = 2", "1")]:
         (tmp_path / "module.py").write_text(source)
         monkeypatch.setenv("XLA_SOME_FLAG", flag)
@@ -80,9 +80,9 @@ def test_other_source_or_flags_make_another_program(restart, monkeypatch, tmp_pa
 
 
 def test_nothing_is_kept_once_the_source_was_edited(monkeypatch, tmp_path):
-    monkeypatch.setattr(program_store, "_SOURCE", tmp_path)
+    monkeypatch.setattr(programs, "_SOURCE", tmp_path)
     (tmp_path / "module.py").write_text("a = 1")
-    assert program_store._source_changed_since_start()
+    assert programs._source_changed_since_start()
 
 
 def test_code_of_ones_own_is_never_kept(restart, tmp_path):
@@ -119,8 +119,8 @@ def test_it_can_be_differentiated(restart):
 def test_a_new_process_runs_what_calls_lapack_or_came_from_jaxs_cache(tmp_path):
     script = """
 import pathlib, sys, jax, numpy as np
-from jbhc._util import program_store, programs
-program_store._source_changed_since_start = lambda: False
+from jbhc._util import programs
+programs._source_changed_since_start = lambda: False
 jax.config.update("jax_compilation_cache_dir", sys.argv[1])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
@@ -155,13 +155,13 @@ def test_a_long_run_of_corrections_forgets_compiled_code_in_time(casting, monkey
 
 
 def test_the_commands_cache_is_private_and_bounded_for_all_hosts(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "_root", lambda: tmp_path)
-    monkeypatch.setattr(cache, "_MOST_BYTES", 25)
+    monkeypatch.setattr(process, "_root", lambda: tmp_path)
+    monkeypatch.setattr(process, "_MOST_BYTES", 25)
     for age, host in enumerate(["programs", "one", "another"]):
         (tmp_path / host).mkdir()
         (tmp_path / host / "a-cache").write_bytes(bytes(10))
         os.utime(tmp_path / host / "a-cache", (100 - age,) * 2)
-    cache._prune()
+    process._prune()
     assert {path.parent.name for path in tmp_path.glob("*/*")} == {"programs", "one"}
     (tmp_path / "programs").chmod(0o777)
-    assert cache._private_folder("programs").stat().st_mode & 0o777 == 0o700
+    assert process._private_folder("programs").stat().st_mode & 0o777 == 0o700

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from jbhc.report.drawing import Box, Drawing, Graph, Series
+from jbhc.report.drawing import Box, Drawing, Graph, Row, Series, sheet
 from jbhc.report.rendering import as_figure, as_png
-from jbhc.report.sheet import Row, sheet
 from jbhc.report.windows import Window
 
 

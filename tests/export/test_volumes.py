@@ -101,7 +101,7 @@ def test_a_quick_look_reads_only_the_rows_that_it_needs(scan_file, volume, large
         return read(frames, views, rows)
 
     monkeypatch.setattr("jbhc.prepare.cleaning._RANGE_VIEWS", 4)
-    monkeypatch.setattr("jbhc.prepare.glimpses._TILT_VIEWS", (8, 8))
+    monkeypatch.setattr("jbhc.prepare.alignment._TILT_VIEWS", (8, 8))
     monkeypatch.setattr(Binary, "read", counted)
     assert run("correct", scan_file, "-o", tmp_path / "out", *LINEAR, "--slices", "20:23") == 0
     assert np.median(rows_read) < CONE.views / 4 and rows_read[20] >= CONE.views

@@ -9,8 +9,7 @@ from scipy import ndimage
 
 import jbhc
 from jbhc import Geometry, Grid
-from jbhc._radon.fbp import fourier as fourier_inverse
-from jbhc._radon.fbp import sectors
+from jbhc._radon.fbp import fourier, sectors
 from jbhc._radon.fbp.feldkamp import VolumeInverse, VolumePlan
 from jbhc._radon.fbp.filtering import ViewFilter
 from jbhc._radon.fbp.points import PointInverse
@@ -54,7 +53,7 @@ def assert_alike(fast, direct, geometry):
     ids=["parallel", "golden angle", "fan", "short and shuffled", "offset"],
 )
 def test_a_plane_by_the_fourier_slice_theorem(geometry):
-    inverse = fourier_inverse.FourierInverse(ViewFilter(geometry, "ramp"), GRID)
+    inverse = fourier.FourierInverse(ViewFilter(geometry, "ramp"), GRID)
     assert_alike(
         lambda views: np.asarray(applied(inverse, views)),
         lambda views: np.asarray(jbhc.fbp(views, geometry, GRID)),
@@ -80,9 +79,9 @@ def test_the_fast_forms_are_chosen_only_for_large_scans():
     def fan(size, views, rows=1):
         return Geometry(np.arange(views) * 360 / views, size, 100 / size, 100, 200, rows=rows)
 
-    assert fourier_inverse.is_faster(fan(2048, 2880), Grid(2048, 50 / 2048))
-    assert not fourier_inverse.is_faster(fan(2048, 180), Grid(2048, 50 / 2048))
-    assert not fourier_inverse.is_faster(fan(256, 360), Grid(256, 50 / 256))
+    assert fourier.is_faster(fan(2048, 2880), Grid(2048, 50 / 2048))
+    assert not fourier.is_faster(fan(2048, 180), Grid(2048, 50 / 2048))
+    assert not fourier.is_faster(fan(256, 360), Grid(256, 50 / 256))
     for size, has_lattice in ((128, False), (1024, True)):
         geometry = fan(size, size * 45 // 32, rows=32)
         plan = VolumePlan.of(ViewFilter(geometry, "ramp"), Grid(size, 50 / size, 32), geometry.field_radius)

@@ -4,7 +4,6 @@ Each file builds on those above it:
 
     resolution      The reduced scans on which a correction is fitted and weighed
     weighing        Whether to apply it: the `Evidence`
-    artifact_left   What the finished image still has
-    invented_edges  Edges that only the corrected image has
+    artifact_left   What the finished image still has, and edges that only it has
     verdict         What it all means to the user
 """

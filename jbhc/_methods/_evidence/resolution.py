@@ -3,10 +3,10 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from jbhc._core.offset import field_columns
+from jbhc._core.geometry import field_columns
 from jbhc._methods.base import Job
 from jbhc._radon.coverage import coverage
-from jbhc._util.integers import divide_up
+from jbhc._util.arrays import divide_up
 
 
 class _Size(NamedTuple):

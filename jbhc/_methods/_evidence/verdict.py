@@ -3,8 +3,7 @@
 import math
 
 from jbhc._core.scan import Scan
-from jbhc._methods._evidence.artifact_left import ArtifactLeft
-from jbhc._methods._evidence.invented_edges import invented_edges
+from jbhc._methods._evidence.artifact_left import ArtifactLeft, invented_edges
 from jbhc._methods._evidence.resolution import working_job
 from jbhc._methods._evidence.weighing import Evidence, weigh
 from jbhc._methods.base import Job

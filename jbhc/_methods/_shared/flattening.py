@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from jbhc._methods._shared.two_materials import TwoMaterials
 from jbhc._methods.base import Job
-from jbhc._segmentation.patches import flat_pixels
+from jbhc._segmentation.levels import flat_pixels
 from jbhc._util.arrays import HostImage, HostMask, Scalar
 from jbhc.solvers import BarrierNewton, Solution, solve
 

@@ -9,17 +9,19 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from jbhc._core.geometry import field_columns
 from jbhc._core.grid import Grid
-from jbhc._core.offset import field_columns
 from jbhc._methods._shared.customisation import Customisation
 from jbhc._methods._shared.mac_family import (
+    Fidelity,
+    blurred_fbp,
+    data_fidelity,
     negativity_weight,
     solve_and_refine,
     spectrum_barrier,
     spectrum_step,
     starting_model,
 )
-from jbhc._methods._shared.mac_fidelity import Fidelity, blurred_fbp, data_fidelity
 from jbhc._methods.base import Job
 from jbhc.objective import NegativityPenalty, NonNegative, SmoothTotalVariation, Unknowns, Wavelet, WaveletL1
 from jbhc.objective.term import TermLike

@@ -19,7 +19,6 @@ A new effect of the scanner goes in `models.Scanner`, its parameter in `model`, 
     user_terms  What the user's own terms see
     correction  Solving each ray under a model, filling starved ones, and finding the blur
     outcome     From the fit on a reduced scan to the corrected whole one
-    parts       One fit for a scan in parts
 """
 
 from jbhc._methods.auto.method import auto as auto

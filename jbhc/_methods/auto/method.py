@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbhc._core.offset import field_columns
+from jbhc._core.geometry import field_columns
 from jbhc._core.scan import SHADOW
 from jbhc._methods._evidence import verdict
 from jbhc._methods._evidence.weighing import Evidence, weigh

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import ndimage
 
+from jbhc._core.geometry import field_columns
 from jbhc._core.grid import Grid
-from jbhc._core.offset import field_columns
 from jbhc._core.scan import SHADOW, Scan
 from jbhc._core.vectors import VectorGeometry
 from jbhc._methods.auto.model import BlindModel

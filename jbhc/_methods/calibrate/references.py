@@ -22,9 +22,8 @@ from jbhc._methods.auto.rounds import Estimate, alternate, measured_blur_mm
 from jbhc._methods.base import Job
 from jbhc._methods.calibrate.model import GLARE_WIDTHS, SCATTER_WIDTHS, RayGroups, ScannerModel
 from jbhc._radon.projectors.direct import DirectRadon
-from jbhc._segmentation.masks import eroded
 from jbhc._segmentation.segmentation import Segmentation, segment
-from jbhc._segmentation.shares import steepness
+from jbhc._segmentation.shares import eroded, steepness
 from jbhc._util.arrays import HostImage, HostSinogram, HostVector, Sinogram
 from jbhc._util.programs import kept_jit
 from jbhc.models import Blur

@@ -6,8 +6,7 @@ electron density follow as in SIRZ (Azevedo and others 2016), by interpolation b
 
     method        The steps in their order, the checks and the uncertainty. Start here
     registration  Bringing the second scan's rays onto the first's
-    basis         Solving each ray for the two amounts
-    maps          From their images to the three results, with less noise
+    basis         Solving each ray for the two amounts, and from their images to the three results
 """
 
 from jbhc._methods.two_energies.method import two_energies as two_energies

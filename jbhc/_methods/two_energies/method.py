@@ -19,8 +19,7 @@ from jbhc._methods._shared.known import typical_depth
 from jbhc._methods.auto.method import starvation_warnings
 from jbhc._methods.auto.outcome import noise_amplification
 from jbhc._methods.base import Job, Outcome
-from jbhc._methods.two_energies.basis import BASIS, Basis, Combined
-from jbhc._methods.two_energies.maps import Chemistry
+from jbhc._methods.two_energies.basis import BASIS, Basis, Chemistry, Combined
 from jbhc._methods.two_energies.registration import Move, found_move, on_first_rays
 from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc._segmentation.segmentation import segment

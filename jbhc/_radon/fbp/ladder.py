@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 
 from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid
-from jbhc._util.integers import divide_up
+from jbhc._util.arrays import divide_up
 
 # The slices of a band, which are the lanes of its look-ups. More share each index, and need more rungs.
 BAND_SLICES = 32

@@ -20,8 +20,7 @@ from jbhc._radon.fbp.inverse import fbp
 from jbhc._radon.fbp.ladder import BAND_SLICES, Ladder, rows_needed
 from jbhc._radon.fbp.sectors import VIEWS_AT_ONCE, Sectors, most_sector_views
 from jbhc._radon.fbp.truncation import continued, continued_geometry
-from jbhc._util.arrays import Block, HostImage, HostVector, Indices
-from jbhc._util.integers import divide_up
+from jbhc._util.arrays import Block, HostImage, HostVector, Indices, divide_up
 
 # The size of a block of views. A larger one takes fewer calls, and more memory. Each call takes its working memory anew
 # from the system, which for large slices costs a quarter as much as a sector does; so a block grows with the volume.

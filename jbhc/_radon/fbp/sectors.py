@@ -21,8 +21,7 @@ from jaxtyping import Array, Float, Int
 from jbhc._core.geometry import Geometry
 from jbhc._radon.coverage import coverage
 from jbhc._radon.primitives import cubic_weights, in_even_shares, index_and_share, runs_beside, written_out
-from jbhc._util.arrays import Scalar, VectorLike
-from jbhc._util.integers import divide_up
+from jbhc._util.arrays import Scalar, VectorLike, divide_up
 
 # The views that are added in one pass over the voxels. More save passes, and their tables leave the cache.
 VIEWS_AT_ONCE = 4

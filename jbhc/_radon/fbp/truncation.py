@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from jbhc._core.geometry import Geometry
-from jbhc._core.offset import LEFT, long_side
-from jbhc._core.selection import select_cells
+from jbhc._core.geometry import LEFT, Geometry, long_side
+from jbhc._core.vectors import select_cells
 from jbhc._radon.coverage import is_half_field
 from jbhc._util.arrays import HostSinogram
 

@@ -27,8 +27,7 @@ from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid
 from jbhc._radon.primitives import Taps, between_samples, index_and_share, sum_in_turn, take, with_adjoint
 from jbhc._radon.projectors.direct import Crossings, crossings
-from jbhc._util.arrays import Indices
-from jbhc._util.integers import divide_up
+from jbhc._util.arrays import Indices, divide_up
 
 # The most pixels that a ray may move sideways in a step. At 1, each view near a diagonal would be worked on twice, for
 # its steep rays and for the others. Up to this the error against exact chords is the same to a few parts in 1000.

@@ -11,8 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jbhc._core.grid import Grid
-from jbhc._core.selection import select_views
-from jbhc._core.vectors import AnyGeometry
+from jbhc._core.vectors import AnyGeometry, select_views
 from jbhc._radon.operator import Operator, check_not_swapped, guarded
 from jbhc._radon.projectors.direct import DirectRadon
 from jbhc._radon.projectors.fast import Radon

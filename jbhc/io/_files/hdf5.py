@@ -13,8 +13,7 @@ import h5py
 import numpy as np
 
 from jbhc._util.errors import InputError
-from jbhc._util.limits import MOST_VIEWS, check_fits
-from jbhc._util.threads import THREADS
+from jbhc._util.limits import MOST_VIEWS, THREADS, check_fits
 from jbhc.io._files.contents import stated_tube
 from jbhc.io._files.stored import BoxReader, Stored, axes_of, is_real
 from jbhc.io._files.text import simplified

@@ -12,8 +12,7 @@ import numpy as np
 import tifffile
 
 from jbhc._util.errors import InputError
-from jbhc._util.limits import check_fits
-from jbhc._util.threads import THREADS
+from jbhc._util.limits import THREADS, check_fits
 from jbhc.io._files.refusal import reading
 from jbhc.io._files.stored import FRAME_AXES, Binary, Box, BoxReader, Stored, axes_of, read_exactly
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Int, PyTree
 from jbhc._util.arrays import Flag, ImageLike, Scalar, ScalarLike
 from jbhc._util.errors import InputError
 from jbhc.objective import NonSmooth, Objective, Wavelet, WaveletSparsity
-from jbhc.objective.parts import On, array_at, with_array_at
+from jbhc.objective.any_unknown import On, array_at, with_array_at
 from jbhc.objective.term import Paths, Unknowns
 from jbhc.objective.wavelets import as_wavelet
 from jbhc.solvers.block import Block, Part, Point, Problem, joined, names_in_part, total_value

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jbhc._util.arrays import Flag, Scalar
 from jbhc._util.errors import InputError
 from jbhc.objective import Bounds, Box, NonNegative
-from jbhc.objective.parts import On, array_at, with_array_at
+from jbhc.objective.any_unknown import On, array_at, with_array_at
 from jbhc.objective.term import TermLike, term_name
 from jbhc.solvers.block import Block, Part, Point, Problem, total_value
 from jbhc.solvers.linesearch import MOST_HALVINGS, SUFFICIENT_DECREASE, curvature_at_start

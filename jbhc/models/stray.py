@@ -1,4 +1,4 @@
-"""Veiling glare: signal that the detector records far from where it arrived."""
+"""Signal that is recorded away from its ray: veiling glare and scatter."""
 
 from typing import Any
 
@@ -11,8 +11,45 @@ from jaxtyping import Array, Float
 
 from jbhc._util.arrays import ScalarLike, Sinogram, SinogramLike, VectorLike
 from jbhc._util.programs import kept_jit
-from jbhc.models.halos import View, each_halo, summed_halos, summed_response
 from jbhc.models.signal import with_stray
+
+# Gaussian blurs of one view, mirrored at the detector's edges: what veiling glare and scatter share.
+#
+# A blur with mirrored edges is a product in the cosine transform:
+#
+#     blur(view) = idct(R dct(view)),    R(f) = exp(-2 pi^2 w^2 |f|^2)
+#
+# R is the blur's frequency response, w its standard deviation in detector cells, and f the frequency in cycles per
+# cell.
+
+View = Float[Array, "*row column"]
+
+
+def responses(widths: VectorLike, view: View) -> Float[Array, "blur *row column"]:
+    """R of each blur. The view gives only the shape and the precision."""
+    frequencies_by_axis = [jnp.arange(size) / (2 * size) for size in view.shape]
+    frequencies = jnp.meshgrid(*frequencies_by_axis, indexing="ij")
+    squared_frequency = jnp.asarray(sum(frequency**2 for frequency in frequencies))
+    exponents = -2 * jnp.pi**2 * jnp.tensordot(widths**2, squared_frequency, axes=0)
+    return jnp.exp(exponents).astype(view.dtype)
+
+
+def each_halo(widths: VectorLike, view: View) -> Float[Array, "blur *row column"]:
+    """blur_i(view) for each i."""
+    return jax.vmap(idctn)(responses(widths, view) * dctn(view))
+
+
+def summed_response(amounts: VectorLike, widths: VectorLike, view: View) -> View:
+    """sum_i amounts_i R_i."""
+    return jnp.tensordot(amounts.astype(view.dtype), responses(widths, view), axes=1)
+
+
+def summed_halos(amounts: VectorLike, widths: VectorLike, view: View) -> View:
+    """sum_i amounts_i blur_i(view)."""
+    return idctn(dctn(view) * summed_response(amounts, widths, view))
+
+
+# Veiling glare: signal that the detector records far from where it arrived.
 
 # The share of a ray's signal that is kept however much stray signal the model claims. It is chosen: a lower one
 # corrects darker rays in full, and amplifies their noise more.
@@ -111,3 +148,72 @@ class Glare(eqx.Module):
     def remove(self, measured: SinogramLike) -> Sinogram:
         """The primary beam's log attenuation, from the measured one. Each ray keeps at least 5% of its signal."""
         return jnp.asarray(less_stray(jnp.sum(self.amounts), measured, self.stray(measured)))
+
+
+# Photons that the part scatters onto the detector.
+
+# Each step multiplies the error by about ten times the sum of the amounts. The count trades that error against time.
+FIXED_POINT_STEPS = 12
+
+
+def _source(view: View) -> View:
+    """-e T ln T."""
+    return view * jnp.exp(1 - view)
+
+
+class Scatter(eqx.Module):
+    """Scatter from the part, as wide blurs of where it arises.
+
+        T = T_primary + sum_i s_i blur_i(-e T ln T)
+
+    T is the measured transmission, and T_primary what it would be without scatter. A ray scatters in proportion to
+    the matter that it meets, -ln T, and what it scatters must get out, T. Euler's number e makes that product peak
+    at 1. Air scatters nothing, which is how this differs from `Glare`.
+
+    The methods take and return sinograms of shape (view, column) or (view, row, column).
+
+    Attributes:
+        amounts: s, the most that each blur adds as a share of the open beam, shape (blur,).
+        widths: The standard deviation of each Gaussian blur in detector cells, shape (blur,).
+    """
+
+    amounts: VectorLike = eqx.field(converter=jnp.asarray)
+    widths: VectorLike = eqx.field(converter=jnp.asarray)
+
+    def binned(self, factor: float) -> "Scatter":
+        """The same scatter, on a detector whose cells are `factor` times as wide."""
+        return Scatter(self.amounts, np.asarray(self.widths) / np.float32(factor))
+
+    def halos(self, view: View) -> Float[Array, "blur *row column"]:
+        """blur_i(-e T ln T) for each i, from the measured log attenuation of one view."""
+        return each_halo(self.widths, _source(view))
+
+    @kept_jit
+    def stray(self, measured: SinogramLike) -> Sinogram:
+        """sum_i s_i blur_i(-e T ln T), the transmission that is scatter, from the measured log attenuation.
+
+        It is smooth, so a coarse scan gives it too.
+        """
+
+        def stray_in_view(view: View) -> View:
+            return summed_halos(self.amounts, self.widths, _source(view))
+
+        return jax.lax.map(stray_in_view, jnp.asarray(measured))
+
+    @kept_jit
+    def __call__(self, primary: SinogramLike) -> Sinogram:
+        """Add scatter: the measured log attenuation, from the primary beam's.
+
+        T stands on both sides of the class's equation, so it is found by fixed-point iteration from T_primary.
+        """
+
+        start = jnp.asarray(primary)
+
+        def fixed_point_step(_: int, measured: Sinogram) -> Sinogram:
+            return with_stray(start, 1.0, self.stray(measured))
+
+        return jax.lax.fori_loop(0, FIXED_POINT_STEPS, fixed_point_step, start)
+
+    def remove(self, measured: SinogramLike) -> Sinogram:
+        """The primary beam's log attenuation, from the measured one. Each ray keeps at least 5% of its signal."""
+        return jnp.asarray(less_stray(0.0, measured, self.stray(measured)))
