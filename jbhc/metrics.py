@@ -20,7 +20,7 @@ from scipy import ndimage
 
 from jbhc._segmentation.segmentation import reduced_image, segment
 from jbhc._segmentation.shares import eroded, filled, material_shares, otsu
-from jbhc._util.arrays import HostImage, HostMask, ImageLike
+from jbhc._util.arrays import ImageLike, NumpyImage, NumpyMask
 from jbhc._util.errors import InputError
 from jbhc._util.tracing import is_traced, numpy_for
 
@@ -48,7 +48,7 @@ _LEAST_HOST = 0.1  # of all matter's sum of greys; a wide haze in the air holds 
 _SNR_REACH = 2  # pixels on each side of the centre, for the 5 a side of Lifton (2017)
 
 
-def body(image: ImageLike) -> HostMask:
+def body(image: ImageLike) -> NumpyMask:
     """The pixels that are brighter than air, by Otsu's threshold.
 
     Args:
@@ -62,7 +62,7 @@ def body(image: ImageLike) -> HostMask:
     return smooth > otsu(smooth.ravel())
 
 
-def regions(image: HostImage) -> tuple[HostMask, HostMask]:
+def regions(image: NumpyImage) -> tuple[NumpyMask, NumpyMask]:
     """Where to measure a corrected image that may show several materials.
 
     Args:
@@ -88,7 +88,7 @@ def regions(image: HostImage) -> tuple[HostMask, HostMask]:
     return host, solid
 
 
-def cupping(image: ImageLike, region: HostMask | None = None) -> float:
+def cupping(image: ImageLike, region: NumpyMask | None = None) -> float:
     """How much darker a material's core is than its rim: 100 (rim - core) / rim.
 
     By depth below the outline, and away from every edge, the rim is the outer 15% and the core the inner half.
@@ -125,7 +125,7 @@ def cupping(image: ImageLike, region: HostMask | None = None) -> float:
     return _number(100 * (1 - core / rim))
 
 
-def unevenness(image: ImageLike, region: HostMask | None = None) -> float:
+def unevenness(image: ImageLike, region: NumpyMask | None = None) -> float:
     """The non-uniformity of a material: the standard deviation of the smoothed image inside it, over its mean.
 
     Args:
@@ -146,7 +146,7 @@ def unevenness(image: ImageLike, region: HostMask | None = None) -> float:
     return _number(100 * values.std() / values.mean())
 
 
-def streaks(image: ImageLike, solid: HostMask | None = None) -> float:
+def streaks(image: ImageLike, solid: NumpyMask | None = None) -> float:
     """The root mean square of the smoothed image in the air, over the mean of the part.
 
     Args:
@@ -175,7 +175,7 @@ def streaks(image: ImageLike, solid: HostMask | None = None) -> float:
     return _number(100 * root_mean_square / values[solid].mean())
 
 
-def figures(image: ImageLike, main: HostMask, solid: HostMask) -> dict[str, float]:
+def figures(image: ImageLike, main: NumpyMask, solid: NumpyMask) -> dict[str, float]:
     """The three metrics of artifacts, in the masks that `regions` gives.
 
     Args:
@@ -251,7 +251,7 @@ def signal_to_noise(image: ImageLike, centre: tuple[int, ...]) -> float:
     return _number(values[box].mean() / values[box].std(ddof=1))
 
 
-def hounsfield(image: ImageLike, water: float) -> HostImage:
+def hounsfield(image: ImageLike, water: float) -> NumpyImage:
     """The image in Hounsfield units, 1000 (image / water - 1).
 
     Args:
@@ -273,7 +273,7 @@ def _number(value: Any) -> float:
     return value if is_traced(value) else float(value)
 
 
-def _on_host(image: ImageLike) -> HostImage:
+def _on_host(image: ImageLike) -> NumpyImage:
     """Under `grad` alone its values are known."""
     values = jax.lax.stop_gradient(image) if is_traced(image) else image
     if is_traced(values):
@@ -284,19 +284,19 @@ def _on_host(image: ImageLike) -> HostImage:
     return np.asarray(values)
 
 
-def _blur(region: HostMask) -> float:
+def _blur(region: NumpyMask) -> float:
     """In pixels."""
     return max(1.0, region.shape[-1] / _BLURS_ACROSS)
 
 
-def _interior(region: HostMask) -> HostMask:
+def _interior(region: NumpyMask) -> NumpyMask:
     """The region less a margin at its edges, and at the image's."""
     if region.ndim != 2:
         raise InputError(f"This metric is of a plane, and was given shape {region.shape}; give it one slice.")
     return eroded(_on_host(region), _margin(region))
 
 
-def _margin(region: HostMask) -> float:
+def _margin(region: NumpyMask) -> float:
     return max(_LEAST_MARGIN, _MARGIN_BLURS * _blur(region))
 
 
@@ -313,7 +313,7 @@ def _traced_smoothing(image: Any, region: Any) -> Any:
     return jnp.where(region, total / jnp.where(region, weight, 1), 0)
 
 
-def _smoothed_within(image: ImageLike, region: HostMask) -> HostImage:
+def _smoothed_within(image: ImageLike, region: NumpyMask) -> NumpyImage:
     """The region's values, smoothed without mixing in anything from outside it."""
     if is_traced(image):
         return _traced_smoothing(image, region)[region]

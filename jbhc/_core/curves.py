@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbhc._util.arrays import HostRays, HostVector
+from jbhc._util.arrays import HostRays, NumpyVector
 from jbhc._util.errors import InputError
 from jbhc._util.tracing import is_traced
 
@@ -41,8 +41,8 @@ class TableCurve:
         [0.5, 2.0, 5.0]
     """
 
-    measured: HostVector
-    corrected: HostVector
+    measured: NumpyVector
+    corrected: NumpyVector
 
     def __post_init__(self) -> None:
         _check_same_shape(self.measured, self.corrected)
@@ -132,7 +132,7 @@ class PolynomialCurve:
         return _unchecked(cls, coefficients=tuple(leaves), limit=limit)
 
     @classmethod
-    def fitted(cls, measured: HostVector, corrected: HostVector, order: int) -> "PolynomialCurve":
+    def fitted(cls, measured: NumpyVector, corrected: NumpyVector, order: int) -> "PolynomialCurve":
         """The least-squares polynomial through the origin.
 
         Args:
@@ -180,7 +180,7 @@ def _unchecked(kind: type, **fields: Any) -> Any:
     return curve
 
 
-def _check_same_shape(measured: HostVector, corrected: HostVector) -> None:
+def _check_same_shape(measured: NumpyVector, corrected: NumpyVector) -> None:
     if np.shape(measured) != np.shape(corrected):
         raise InputError(
             f"The measured values have shape {np.shape(measured)} and the corrected ones {np.shape(corrected)}; "

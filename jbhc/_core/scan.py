@@ -11,7 +11,7 @@ import numpy as np
 from jbhc._core.frames import Frames, InMemory, spread
 from jbhc._core.geometry import Geometry
 from jbhc._core.vectors import AnyGeometry
-from jbhc._util.arrays import HostSinogram, Indices
+from jbhc._util.arrays import Indices, NumpySinogram
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_fits
 from jbhc._util.tracing import check_not_traced, is_traced
@@ -96,7 +96,7 @@ class Scan:
 
     def __init__(
         self,
-        sinogram: HostSinogram | Frames,
+        sinogram: NumpySinogram | Frames,
         geometry: AnyGeometry,
         open_beam_counts: float | None = None,
         name: str = "",
@@ -178,7 +178,7 @@ class Scan:
         return int(np.prod(self.geometry.shape))
 
     @cached_property
-    def sinogram(self) -> HostSinogram:
+    def sinogram(self) -> NumpySinogram:
         """All the projections, in memory. It raises an `InputError` if they would take more than half of that."""
         if not isinstance(self.frames, InMemory) or self.frames.array.dtype != np.float32:
             check_fits("The sinogram", self.geometry.shape, "jbhc.correct and jbhc.save work through it in parts")
@@ -202,7 +202,7 @@ class Scan:
         return kept_views, kept_rows
 
     @cached_property
-    def sample(self) -> HostSinogram:
+    def sample(self) -> NumpySinogram:
         """Evenly spread views and rows, for statistics; the whole sinogram if that is small."""
         if self.rays <= _SAMPLE_RAYS:
             return self.sinogram

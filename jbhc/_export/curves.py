@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from jbhc._core.curves import Curve, PolynomialCurve, beyond_range
 from jbhc._export.folders import check_folder, staged
-from jbhc._util.arrays import Frame, HostVector
+from jbhc._util.arrays import Frame, NumpyVector
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_fits
 from jbhc.io._files.authorship import CORRECTED_FRAME, read_manifest
@@ -52,7 +52,7 @@ def write_curve(curve: Curve, folder: Path) -> None:
     _write_csv(folder / "polynomial.csv", heading, np.array(terms), digits=10)
 
 
-def _measured_values(curve: Curve) -> HostVector:
+def _measured_values(curve: Curve) -> NumpyVector:
     return np.linspace(0, curve.limit, _POINTS)
 
 

@@ -20,7 +20,7 @@ from jbhc._export.tiff_stack import Stack
 from jbhc._export.volume_files import Region
 from jbhc._methods.base import Maps
 from jbhc._radon.fbp.reconstruction import reconstruct
-from jbhc._util.arrays import Block, HostImage, Indices
+from jbhc._util.arrays import Block, Indices, NumpyImage
 
 # The rays corrected in one call. It is chosen: fewer mean more calls to send and record, and more lose more to a kill.
 _TASK_RAYS = 16 * RAYS_AT_ONCE
@@ -84,7 +84,7 @@ class Images:
                 check_visible(stack)
                 writers[name] = files.enter_context(stack.writer())
 
-            def write(first: int, *slabs: HostImage) -> None:
+            def write(first: int, *slabs: NumpyImage) -> None:
                 for name, slab in ({"image": slabs[0]} | (self.maps.of(*slabs) if self.maps else {})).items():
                     check_finite(slab, "an image")
                     writers[name](first, self.region.cut(slab))

@@ -13,7 +13,7 @@ import numpy as np
 import tifffile
 
 from jbhc._core.frames import Frames, spread
-from jbhc._util.arrays import Block, HostImage
+from jbhc._util.arrays import Block, NumpyImage
 from jbhc.io._files.stored import FRAME_AXES, SINOGRAM_AXES, Binary
 
 # The 4 GiB that a TIFF can address, less room for its tags. A larger stack has tags for one page, as ImageJ's do.
@@ -108,7 +108,7 @@ def empty_stack(
     return existing_stack(path, shape, offset, dtype)
 
 
-def write_tiff(path: Path, image: HostImage, spacing: float) -> None:
+def write_tiff(path: Path, image: NumpyImage, spacing: float) -> None:
     """Write an image that is in memory, in float32."""
     stack = empty_stack(path, image.shape, spacing)
     stack.write(0, image)

@@ -23,7 +23,7 @@ from jbhc._methods.auto.outcome import with_frames
 from jbhc._methods.auto.rounds import Estimate
 from jbhc._methods.base import Job, Outcome
 from jbhc._segmentation.segmentation import Segmentation, segment
-from jbhc._util.arrays import HostVector
+from jbhc._util.arrays import NumpyVector
 from jbhc.models import Blur, Glare, PhotoCompton, Scanner, Scatter
 from jbhc.physics.calibration import is_same_voltage
 
@@ -46,7 +46,7 @@ def apply(
     blur: Blur | None,
     air: float,
     precorrection: float = 0.0,
-    levels: HostVector | None,
+    levels: NumpyVector | None,
     fills_rays: bool,
     helped: bool,
     original_peak: float,
@@ -109,7 +109,7 @@ def apply(
     )
 
 
-def _corrected(outcome: Outcome, estimate: Estimate, levels: HostVector | None, fills_rays: bool) -> Outcome:
+def _corrected(outcome: Outcome, estimate: Estimate, levels: NumpyVector | None, fills_rays: bool) -> Outcome:
     """With its frames, and with all that is needed to apply it once more."""
     job, scanner = estimate.whole, outcome.scanner
     assert scanner is not None
@@ -141,13 +141,13 @@ def _other_settings(scan: Scan, original_peak: float, original_kv: float | None)
     return warnings
 
 
-def _other_matter(segmentation: Segmentation, levels: HostVector | None) -> list[str]:
+def _other_matter(segmentation: Segmentation, levels: NumpyVector | None) -> list[str]:
     """The first of any greys that the earlier image did not have."""
     if levels is None:
         return []
     found = matter_in(segmentation, levels)
     return [
-        f"About {100 * matter.share:.3g}% of the part is {matter.ratio:.2f} times as grey as the nearest material of "
+        f"About {100 * matter.share:.3g}% of the part is {matter.ratio:.2f} times as bright as the nearest material of "
         "the first scan. Unless that is real, it is another material, or the voltage, filter or detector has changed."
         for matter in found
         if matter.is_strange or (matter is found[0] and abs(matter.ratio - 1) > _OTHER_GREY)

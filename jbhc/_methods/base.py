@@ -23,7 +23,7 @@ from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc._radon.operator import Operator
 from jbhc._radon.projectors.fast import fastest_operator
 from jbhc._segmentation.regions import Space
-from jbhc._util.arrays import HostImage, HostSinogram, HostVector, SinogramLike
+from jbhc._util.arrays import NumpyImage, NumpySinogram, NumpyVector, SinogramLike
 from jbhc.models import Glare, Linear, Scanner, Scatter
 from jbhc.models.stray import less_stray
 from jbhc.prepare.air import noise_level
@@ -61,7 +61,7 @@ class Job:
     operators: list[Operator] = field(default_factory=list, repr=False, compare=False)
 
     @property
-    def measured(self) -> HostSinogram:
+    def measured(self) -> NumpySinogram:
         """The log attenuation, (view, column) or (view, row, column). It is read-only, as other methods share it."""
         view = self.scan.sinogram.view()
         view.flags.writeable = False
@@ -78,7 +78,7 @@ class Job:
         return operator
 
     @cached_property
-    def plain(self) -> HostImage:
+    def plain(self) -> NumpyImage:
         """The uncorrected FBP in 1/mm, from which most methods start."""
         return self.reconstruct(self.measured)
 
@@ -95,13 +95,13 @@ class Job:
         clear_views = self.radon.T(_clear_rays(self.scan).astype(np.float32) - np.float32(_CLEAR_VIEWS))
         return Space(field, seen, outside=seen & (np.asarray(clear_views) > 0))
 
-    def reconstruct(self, sinogram: SinogramLike) -> HostImage:
+    def reconstruct(self, sinogram: SinogramLike) -> NumpyImage:
         """The FBP of other projections in this geometry, or of each in a stack of them."""
         if sinogram.ndim > len(self.scan.geometry.shape):
             return np.array([self.reconstruct(one) for one in sinogram])
         return reconstruct(self.scan.changed(sinogram=sinogram), self.grid, self.window)
 
-    def with_sinogram(self, sinogram: HostSinogram) -> "Job":
+    def with_sinogram(self, sinogram: NumpySinogram) -> "Job":
         """The same job with other projections, such as precorrected ones."""
         return replace(self, scan=self.scan.changed(sinogram=sinogram))
 
@@ -173,10 +173,10 @@ class Maps(abc.ABC):
     second: Frames | None = None
 
     @abc.abstractmethod
-    def of_plane(self, *planes: HostImage) -> dict[str, HostImage]:
+    def of_plane(self, *planes: NumpyImage) -> dict[str, NumpyImage]:
         """From one slice of the reconstruction, and of that of `second` if there is one."""
 
-    def of(self, *images: HostImage) -> dict[str, HostImage]:
+    def of(self, *images: NumpyImage) -> dict[str, NumpyImage]:
         """Likewise, from planes or slabs."""
         if images[0].ndim == 2:
             return self.of_plane(*images)
@@ -222,10 +222,10 @@ class Findings:
     verdict: str | None = None
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
-    history: dict[str, HostVector] = field(default_factory=dict)
-    samples: tuple[HostVector, HostVector] | None = None
+    history: dict[str, NumpyVector] = field(default_factory=dict)
+    samples: tuple[NumpyVector, NumpyVector] | None = None
     extra: PyTree = None
-    bands: dict[str, HostVector] | None = None
+    bands: dict[str, NumpyVector] | None = None
     maps: Maps | None = None
     make_layer: Callable[[], Any] | None = None
 
@@ -243,6 +243,6 @@ class Outcome(Findings):
         model, glare, scatter, labels, warnings, details, history, samples, extra: They become those of the `Result`.
     """
 
-    corrected: HostSinogram | Frames | None = None
-    image: HostImage | None = None
+    corrected: NumpySinogram | Frames | None = None
+    image: NumpyImage | None = None
     status: str = FINISHED

@@ -24,7 +24,7 @@ from jbhc._methods.auto.outcome import with_frames
 from jbhc._methods.auto.rounds import Estimate
 from jbhc._methods.base import Job, Maps, Outcome
 from jbhc._segmentation.segmentation import Segmentation, segment
-from jbhc._util.arrays import HostImage, HostVector
+from jbhc._util.arrays import NumpyImage, NumpyVector
 from jbhc._util.errors import InputError
 from jbhc.physics import Calibration, Material, material
 from jbhc.physics.calibration import attenuation_table
@@ -116,19 +116,19 @@ class Density(Maps):
         greys, grams_per_grey: The ends of each material's range of grey, and its density over its attenuation.
     """
 
-    greys: HostVector
-    grams_per_grey: HostVector
+    greys: NumpyVector
+    grams_per_grey: NumpyVector
     names = ("density",)
 
     @classmethod
-    def of_materials(cls, attenuation: HostVector, materials: Sequence[Material]) -> "Density":
+    def of_materials(cls, attenuation: NumpyVector, materials: Sequence[Material]) -> "Density":
         order = np.argsort(attenuation)
         levels = attenuation[order]
         reaches = (levels[1:] / levels[:-1]) ** _PLATEAU
         ends = np.c_[levels / np.r_[2, reaches], levels * np.r_[reaches, 2]].ravel()
         return cls(ends, np.repeat([materials[index].density for index in order] / levels, 2))
 
-    def of_plane(self, *planes: HostImage) -> dict[str, HostImage]:
+    def of_plane(self, *planes: NumpyImage) -> dict[str, NumpyImage]:
         (image,) = planes
         inside = np.clip(image, *self.greys[[0, -1]])
         ratios = np.interp(inside, self.greys, self.greys * self.grams_per_grey) / inside
@@ -152,7 +152,7 @@ def _figures(named: Material, kev: float, found: list[Matter], index: int, error
 
 def _relative_uncertainties(
     estimate: Estimate, segmentation: Segmentation, calibration: Calibration, materials: Sequence[Material]
-) -> HostVector:
+) -> NumpyVector:
     """Of each material's mean grey: the factors on the materials' line integrals that best explain each error."""
     rays = uncertainty.sampled_rays(estimate.job)
     greys = estimate.model.greys
@@ -179,7 +179,7 @@ def _unexpected_matter(
     found: list[Matter],
     calibration: Calibration,
     materials: Sequence[Material],
-    errors: HostVector,
+    errors: NumpyVector,
 ) -> list[str]:
     """Warnings on greys that the names do not explain. If the image is also worse than plain FBP, it is refused."""
     warnings = []
@@ -206,7 +206,7 @@ def _unexpected_matter(
     return warnings
 
 
-def _strangers_in_an_interior_scan(found: list[Matter], greys: HostVector, materials: Sequence[Material]) -> list[str]:
+def _strangers_in_an_interior_scan(found: list[Matter], greys: NumpyVector, materials: Sequence[Material]) -> list[str]:
     """Truncation moves all greys alike, so only one that is far above the densest tells of another material."""
     dense = [one for one in found[1:] if one.material == len(greys) - 1 and one.ratio > 1.5 * max(found[0].ratio, 1)]
     return [f"Some of the part {_reading(one, materials)}. It may be a material that was not named." for one in dense]
@@ -230,11 +230,11 @@ def _changed_filter(estimate: Estimate, calibration: Calibration, named: Materia
     return f": a filter of about {abs(thickness):.2g} mm {'more' if thickness > 0 else 'less'} copper would explain it"
 
 
-def _look_alikes(materials: Sequence[Material], greys: HostVector, where: str) -> list[str]:
+def _look_alikes(materials: Sequence[Material], greys: NumpyVector, where: str) -> list[str]:
     order = np.argsort(greys)
     return [
-        f"{materials[darker].name} and {materials[brighter].name} have nearly one grey {where}, so they cannot be told "
-        "apart, and their densities may be wrong. Scan at two voltages."
+        f"{materials[darker].name} and {materials[brighter].name} attenuate nearly alike {where}, so they cannot be "
+        "told apart, and their densities may be wrong. Scan at two voltages."
         for darker, brighter in pairwise(order)
         if greys[brighter] < _DISTINCT * greys[darker]
     ]

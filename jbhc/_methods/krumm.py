@@ -23,7 +23,7 @@ from jbhc._methods.base import Job, Outcome
 from jbhc._radon.projectors.fast import Radon
 from jbhc._segmentation.levels import find_materials, flat_pixels, grouped
 from jbhc._segmentation.shares import isodata, material_shares
-from jbhc._util.arrays import HostImage, HostSinogram, HostVector
+from jbhc._util.arrays import NumpyImage, NumpySinogram, NumpyVector
 from jbhc._util.errors import InputError
 from jbhc.models import RadialBasis
 
@@ -93,7 +93,7 @@ def _downsampled(job: Job, factor: int) -> Job:
     return job.reduced(columns, views, finest_pixel)
 
 
-def _segment(image: HostImage, count: int | None, is_corrected: bool) -> Shares:
+def _segment(image: NumpyImage, count: int | None, is_corrected: bool) -> Shares:
     """Each pixel's share of each material, by IsoData on the pixels that lie on no edge.
 
     IsoData starts from air and the grey levels that the image's flat patches suggest.
@@ -112,14 +112,14 @@ class _RaySums(NamedTuple):
     """The paper's two ray sums, as functions of the path lengths."""
 
     polychromatic: RadialBasis  # R_p
-    monochromatic_slopes: HostVector  # of R_m, in 1/mm
+    monochromatic_slopes: NumpyVector  # of R_m, in 1/mm
 
-    def correct(self, measured: HostSinogram, paths: Paths) -> HostSinogram:
+    def correct(self, measured: NumpySinogram, paths: Paths) -> NumpySinogram:
         """y + R_m(L) - R_p(L)."""
         return measured + np.tensordot(self.monochromatic_slopes, paths, 1) - np.asarray(self.polychromatic(paths))
 
 
-def _fit_ray_sums(measured: HostSinogram, paths: Paths) -> _RaySums:
+def _fit_ray_sums(measured: NumpySinogram, paths: Paths) -> _RaySums:
     """Fit R_p and R_m by least squares, on a sample of the rays that is the same in every pass."""
     material_count = len(paths)
     rays = np.random.default_rng(0).integers(measured.size, size=_FIT_RAYS)

@@ -25,7 +25,7 @@ from jbhc._methods.auto.rounds import Estimate, alternate, fitted_round, settled
 from jbhc._methods.base import Job, Outcome
 from jbhc._parts.scans import with_matter
 from jbhc._segmentation.segmentation import Segmentation, segment
-from jbhc._util.arrays import HostVector
+from jbhc._util.arrays import NumpyVector
 from jbhc.objective.term import TermLike
 from jbhc.physics import Calibration
 
@@ -86,7 +86,7 @@ def _densest_grey(job: Job) -> float:
     return float(np.quantile(ndimage.gaussian_filter(working_job(job).plain, 1), _BRIGHTEST))
 
 
-def _are_alike(greys: HostVector, grey: float) -> Bool[np.ndarray, " band"]:
+def _are_alike(greys: NumpyVector, grey: float) -> Bool[np.ndarray, " band"]:
     return np.abs(np.log(greys / grey)) < np.log(_OTHER_MATERIAL)
 
 
@@ -108,7 +108,7 @@ class _Shared(NamedTuple):
     model: BlindModel
     blur_mm: float
     host: tuple[float, float]
-    material_greys: HostVector
+    material_greys: NumpyVector
 
     @classmethod
     def of(cls, estimate: Estimate) -> "_Shared":
@@ -157,7 +157,7 @@ class _Shared(NamedTuple):
         bands = np.append(greys[is_kept], grey), np.append(np.asarray(self.model.logits())[is_kept], logit)
         return self._with_bands(*bands)._replace(material_greys=np.append(self.material_greys, grey))
 
-    def _with_bands(self, greys: HostVector, logits: HostVector) -> "_Shared":
+    def _with_bands(self, greys: NumpyVector, logits: NumpyVector) -> "_Shared":
         order = np.argsort(greys)
         even = np.full(len(greys), 1 / len(greys))
         bands = {"greys": greys[order], "hardening": logits[order], "masses": even, "strengths": 0 * even}

@@ -20,7 +20,7 @@ from jbhc._pipeline.correction import assessed
 from jbhc._pipeline.registry import method_for
 from jbhc._pipeline.request import Extent, Request, chosen_by_options
 from jbhc._pipeline.result import Result
-from jbhc._util.arrays import HostImage
+from jbhc._util.arrays import NumpyImage
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_fits
 from jbhc.prepare.options import Preparation
@@ -30,7 +30,7 @@ from jbhc.prepare.preparation import prepared
 _RAY_BY_RAY = (METHODS["fbp"], METHODS["known-spectrum"], METHODS["lifton"])
 # Those that fit nothing, so that each part comes out on the same scale by itself.
 _PART_BY_PART = (APPLY, CALIBRATED)
-_EMPTY_PART = "Next to nothing of the object is seen there."
+_EMPTY_PART = "It shows almost nothing of the specimen."
 _NOT_JOINED = (
     "The parts' positions are not known, so their volumes were not joined. They have one correction and one scale of "
     "grey, and each has its own image."
@@ -69,7 +69,7 @@ class JoinedResult:
         return PARTLY_CORRECTED if PARTLY_CORRECTED in verdicts else verdicts[self.fitted]
 
     @cached_property
-    def image(self) -> HostImage:
+    def image(self) -> NumpyImage:
         """The joined volume, (slice, y, x), in 1/mm."""
         if self.placing is None:
             raise InputError("The parts' positions are not known, so there is no joined image; take each part's.")
@@ -78,7 +78,7 @@ class JoinedResult:
         return joined(scans, self.placing.heights, self.extent.grid, self.parts[0].options["window"])
 
     @cached_property
-    def density(self) -> HostImage | None:
+    def density(self) -> NumpyImage | None:
         """Of the joined volume in g/cm^3, from a calibration with named materials; else None."""
         maps = self.parts[self.fitted].maps
         return maps.of(self.image)["density"] if maps else None

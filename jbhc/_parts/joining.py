@@ -23,7 +23,7 @@ from jbhc._core.grid import Grid, grid_for
 from jbhc._core.scan import Scan
 from jbhc._radon.coverage import depth_in_cone
 from jbhc._radon.fbp.reconstruction import reconstruct
-from jbhc._util.arrays import HostImage, HostVector
+from jbhc._util.arrays import NumpyImage, NumpyVector
 from jbhc.prepare.reduction import survey
 
 # In voxels. It is chosen: a longer blend hides a step of grey better, and doubles the edges of parts that lie askew.
@@ -43,7 +43,7 @@ def seen_from(height: float, grid: Grid) -> Grid:
     return replace(grid, z_centre=grid.z_centre - height)
 
 
-def joined(scans: Sequence[Scan], heights: Sequence[float], grid: Grid, window: str) -> HostImage:
+def joined(scans: Sequence[Scan], heights: Sequence[float], grid: Grid, window: str) -> NumpyImage:
     """Some slices of the joined volume. It holds three such slabs, and reads only the parts that are in them."""
     total = np.zeros(grid.shape, np.float32)
     weight_sums = np.zeros(grid.shape, np.float32)
@@ -69,7 +69,7 @@ def _is_on_detector(geometry: Geometry, z: float) -> bool:
     return bool(lowest - geometry.axis_pitch <= z <= highest + geometry.axis_pitch)
 
 
-def _weight(part: int, geometries: list[Geometry], z: Float[np.ndarray, " part"], grid: Grid) -> HostImage:
+def _weight(part: int, geometries: list[Geometry], z: Float[np.ndarray, " part"], grid: Grid) -> NumpyImage:
     """Of one part, in a slice that lies at z in each part's coordinates. Outside every cone the nearest one serves."""
     depths = {
         index: depth_in_cone(geometry, grid, z[index])
@@ -131,8 +131,8 @@ class _Coarse(NamedTuple):
 class _Overlap(NamedTuple):
     """Two parts' mismatch at each of some heights of the second above the first; NaN where they share no matter."""
 
-    rises: HostVector
-    mismatches: HostVector
+    rises: NumpyVector
+    mismatches: NumpyVector
 
     def at(self, rise: float) -> float:
         """Its square is a parabola near a match, so that is what is interpolated."""

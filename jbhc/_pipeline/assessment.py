@@ -12,7 +12,7 @@ from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
 from jbhc._methods.base import Job
 from jbhc._radon.fbp.reconstruction import reconstruct
-from jbhc._util.arrays import HostImage, HostMask, HostSinogram
+from jbhc._util.arrays import NumpyImage, NumpyMask, NumpySinogram
 from jbhc.prepare.reduction import by_row, reduced, richest_row, row_scan
 
 # The most that a residual has. It is smooth, and the report shows it no larger.
@@ -27,20 +27,20 @@ class Assessment(NamedTuple):
     """Each dictionary has the keys "before" and "after". `Result` says what they hold."""
 
     shown_slice: int | None
-    planes: dict[str, HostImage]
-    regions: tuple[HostMask, HostMask]
+    planes: dict[str, NumpyImage]
+    regions: tuple[NumpyMask, NumpyMask]
     metrics: dict[str, dict[str, float]]
-    residuals: dict[str, HostSinogram]
+    residuals: dict[str, NumpySinogram]
 
 
 class _Reprojection(NamedTuple):
     """One plane's projections y, and their residual y - A x against its image x."""
 
-    sinogram: HostSinogram
-    residual: HostSinogram
+    sinogram: NumpySinogram
+    residual: NumpySinogram
 
     @classmethod
-    def of(cls, job: Job, scan: Scan, image: HostImage) -> "_Reprojection":
+    def of(cls, job: Job, scan: Scan, image: NumpyImage) -> "_Reprojection":
         return cls(scan.sinogram, scan.sinogram - np.asarray(job.radon(image)))
 
     @classmethod
@@ -67,7 +67,7 @@ class Baseline(NamedTuple):
         return cls(row_job, _Reprojection.of_fbp(row_job, row))
 
 
-def assess(job: Job, corrected: Scan, solved: HostImage | None, baseline: Baseline | None = None) -> Assessment:
+def assess(job: Job, corrected: Scan, solved: NumpyImage | None, baseline: Baseline | None = None) -> Assessment:
     """Compare plain FBP with the `solved` image, or else with the FBP of the `corrected` scan.
 
     Both are measured in the regions of the corrected image. The job's `baseline` is worked out here unless it is given.
@@ -110,7 +110,7 @@ def _shown_slice(scan: Scan, grid: Grid) -> int:
     return middle if matter[middle] >= matter.max() / 2 else int(matter.argmax())
 
 
-def fbp_plane(job: Job, scan: Scan, index: int | None) -> HostImage:
+def fbp_plane(job: Job, scan: Scan, index: int | None) -> NumpyImage:
     """The slice `index` of a scan's FBP on the job's grid; None for a plane."""
     if index is not None:
         return reconstruct(scan, job.grid.cut(slice(index, index + 1)), job.window)[0]

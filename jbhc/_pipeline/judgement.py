@@ -15,7 +15,7 @@ from jbhc._methods.base import Job, Outcome
 from jbhc._pipeline.assessment import Assessment, fbp_plane
 from jbhc._radon.coverage import depth_in_cone
 from jbhc._segmentation.segmentation import reduced_image, segment
-from jbhc._util.arrays import HostImage, HostMask, HostVector
+from jbhc._util.arrays import NumpyImage, NumpyMask, NumpyVector
 
 _STRONGEST_RAYS = 0.99  # the quantile of a row's rays that stands for a small, dense insert
 _PEAK = 0.8  # of the greatest change; the heights with so much count as one place
@@ -23,13 +23,13 @@ _NEAR_SLICES = 0.05  # of the volume's height; a slice so near to one that is ju
 _SLIGHT = 0.5  # of the most that any row was changed; a height with less is not where the artifact is
 
 
-def _noise_plane(job: Job, corrected: Scan, index: int | None) -> HostImage:
+def _noise_plane(job: Job, corrected: Scan, index: int | None) -> NumpyImage:
     """A draw of the corrected image's noise."""
     return fbp_plane(job, noise_alone(corrected), index)
 
 
 def measured_left(
-    job: Job, corrected: Scan, assessment: Assessment, noise: HostImage | None = None, keeps_gradients: bool = False
+    job: Job, corrected: Scan, assessment: Assessment, noise: NumpyImage | None = None, keeps_gradients: bool = False
 ) -> ArtifactLeft:
     """In a plane; or the most at the heights of a volume where the correction did the most."""
     scale = np.float32(matching_scale(corrected.sample, job.scan.sample))  # some methods have a scale of their own
@@ -73,7 +73,7 @@ def _judged_slices(measured: Scan, corrected: Scan, grid: Grid, shown: int | Non
     return list(slices)
 
 
-def _middle_of_peak(values: HostVector) -> int:
+def _middle_of_peak(values: NumpyVector) -> int:
     """Of the run around the greatest value. At its ends lie flat faces, where the cone beam draws its own artifact."""
     runs = np.cumsum(values < _PEAK * values.max())
     return int(np.median(np.flatnonzero((runs == runs[values.argmax()]) & (values >= _PEAK * values.max()))))
@@ -109,5 +109,5 @@ def judged(job: Job, outcome: Outcome, corrected: Scan, assessment: Assessment, 
     )
 
 
-def _level(image: HostImage, region: HostMask) -> float:
+def _level(image: NumpyImage, region: NumpyMask) -> float:
     return float(image[region].mean()) if region.any() else 1.0

@@ -16,7 +16,7 @@ from jbhc._methods._shared.scanner_frames import ByCurve, Layer
 from jbhc._methods._shared.statistics import open_beam_counts
 from jbhc._methods.base import Findings
 from jbhc._radon.fbp.reconstruction import reconstruct
-from jbhc._util.arrays import HostImage, HostMask, HostSinogram, Sinogram, SinogramLike
+from jbhc._util.arrays import NumpyImage, NumpyMask, NumpySinogram, Sinogram, SinogramLike
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_fits
 from jbhc.models import Linear, Scanner
@@ -54,11 +54,11 @@ class Result(Findings):
     shown_slice: int | None
     planes: dict[str, Float[np.ndarray, "y x"]]
     figures: dict[str, dict[str, float]]
-    residuals: dict[str, HostSinogram]
-    solved_image: HostImage | None
+    residuals: dict[str, NumpySinogram]
+    solved_image: NumpyImage | None
 
     @cached_property
-    def image(self) -> HostImage:
+    def image(self) -> NumpyImage:
         """The corrected image, (y, x) or (slice, y, x), in 1/mm."""
         if self.solved_image is not None:
             return self.solved_image
@@ -67,25 +67,25 @@ class Result(Findings):
         return self._reconstructed(self.corrected_scan, "after")
 
     @property
-    def density(self) -> HostImage | None:
+    def density(self) -> NumpyImage | None:
         """In g/cm^3, from a calibration with named materials; else None."""
         return self._map("density")
 
     @property
-    def atomic_number(self) -> HostImage | None:
+    def atomic_number(self) -> NumpyImage | None:
         """The effective one, from two energies; else None. It is 0 in air."""
         return self._map("atomic_number")
 
     @property
-    def electron_density(self) -> HostImage | None:
+    def electron_density(self) -> NumpyImage | None:
         """Relative to water's, from two energies; else None."""
         return self._map("electron_density")
 
-    def _map(self, name: str) -> HostImage | None:
+    def _map(self, name: str) -> NumpyImage | None:
         return self._mapped[name] if self.maps and name in self.maps.names else None
 
     @cached_property
-    def _mapped(self) -> dict[str, HostImage]:
+    def _mapped(self) -> dict[str, NumpyImage]:
         assert self.maps
         if self.maps.second is None:
             return self.maps.of(self.image)
@@ -94,12 +94,12 @@ class Result(Findings):
         return self.maps.of(self._reconstructed(self.corrected_scan, "after"), second)
 
     @cached_property
-    def uncorrected(self) -> HostImage:
+    def uncorrected(self) -> NumpyImage:
         """The plain FBP, of the same shape and unit."""
         return self._reconstructed(self.scan, "before")
 
     @property
-    def corrected(self) -> HostSinogram:
+    def corrected(self) -> NumpySinogram:
         """The corrected projections, (view, column) or (view, row, column), as log attenuation."""
         return self.corrected_scan.sinogram
 
@@ -124,11 +124,11 @@ class Result(Findings):
         raise InputError(f"The correction of {self.method} is no function of the rays alone; use that of auto.")
 
     @cached_property
-    def regions(self) -> tuple[HostMask, HostMask]:
+    def regions(self) -> tuple[NumpyMask, NumpyMask]:
         """Where in `planes` the metrics are measured: the host, and all matter."""
         return metrics.regions(self.planes["after"])
 
-    def _reconstructed(self, scan: Scan, stage: str) -> HostImage:
+    def _reconstructed(self, scan: Scan, stage: str) -> NumpyImage:
         if self.grid.slices is None:
             return self.planes[stage]
         check_fits("The image", self.grid.shape, "write it with jbhc.save, or ask for some slices")

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from jbhc._core.geometry import LEFT, Geometry, is_offset, long_side, side_widths
 from jbhc._core.grid import Grid
 from jbhc._core.vectors import require_circular
-from jbhc._util.arrays import HostVector
+from jbhc._util.arrays import NumpyVector
 
 ByRay = Float[np.ndarray, "view column"]
 
@@ -29,13 +29,13 @@ _LEAST_PRESENCE = 1e-12
 class Coverage(NamedTuple):
     """How the views share a circle, in degrees."""
 
-    widths: HostVector  # of the arc that each view stands for
+    widths: NumpyVector  # of the arc that each view stands for
     start: float  # of the arc that they span together
     span: float  # its length
     closed: bool  # whether it is the whole circle
 
 
-def coverage(angles_deg: HostVector, period: float) -> Coverage:
+def coverage(angles_deg: NumpyVector, period: float) -> Coverage:
     """Share a circle of `period` degrees among the views. Repeated angles share their arc equally.
 
     Each view stands for half of the gap on either side. A gap far wider than the others is a missing wedge, and no
@@ -56,7 +56,7 @@ def coverage(angles_deg: HostVector, period: float) -> Coverage:
     return Coverage(widths[index], float(start), float(span), closed)
 
 
-def _usual_gap_and_wedges(gaps: HostVector, widest: int) -> tuple[float, Bool[np.ndarray, " gap"]]:
+def _usual_gap_and_wedges(gaps: NumpyVector, widest: int) -> tuple[float, Bool[np.ndarray, " gap"]]:
     others = np.sort(np.delete(gaps, widest)) if len(gaps) > 1 else gaps
     # The gap that holds the median angle, which views that nearly coincide cannot drag down.
     usual = others[np.searchsorted(np.cumsum(others), others.sum() / 2)]
@@ -115,7 +115,7 @@ def ray_weights(geometry: Geometry) -> ByRay:
     return widths * own / (own + opposite)
 
 
-def _column_shares(geometry: Geometry) -> HostVector:
+def _column_shares(geometry: Geometry) -> NumpyVector:
     """c(t) / (c(t) + c(-t)), for the column that is t from the centre of rotation towards the long side.
 
     The fade spans the columns that have an opposite, or as many as have none if those are fewer. The rest then count

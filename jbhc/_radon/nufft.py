@@ -24,7 +24,7 @@ from jaxtyping import Array, Complex, Float, Int
 from scipy.fft import next_fast_len
 
 from jbhc._radon.primitives import SparseMatrix, in_even_shares, take
-from jbhc._util.arrays import HostVector, Indices
+from jbhc._util.arrays import Indices, NumpyVector
 
 # The cells that are read along each axis, and the padded width over the image's. More of either is more accurate and
 # slower; with these a smooth image's projection is right to better than 0.4%.
@@ -73,7 +73,7 @@ class RadialNufft(eqx.Module):
     padded: int = eqx.field(static=True)
     samples: int = eqx.field(static=True)  # on each line
 
-    def __init__(self, size: int, padded: int, angles_deg: HostVector, frequencies: HostVector) -> None:
+    def __init__(self, size: int, padded: int, angles_deg: NumpyVector, frequencies: NumpyVector) -> None:
         self.padded = padded
         self.samples = len(frequencies)
         middle = (size - 1) / 2
@@ -130,19 +130,19 @@ def kaiser_bessel_shape(taps: int, oversampling: float) -> float:
     return float(np.pi * np.sqrt((taps * (1 - 0.5 / oversampling)) ** 2 - 0.8))
 
 
-def inverse_transform(positions: HostVector, taps: int, beta: float) -> HostVector:
+def inverse_transform(positions: NumpyVector, taps: int, beta: float) -> NumpyVector:
     """1 / the Fourier transform of a Kaiser-Bessel kernel, but for a constant factor."""
     root = np.sqrt(beta**2 - (np.pi * taps * positions) ** 2)
     return root / np.sinh(root)
 
 
-def _deapodisation(positions: HostVector) -> HostVector:
+def _deapodisation(positions: NumpyVector) -> NumpyVector:
     """s(x), scaled so that s(0) = 1."""
     beta = kaiser_bessel_shape(_TAPS, _OVERSAMPLING)
     return inverse_transform(positions, _TAPS, beta) * np.sinh(beta) / beta
 
 
-def _weight_table(positions: HostVector) -> Float[np.ndarray, "fraction tap"]:
+def _weight_table(positions: NumpyVector) -> Float[np.ndarray, "fraction tap"]:
     """For each k from 0 to 1, the real weights w that best meet, at these positions x,
 
         s(x) sum_m w_m exp(-2 pi i m x) = exp(-2 pi i k x).
@@ -165,7 +165,7 @@ class _Interpolation(NamedTuple):
 
 
 def _interpolation(
-    frequencies: HostVector, angles_deg: HostVector, weight_table: Float[np.ndarray, "fraction tap"]
+    frequencies: NumpyVector, angles_deg: NumpyVector, weight_table: Float[np.ndarray, "fraction tap"]
 ) -> _Interpolation:
     """What interpolates the spectrum along lines from 0 to 45 degrees. Its inputs are just the cells that it reads."""
     # Each sample's (across, along) in a square of cells that starts _BORDER below zero.
@@ -209,12 +209,12 @@ _DECIMALS = 5
 class FoldedViews(NamedTuple):
     """Where each view's line is found among the folded angles."""
 
-    angles_deg: HostVector  # the distinct folded angles
+    angles_deg: NumpyVector  # the distinct folded angles
     lines: Int[np.ndarray, " view"]  # OCTANTS x the index of the view's folded angle + its octant
     signs: Float[np.ndarray, "view 1"]  # -1 where the view points left and so takes the conjugate, and else 1
 
 
-def fold(angles_deg: HostVector) -> FoldedViews:
+def fold(angles_deg: NumpyVector) -> FoldedViews:
     """Evenly spaced views fold together in fours; irregular ones gain nothing."""
     rightward = (angles_deg + 90) % 180 - 90
     was_turned = np.cos(np.radians(angles_deg - rightward)) < 0

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from scipy import ndimage
 
 from jbhc._segmentation.regions import Regions
-from jbhc._util.arrays import HostImage, HostMask, HostVector
+from jbhc._util.arrays import NumpyImage, NumpyMask, NumpyVector
 
 # These are chosen values, tried on simulated parts of many kinds.
 BANDS = 8  # each costs a projection a round
@@ -46,9 +46,9 @@ _TABLE_CELLS = 2048  # of log grey, in which a pixel's bands are looked up
 class Samples(NamedTuple):
     """Pieces of flat matter: their greys, their areas, and how far such a grey is uncertain."""
 
-    greys: HostVector
-    areas: HostVector
-    spreads: HostVector
+    greys: NumpyVector
+    areas: NumpyVector
+    spreads: NumpyVector
 
 
 def _peaks(samples: Samples, brightest: float) -> list[float]:
@@ -76,7 +76,7 @@ def _peaks(samples: Samples, brightest: float) -> list[float]:
     return peaks[:_MOST_PEAKS]
 
 
-def _density(axis: HostVector, greys: HostVector, areas: HostVector, spreads: HostVector) -> HostVector:
+def _density(axis: NumpyVector, greys: NumpyVector, areas: NumpyVector, spreads: NumpyVector) -> NumpyVector:
     """A kernel density estimate of the matter along an axis of log grey. Each kernel is as wide as the noise there."""
     cells = np.minimum(np.searchsorted(axis, np.log(greys)), len(axis) - 1)
     filled = np.unique(cells)
@@ -86,7 +86,7 @@ def _density(axis: HostVector, greys: HostVector, areas: HostVector, spreads: Ho
     return kernels @ (masses / widths)
 
 
-def find_levels(image: HostImage, regions: Regions, samples: Samples) -> HostVector:
+def find_levels(image: NumpyImage, regions: Regions, samples: Samples) -> NumpyVector:
     """A band at each peak, and the rest in the widest gaps, from well below the peaks up to the brightest speck."""
     peaks = _peaks(samples, regions.brightest) or [np.log(regions.typical)]
     darkest = min(np.log(regions.typical), *peaks) - np.log(_DARKEST_BAND)
@@ -105,7 +105,7 @@ def find_levels(image: HostImage, regions: Regions, samples: Samples) -> HostVec
     return np.exp(np.sort(centres))
 
 
-def _climbed(image: HostImage) -> HostImage:
+def _climbed(image: NumpyImage) -> NumpyImage:
     """The grey that each pixel reaches by some steps of steepest ascent. Unlike a maximum filter, it jumps no gaps."""
     reached, uphill = _brightest_neighbours(image)
     for _ in range(_EDGE_REACH - 1):
@@ -113,7 +113,7 @@ def _climbed(image: HostImage) -> HostImage:
     return reached
 
 
-def _brightest_neighbours(image: HostImage) -> tuple[HostImage, Int[np.ndarray, "*slice y x"]]:
+def _brightest_neighbours(image: NumpyImage) -> tuple[NumpyImage, Int[np.ndarray, "*slice y x"]]:
     """The grey and the flat index of the brightest among each pixel and its neighbours, found one axis at a time."""
     brightest = image.copy()
     indices = np.arange(image.size, dtype=np.int32).reshape(image.shape)
@@ -132,7 +132,7 @@ def _brightest_neighbours(image: HostImage) -> tuple[HostImage, Int[np.ndarray, 
 class _Component(NamedTuple):
     """So much of each pixel's value is matter of the grey in this cell of the table."""
 
-    amounts: HostImage
+    amounts: NumpyImage
     cells: Int[np.ndarray, "*slice y x"]
 
 
@@ -144,17 +144,17 @@ class Bands:
     whose grey passes through that of aluminium, gets no aluminium.
     """
 
-    greys: HostVector  # the bands' centres, rising
+    greys: NumpyVector  # the bands' centres, rising
     _components: tuple[_Component, ...]
     _memberships: Float[np.ndarray, "band cell"]
 
     @classmethod
-    def of(cls, image: HostImage, field: HostMask, regions: Regions, levels: HostVector) -> "Bands":
+    def of(cls, image: NumpyImage, field: NumpyMask, regions: Regions, levels: NumpyVector) -> "Bands":
         """At two or more rising levels."""
         smooth = ndimage.gaussian_filter(image, _EDGE_BLUR)
         axis, cell_width = np.linspace(np.log(levels[0]), np.log(levels[-1]), _TABLE_CELLS, retstep=True)
 
-        def component(amounts: HostImage, greys: HostImage) -> _Component:
+        def component(amounts: NumpyImage, greys: NumpyImage) -> _Component:
             log_greys = np.log(np.clip(greys, *levels[[0, -1]].astype(np.float32)))
             cells = (log_greys - np.float32(axis[0])) / np.float32(cell_width)
             return _Component(amounts * field, cells.round().astype(np.int16))
@@ -170,7 +170,7 @@ class Bands:
         plateaus = np.where(regions.widened > 0, regions.means().astype(np.float32)[regions.widened], 0)
         beside = ndimage.maximum_filter(plateaus, 2 * _RIM_WIDTH + 1)
 
-        def as_rim(greys: HostImage) -> HostImage:
+        def as_rim(greys: NumpyImage) -> NumpyImage:
             return np.where((greys > _RIM_GREYS[0] * beside) & (greys < _RIM_GREYS[1] * beside), beside, greys)
 
         components = (
@@ -185,12 +185,12 @@ class Bands:
         memberships = np.clip(1.5 - 2 * np.abs(position - np.arange(len(levels))[:, None]), 0, 1)
         return cls(levels, components, memberships)
 
-    def mixed(self, weights: Float[np.ndarray, " band"]) -> HostImage:
+    def mixed(self, weights: Float[np.ndarray, " band"]) -> NumpyImage:
         """The sum of the bands, each times its weight."""
         table = (weights @ self._memberships).astype(np.float32)
         return np.asarray(sum(amounts * table.take(cells) for amounts, cells in self._components))
 
-    def sums(self, where: HostMask) -> Float[np.ndarray, " band"]:
+    def sums(self, where: NumpyMask) -> Float[np.ndarray, " band"]:
         """Each band's, over some pixels."""
         by_cell = (np.bincount(cells[where], amounts[where], _TABLE_CELLS) for amounts, cells in self._components)
         return self._memberships @ sum(by_cell)

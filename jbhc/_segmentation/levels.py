@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from jbhc._segmentation.shares import eroded, filled, isodata, otsu, steepness
-from jbhc._util.arrays import HostImage, HostMask, HostVector
+from jbhc._util.arrays import NumpyImage, NumpyMask, NumpyVector
 from jbhc._util.errors import InputError
 
 # The flat patches of an image that look like pieces of one material, and not like streaks.
@@ -44,7 +44,7 @@ class Patch(NamedTuple):
     area: float  # pixels
 
 
-def flat_pixels(smooth: HostImage) -> HostMask:
+def flat_pixels(smooth: NumpyImage) -> NumpyMask:
     """The pixels of a smoothed image that lie on no edge, nor on the ridge of a thin wall."""
     slope = steepness(smooth)
     noise = np.quantile(slope[smooth != 0], _NOISE_QUANTILE)
@@ -54,7 +54,7 @@ def flat_pixels(smooth: HostImage) -> HostMask:
     return ndimage.binary_erosion(flat, border_value=1)  # a ridge is flat, but only one pixel wide
 
 
-def find_patches(smooth: HostImage, cavity_grey: float) -> list[Patch]:
+def find_patches(smooth: NumpyImage, cavity_grey: float) -> list[Patch]:
     """The flat patches that are uniform inside and set off from their surroundings, from the darkest up.
 
     Args:
@@ -90,13 +90,13 @@ def find_patches(smooth: HostImage, cavity_grey: float) -> list[Patch]:
     return sorted(patches)
 
 
-def _around(patch: HostMask) -> HostMask:
+def _around(patch: NumpyMask) -> NumpyMask:
     """A band outside the patch's outline. What the patch encloses is no part of it."""
     beyond = ~filled(patch)
     return eroded(beyond, _SURROUNDINGS_START, outside=True) & ~eroded(beyond, _SURROUNDINGS_END, outside=True)
 
 
-def _is_set_off(level: float, spread: float, surroundings: HostVector, brightest: float) -> bool:
+def _is_set_off(level: float, spread: float, surroundings: NumpyVector, brightest: float) -> bool:
     """A material ends at an edge all round, whereas streaks and their fragments fade away on some side."""
     beyond_own_spread = min(_NOISE_MARGIN * spread, _MOST_SPREAD * level)
     least_step = max(_LEAST_CONTRAST * level, beyond_own_spread, _FAINTEST * brightest / 2)
@@ -136,11 +136,11 @@ _LEAST_DIM_AREA = 0.1  # of the main material's area
 class Materials(NamedTuple):
     """Each material's grey level, rising and without air, and its area in pixels."""
 
-    levels: HostVector
-    areas: HostVector
+    levels: NumpyVector
+    areas: NumpyVector
 
 
-def find_materials(image: HostImage, count: int | None = None, *, corrected: bool = False) -> Materials:
+def find_materials(image: NumpyImage, count: int | None = None, *, corrected: bool = False) -> Materials:
     """The materials of a plane or volume.
 
     Args:
@@ -174,7 +174,7 @@ def find_materials(image: HostImage, count: int | None = None, *, corrected: boo
     return Materials(materials.levels, materials.areas * stride**image.ndim)
 
 
-def distinct_materials(smooth: HostImage, greys: HostVector, areas: HostVector) -> Materials:
+def distinct_materials(smooth: NumpyImage, greys: NumpyVector, areas: NumpyVector) -> Materials:
     """From the greys and areas of an image's flat regions, with what is too thin to have any. There may be none.
 
     A material that holds little of the image's sum is left out, since it may be a streak or a blurred edge.
@@ -196,7 +196,7 @@ def distinct_materials(smooth: HostImage, greys: HostVector, areas: HostVector) 
     return Materials(*np.reshape(patches, (-1, 2)).T)
 
 
-def _thin_patch(greys: HostVector) -> Patch:
+def _thin_patch(greys: NumpyVector) -> Patch:
     return Patch(float(np.quantile(greys, _THIN_LEVEL)), float(greys.size))
 
 
@@ -219,7 +219,7 @@ def _merged(patches: list[Patch]) -> Patch:
     return Patch(float(np.average(levels, weights=areas)), float(areas.sum()))
 
 
-def _with_largest_split(materials: Materials, smooth: HostImage) -> Materials:
+def _with_largest_split(materials: Materials, smooth: NumpyImage) -> Materials:
     """One material more, by IsoData from two levels in place of that with the largest area."""
     largest = int(materials.areas.argmax())
     halves = materials.levels[largest] * np.array(_SPLIT)
@@ -228,7 +228,7 @@ def _with_largest_split(materials: Materials, smooth: HostImage) -> Materials:
     return Materials(levels[1:], areas[1:])  # less air
 
 
-def material_levels(image: HostImage, count: int | None, corrected: bool) -> HostVector:
+def material_levels(image: NumpyImage, count: int | None, corrected: bool) -> NumpyVector:
     """The levels of `find_materials`. Unless `count` is given, they are only those that matter to hardening.
 
     Small patches darker than the main material are pores or partial volumes, and harden nothing of note.

@@ -11,7 +11,7 @@ from jaxtyping import Int
 from scipy import ndimage
 
 from jbhc._segmentation.shares import eroded, steepness
-from jbhc._util.arrays import HostImage, HostMask, HostVector
+from jbhc._util.arrays import NumpyImage, NumpyMask, NumpyVector
 
 BLUR = 1.3  # pixels; the least that quietens FBP's ringing and the aliasing of its views
 _WIDER_BLURS = (1.9, 2.6)
@@ -42,14 +42,14 @@ class Regions(NamedTuple):
         brightest, typical: Greys of the matter in the image.
     """
 
-    smooth: HostImage
+    smooth: NumpyImage
     labels: Int[np.ndarray, "*slice y x"]
     widened: Int[np.ndarray, "*slice y x"]
-    threshold: HostImage
+    threshold: NumpyImage
     brightest: float
     typical: float
 
-    def means(self) -> HostVector:
+    def means(self) -> NumpyVector:
         """The mean grey of each region, by label."""
         labels = self.labels.ravel()
         return np.bincount(labels, self.smooth.ravel()) / np.maximum(np.bincount(labels), 1)
@@ -64,18 +64,18 @@ class Space(NamedTuple):
         outside: Seen, and crossed by rays that met nothing. Only this is safely air.
     """
 
-    field: HostMask
-    seen: HostMask
-    outside: HostMask
+    field: NumpyMask
+    seen: NumpyMask
+    outside: NumpyMask
 
     @classmethod
-    def of_image(cls, image: HostImage) -> "Space":
+    def of_image(cls, image: NumpyImage) -> "Space":
         """With no scan at hand. FBP leaves exactly 0 beyond the field of view, and a drawn image leaves it in air."""
         field = image != 0 if np.any(image < 0) else np.ones(image.shape, bool)
         return cls(field, field, np.zeros(image.shape, bool))
 
 
-def find_regions(image: HostImage, seen: HostMask) -> Regions:
+def find_regions(image: NumpyImage, seen: NumpyMask) -> Regions:
     """The connected pieces of the `seen` pixels in which the grey changes too little for an edge.
 
     Where noise or aliasing would hide plain edges, and let materials run into each other, a smoother copy is cut.
@@ -91,7 +91,7 @@ def find_regions(image: HostImage, seen: HostMask) -> Regions:
     return regions._replace(labels=cut.labels, widened=cut.widened)
 
 
-def _regions_at(image: HostImage, seen: HostMask, blur: float) -> Regions:
+def _regions_at(image: NumpyImage, seen: NumpyMask, blur: float) -> Regions:
     smooth = ndimage.gaussian_filter(image, blur)
     grey = np.maximum(smooth, 0)
     change = blur * np.hypot(steepness(smooth), blur * ndimage.laplace(smooth))  # the second finds thin walls
@@ -104,7 +104,7 @@ def _regions_at(image: HostImage, seen: HostMask, blur: float) -> Regions:
     log_greys = np.log(np.maximum(sampled_greys, darkest))
     typical = np.exp(np.average(log_greys, weights=sampled_greys + 1e-6 * darkest))
 
-    def octave(greys: HostImage) -> Int[np.ndarray, "..."]:
+    def octave(greys: NumpyImage) -> Int[np.ndarray, "..."]:
         return np.log2(np.clip(greys, darkest, brightest) / darkest).round().astype(np.int8)
 
     sampled_octaves = octave(sampled_greys)
@@ -141,7 +141,7 @@ def cut_at_outline(regions: Regions, space: Space) -> tuple[Regions, Outline]:
     """The regions, with the part's body cut off from the air, where streaks may have hidden a light body's edge."""
     inside = space.seen & ~space.outside
 
-    def deeper_than(depth: int) -> HostMask:
+    def deeper_than(depth: int) -> NumpyMask:
         planes = ~space.outside.reshape(-1, *inside.shape[-2:])
         return inside & np.reshape([eroded(plane, depth, outside=True) for plane in planes], inside.shape)
 
@@ -165,7 +165,7 @@ def cut_at_outline(regions: Regions, space: Space) -> tuple[Regions, Outline]:
     return regions._replace(labels=labels, widened=widened), Outline(body, darkest)
 
 
-def _widened(labels: Int[np.ndarray, "*slice y x"], is_gentle: HostMask) -> Int[np.ndarray, "*slice y x"]:
+def _widened(labels: Int[np.ndarray, "*slice y x"], is_gentle: NumpyMask) -> Int[np.ndarray, "*slice y x"]:
     pieces, count = ndimage.label(is_gentle | (labels > 0))
     piece_of_region = np.zeros(labels.max() + 1, pieces.dtype)
     piece_of_region[labels] = pieces

@@ -15,7 +15,7 @@ from scipy import ndimage
 from jbhc._segmentation.bands import BANDS, Bands, Samples, find_levels
 from jbhc._segmentation.levels import Materials, distinct_materials
 from jbhc._segmentation.regions import BLUR, Outline, Regions, Space, cut_at_outline, find_regions
-from jbhc._util.arrays import HostImage, HostMask, HostVector, ImageLike, Indices
+from jbhc._util.arrays import ImageLike, Indices, NumpyImage, NumpyMask, NumpyVector
 from jbhc._util.errors import InputError
 
 # There are always so many, so that a fit is compiled once. Further patches and regions are small, and are left out.
@@ -57,11 +57,11 @@ class Patches(NamedTuple):
     centres: Float[np.ndarray, "axis patch"]
     regions: Int[np.ndarray, " patch"]
 
-    def means(self, image: HostImage) -> Float[np.ndarray, " patch"]:
+    def means(self, image: NumpyImage) -> Float[np.ndarray, " patch"]:
         return np.bincount(self.of_pixel, image.ravel()[self.pixels], PATCHES) / np.maximum(self.sizes, 1)
 
 
-def _patches(labels: Int[np.ndarray, "*slice y x"], is_empty: HostMask, seen_pixels: int) -> Patches:
+def _patches(labels: Int[np.ndarray, "*slice y x"], is_empty: NumpyMask, seen_pixels: int) -> Patches:
     """Each is what one region has of one cell of a lattice."""
     areas = np.bincount(labels[~is_empty], minlength=labels.max() + 1)
     areas[0] = 0  # the label of the edges
@@ -94,7 +94,7 @@ def _patches(labels: Int[np.ndarray, "*slice y x"], is_empty: HostMask, seen_pix
     return Patches(pixels[is_kept], of_pixel, sizes, sizes / side**labels.ndim, centres, patch_regions)
 
 
-def means_by(labels: Indices, values: HostVector, weights: HostVector) -> Float[np.ndarray, " region"]:
+def means_by(labels: Indices, values: NumpyVector, weights: NumpyVector) -> Float[np.ndarray, " region"]:
     """The weighted mean of the values under each label. Label 0 stands for air, whose mean is 0."""
     means = np.bincount(labels, weights * values, REGIONS) / np.maximum(np.bincount(labels, weights, REGIONS), 1e-30)
     means[0] = 0
@@ -114,7 +114,7 @@ class Segmentation:
         outline: What the rays show of the part's outermost matter.
     """
 
-    image: HostImage
+    image: NumpyImage
     space: Space
     regions: Regions
     patches: Patches
@@ -135,7 +135,7 @@ class Segmentation:
         """The image's own `patch_means`."""
         return self.patches.means(self.regions.smooth)
 
-    def spread(self, values: Float[np.ndarray, " patch"], at: HostVector) -> HostVector:
+    def spread(self, values: Float[np.ndarray, " patch"], at: NumpyVector) -> NumpyVector:
         """The robust standard deviation of patch means within a region, for regions whose grey is `at`.
 
         It is measured in each octave of grey, and interpolated between them.
@@ -164,7 +164,7 @@ class Segmentation:
         haze = np.clip(self.outline.darkest / 2, _ALIKE * spread, _HAZE * spread)
         return float(min(haze, _BRIGHTEST_HAZE * self.typical))
 
-    def _groups_of(self, greys: HostVector, areas: HostVector, body: int) -> Indices:
+    def _groups_of(self, greys: NumpyVector, areas: NumpyVector, body: int) -> Indices:
         """For each region, the group of a larger one of like grey, or else a new one. Air is group 0."""
         reaches = _ALIKE * self.spread(self.values, at=greys)
         groups = np.zeros(len(greys), np.int32)
@@ -216,7 +216,7 @@ class Segmentation:
         return Bands.of(self.image, self.space.field, self.regions, find_levels(self.image, self.regions, samples))
 
     @cached_property
-    def _may_be_air(self) -> HostMask:
+    def _may_be_air(self) -> NumpyMask:
         is_dark = self.regions.means() < self.most_haze
         is_dark[[0, self.outline.body]] = False  # 0 is the label of the edges
         return is_dark[self.regions.labels] | self.space.outside | (self.regions.smooth < 0)
@@ -226,15 +226,15 @@ class Segmentation:
         """The centres of the eight bands in 1/mm, rising."""
         return self._bands.greys
 
-    def mixed(self, weights: Float[np.ndarray, " band"]) -> HostImage:
+    def mixed(self, weights: Float[np.ndarray, " band"]) -> NumpyImage:
         """The sum of the bands, each times its weight. With weights of 1 it is the image, but 0 in what may be air."""
         return self._bands.mixed(weights) * ~self._may_be_air
 
-    def band(self, index: int) -> HostImage:
+    def band(self, index: int) -> NumpyImage:
         """What the image holds of one band."""
         return self.mixed(np.eye(BANDS)[index])
 
-    def split(self, levels: HostVector) -> Float[np.ndarray, "material *slice y x"]:
+    def split(self, levels: NumpyVector) -> Float[np.ndarray, "material *slice y x"]:
         """What the image holds of each of some materials whose greys are known, and rise. Air holds none."""
         is_matter = self.space.field & ~(self._may_be_air & (self.regions.smooth < levels[0] / 2))
         if len(levels) == 1:
@@ -258,7 +258,7 @@ class Segmentation:
         return distinct_materials(self.regions.smooth, means[is_matter], areas[is_matter])
 
 
-def reduced_image(image: HostImage) -> HostImage:
+def reduced_image(image: NumpyImage) -> NumpyImage:
     """Averaged to about as many pixels a side as the segmentation's constants were chosen for. Zeros stay zero."""
     factor = max(1, round(image.shape[-1] / _USUAL_SIZE))
     if factor == 1:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import ndimage
 
-from jbhc._util.arrays import HostImage, HostMask, HostVector
+from jbhc._util.arrays import NumpyImage, NumpyMask, NumpyVector
 
 Labels = Int[np.ndarray, "*slice y x"]  # 0 for air, and then the materials from the darkest up
 
@@ -21,7 +21,7 @@ _EDGE_WINDOW = 2 * _EDGE_WIDTH + 1
 _NEAR_WINDOW = _EDGE_WINDOW + 2  # which reaches one pixel beyond the edge on each side
 
 
-def otsu(values: HostVector) -> float:
+def otsu(values: NumpyVector) -> float:
     """The threshold that best splits the values in two (Otsu's method). The outer 0.1% at each end cannot sway it.
 
     It maximises the variance between the classes, which is proportional to s^2 / (w (1 - w)), where w is the share of
@@ -40,16 +40,16 @@ def otsu(values: HostVector) -> float:
     return float(thresholds[is_best].mean())
 
 
-def midpoints(levels: HostVector) -> HostVector:
+def midpoints(levels: NumpyVector) -> NumpyVector:
     return (levels[:-1] + levels[1:]) / 2
 
 
 class Classes(NamedTuple):
-    levels: HostVector
-    counts: HostVector  # of the values nearest to each level
+    levels: NumpyVector
+    counts: NumpyVector  # of the values nearest to each level
 
 
-def isodata(values: HostVector, levels: HostVector) -> Classes:
+def isodata(values: NumpyVector, levels: NumpyVector) -> Classes:
     """Multi-class IsoData: move each of the rising `levels` to the mean of the values nearest to it, until none moves.
 
     A level that no value is nearest to stays where it is.
@@ -67,13 +67,13 @@ def isodata(values: HostVector, levels: HostVector) -> Classes:
     return Classes(levels, counts.astype(float))
 
 
-def steepness(image: HostImage) -> HostImage:
+def steepness(image: NumpyImage) -> NumpyImage:
     """The length of the gradient, in grey values per pixel."""
     axes = [axis for axis in range(image.ndim) if image.shape[axis] > 1]
     return np.sqrt(sum(np.gradient(image, axis=axis) ** 2 for axis in axes))
 
 
-def material_shares(image: HostImage, levels: HostVector) -> Float[np.ndarray, "material *slice y x"]:
+def material_shares(image: NumpyImage, levels: NumpyVector) -> Float[np.ndarray, "material *slice y x"]:
     """How much of each material, at the given levels and in their order, every pixel holds; the rest is air.
 
     A pixel on an edge is shared between the two materials that are really next to it. So the rim of steel in air,
@@ -99,7 +99,7 @@ def material_shares(image: HostImage, levels: HostVector) -> Float[np.ndarray, "
     return np.array(shares)
 
 
-def _materials_either_side(smooth: HostImage, greys: HostVector) -> tuple[Labels, Labels]:
+def _materials_either_side(smooth: NumpyImage, greys: NumpyVector) -> tuple[Labels, Labels]:
     """Of the materials near each pixel, those whose levels are next below and next above its grey.
 
     Where only one of the two exists it is taken for both, and where neither does, the nearest in grey is.
@@ -126,7 +126,7 @@ def _materials_either_side(smooth: HostImage, greys: HostVector) -> tuple[Labels
 # Erosion and the filling of holes, as SciPy's distance transform and `binary_fill_holes` give them, but quicker.
 
 
-def eroded(mask: HostMask, radius: float, outside: bool = False) -> HostMask:
+def eroded(mask: NumpyMask, radius: float, outside: bool = False) -> NumpyMask:
     """The pixels with nothing false within `radius` pixels. Beyond the array's edges the mask is `outside`.
 
     A ball is a stack of runs along the last axis, so the mask is eroded by each run and the shifted results combined.
@@ -152,7 +152,7 @@ def eroded(mask: HostMask, radius: float, outside: bool = False) -> HostMask:
     return result
 
 
-def filled(mask: HostMask) -> HostMask:
+def filled(mask: NumpyMask) -> NumpyMask:
     """The mask and all that it encloses."""
     labels, _ = ndimage.label(np.pad(np.logical_not(mask), 1, constant_values=True))
     surroundings = labels.flat[0]

@@ -20,16 +20,16 @@ Image: TypeAlias = Float[Array, "*slice y x"]
 Sinogram: TypeAlias = Float[Array, "view *row column"]
 Rays: TypeAlias = Float[Array, "*ray"]
 
-HostImage: TypeAlias = Float[np.ndarray, "*slice y x"]
-HostMask: TypeAlias = Bool[np.ndarray, "*slice y x"]
-HostSinogram: TypeAlias = Float[np.ndarray, "view *row column"]
+NumpyImage: TypeAlias = Float[np.ndarray, "*slice y x"]
+NumpyMask: TypeAlias = Bool[np.ndarray, "*slice y x"]
+NumpySinogram: TypeAlias = Float[np.ndarray, "view *row column"]
 HostRays: TypeAlias = Float[np.ndarray, "*ray"]
-HostVector: TypeAlias = Float[np.ndarray, " n"]
+NumpyVector: TypeAlias = Float[np.ndarray, " n"]
 
 ScalarLike: TypeAlias = Scalar | float
-VectorLike: TypeAlias = Float[Array, " n"] | HostVector
-ImageLike: TypeAlias = Image | HostImage
-SinogramLike: TypeAlias = Sinogram | HostSinogram
+VectorLike: TypeAlias = Float[Array, " n"] | NumpyVector
+ImageLike: TypeAlias = Image | NumpyImage
+SinogramLike: TypeAlias = Sinogram | NumpySinogram
 RaysLike: TypeAlias = Rays | HostRays
 
 # For reading a scan's frames. These are NumPy arrays, and keep their `row` axis even with one row.
@@ -86,7 +86,7 @@ def checked_run(chosen: slice, count: int, *, name: str, within: str, example: s
 _SUMS = 64
 
 
-def fingerprint(array: Float[ArrayLike, "..."]) -> HostVector:
+def fingerprint(array: Float[ArrayLike, "..."]) -> NumpyVector:
     """Sums with random signs. The distance between two arrays' is about that between the arrays."""
     rng = np.random.default_rng(0)  # the same signs for every array
     sums = []

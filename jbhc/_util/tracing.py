@@ -28,7 +28,7 @@ def numpy_for(*trees: PyTree) -> Any:
 def check_not_traced(name: str, remedy: str, *trees: PyTree) -> None:
     """Refuse work that is done on the host, under `jit` or with traced arguments."""
     if is_traced(trees, jax.lax.stop_gradient(jnp.zeros(()))):
-        raise InputError(f"{name} works on the host, so it cannot run under jit, grad or vmap. {remedy}")
+        raise InputError(f"{name} works on NumPy arrays, so it cannot run under jit, grad or vmap. {remedy}")
 
 
 def with_own_arrays(tree: PyTree) -> PyTree:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jbhc import physics
-from jbhc._util.arrays import HostVector
+from jbhc._util.arrays import NumpyVector
 from jbhc.physics import Ellipsoid, Material, Phantom, Polygon
 
 EPOXY = physics.material("C21H24O4:1.2")
@@ -70,7 +70,7 @@ def with_tube(phantom: Phantom, centre: complex, outer: float, inner: float, mat
     return phantom.add(circle(centre, outer), material).add(circle(centre, inner), material, -1)
 
 
-def packed(rng: np.random.Generator, radii: HostVector, reach: float, gap: float = 0.0) -> list[tuple[complex, float]]:
+def packed(rng: np.random.Generator, radii: NumpyVector, reach: float, gap: float = 0.0) -> list[tuple[complex, float]]:
     """The centre and radius of each circle that found room within `reach` of the origin."""
     placed: list[tuple[complex, float]] = []
     for radius in np.sort(radii)[::-1]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jbhc._pipeline.correction import correct
 from jbhc._pipeline.registry import method_for
-from jbhc._util.arrays import HostImage
+from jbhc._util.arrays import NumpyImage
 from jbhc._util.errors import InputError, MethodError
 from jbhc._util.progress import progress_bar
 from jbhc.bench.kinds import KINDS, Kind
@@ -70,7 +70,7 @@ def run(
 
     rows: list[Score] = []
     errors: list[Exception] = []
-    pictures: dict[tuple[str, str, str], HostImage] = {}
+    pictures: dict[tuple[str, str, str], NumpyImage] = {}
     with progress_bar("benchmark", len(cases) * len(entries), progress, "images") as bar:
         for scan, kind, seed in cases:
             sample = specimen(kind, seed, scan, scanner=scanner, columns=columns, cache=cache)
@@ -114,7 +114,7 @@ def _entries(methods: Method | Sequence[Method] | Mapping[str, Entry]) -> dict[s
     return entries
 
 
-def _scored(sample: Specimen, method: Method, options: Mapping[str, Any]) -> tuple[HostImage, dict[str, Any]]:
+def _scored(sample: Specimen, method: Method, options: Mapping[str, Any]) -> tuple[NumpyImage, dict[str, Any]]:
     start = time.perf_counter()
     result = correct(sample.scan, method, size=sample.grid.size, pixel_size=sample.grid.pixel_size, **options)
     image = np.asarray(result.image)
@@ -127,6 +127,6 @@ def _scored(sample: Specimen, method: Method, options: Mapping[str, Any]) -> tup
     }
 
 
-def _over_host(sample: Specimen, image: HostImage) -> HostImage:
+def _over_host(sample: Specimen, image: NumpyImage) -> NumpyImage:
     """So that one window of grey suits every method, whatever its scale."""
     return (image / (np.abs(np.median(image[sample.host])) or 1)).astype(np.float32)

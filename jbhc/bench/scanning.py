@@ -21,7 +21,7 @@ from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
 from jbhc._radon.fbp.inverse import fbp
-from jbhc._util.arrays import HostSinogram
+from jbhc._util.arrays import NumpySinogram
 from jbhc._util.errors import InputError
 from jbhc._util.version import __version__
 from jbhc.bench.kinds import DRAWS, Kind, Part
@@ -174,7 +174,7 @@ class _Setup:
         grid = Grid(columns, pitch)
         return cls(part, seed, geometry, grid, counts, spectrum, is_lab, blur, glare, scatter, reach, rng)
 
-    def exposed(self, geometry: Geometry, counts: float) -> HostSinogram:
+    def exposed(self, geometry: Geometry, counts: float) -> NumpySinogram:
         """A further scan, with noise of its own."""
         primary, stray = self._primary_and_stray(geometry)
         return _with_noise(np.exp(-primary) + stray, counts, np.random.default_rng([self.seed, geometry.views]))
@@ -220,7 +220,7 @@ class _Setup:
         phantom = self.part.phantom
         return phantom.add(self._flaw, phantom.materials[0], _FLAW) if self._flaw else phantom
 
-    def _primary_and_stray(self, geometry: Geometry) -> tuple[HostSinogram, HostSinogram]:
+    def _primary_and_stray(self, geometry: Geometry) -> tuple[NumpySinogram, NumpySinogram]:
         """The log attenuation of the primary beam, and what is added to its transmission."""
         sharp = physics.simulate(self._flawed, geometry, self.spectrum).sinogram
         primary = -np.log(self._blurred(np.exp(-sharp)))
@@ -234,7 +234,7 @@ class _Setup:
         return ndimage.gaussian_filter1d(rays, self.blur, mode="nearest") if self.blur else rays
 
 
-def _with_noise(transmission: HostSinogram, counts: float, rng: np.random.Generator) -> HostSinogram:
+def _with_noise(transmission: NumpySinogram, counts: float, rng: np.random.Generator) -> NumpySinogram:
     """As log attenuation. A ray with no photon is given half of one."""
     return -np.log(np.maximum(rng.poisson(counts * transmission), 0.5) / counts).astype(np.float32)
 

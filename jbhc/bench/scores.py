@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jbhc._export.folders import BENCH_FILES, check_folder, staged
-from jbhc._util.arrays import HostImage
+from jbhc._util.arrays import NumpyImage
 from jbhc._util.errors import InputError
 from jbhc._util.version import __version__
 from jbhc.bench.scanning import VERSION
@@ -64,7 +64,7 @@ class Scores:
     """
 
     rows: tuple[Score, ...]
-    pictures: Mapping[tuple[str, str, str], HostImage]
+    pictures: Mapping[tuple[str, str, str], NumpyImage]
     scanner: str
     columns: int | None
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
-from jbhc._util.arrays import HostImage, HostMask, HostVector, ImageLike
+from jbhc._util.arrays import ImageLike, NumpyImage, NumpyMask, NumpyVector
 from jbhc._util.errors import InputError
 
 _SMOOTHING = 1 / 128  # of the image's width: three pixels of 384, which hides noise and leaves streaks
@@ -18,7 +18,7 @@ _AROUND_FLAW = 64  # the flaw is measured against a margin of the image's width 
 _HOST = 0.7  # of the host's full share; a pixel with more is not on its edge
 
 
-def least_squares(columns: Float[ArrayLike, "column *value"] | list[np.ndarray], values: ArrayLike) -> HostVector:
+def least_squares(columns: Float[ArrayLike, "column *value"] | list[np.ndarray], values: ArrayLike) -> NumpyVector:
     matrix = np.asarray(columns)
     return np.linalg.lstsq(matrix.reshape(len(matrix), -1).T, np.ravel(values))[0]
 
@@ -41,19 +41,19 @@ class Specimen:
     scan: Scan
     grid: Grid
     materials: Float[np.ndarray, "material y x"]
-    flaw: HostImage
-    best: HostImage
-    plain: HostImage
+    flaw: NumpyImage
+    best: NumpyImage
+    plain: NumpyImage
 
     def __repr__(self) -> str:
         return f"Specimen({self.scan.name!r}, {self.scan.geometry.views} views, {self.grid.size} pixels a side)"
 
     @property
-    def host(self) -> HostMask:
+    def host(self) -> NumpyMask:
         """The pixels of the main material."""
         return self.materials[0] > _HOST * np.quantile(self.materials[0], 0.999)
 
-    def artifact(self, image: ImageLike) -> HostImage:
+    def artifact(self, image: ImageLike) -> NumpyImage:
         """What no mix of the materials' images explains, once all are smoothed, over the host's grey level.
 
         Each material may have any grey, since a blind method fixes none. So may the image's own Laplacian, which
@@ -116,6 +116,6 @@ class Specimen:
             raise InputError(f"{self.scan.name} shows no hardening above its noise and aliasing; give more columns.")
         return before, floor
 
-    def _smoothed(self, image: HostImage) -> HostImage:
+    def _smoothed(self, image: NumpyImage) -> NumpyImage:
         field = self.grid.disc(_FIELD * self.scan.geometry.field_radius)
         return ndimage.gaussian_filter(image * field, _SMOOTHING * self.grid.size) * field

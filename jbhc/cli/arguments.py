@@ -59,7 +59,7 @@ def _add_scan(parser: argparse.ArgumentParser, count: str | None = None) -> None
         type=Path,
         nargs=count,
         metavar="SCAN",
-        help="a scanner's folder or settings file, an HDF5 file, a plain scan file (.npz), or a bare array",
+        help="a scanner's folder or settings file, an HDF5 file, a plain scan file (.npz), or an image stack",
     )
     group = parser.add_argument_group("what the scan's file does not say", argument_default=argparse.SUPPRESS)
 
@@ -87,7 +87,7 @@ def _add_scan(parser: argparse.ArgumentParser, count: str | None = None) -> None
     add("--detector-tilt --roll", "roll_deg", "DEG", "by how much the axis leans towards higher columns at the top")
     add("--tube-kv", "tube_kv", "KV", "the tube's voltage, which helps a fit, and is checked against a calibration's")
     add("--tube-filter", "tube_filter", "TEXT", "the tube's filter, for the record", str)
-    add("--quantity", "quantity", "NAME", "attenuation, transmission or counts (default: by their look)", str)
+    add("--quantity", "quantity", "NAME", "attenuation, transmission or counts (default: guessed from the values)", str)
     add("--flat", "flat", "FILE", "flat frames, as a file or a folder; or the counts in air", str)
     add("--dark", "dark", "FILE", "dark frames, or a number, likewise", str)
     add("--axes", "axes", "ORDER", "of the array, as in column,view (default: view,row,column)", str)

@@ -15,7 +15,7 @@ import numpy as np
 
 from jbhc._core.frames import Frames, Mapped, spread
 from jbhc._core.scan import Scan
-from jbhc._util.arrays import Frame, HostRays, HostVector
+from jbhc._util.arrays import Frame, HostRays, NumpyVector
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_fits
 from jbhc.io._files.refusal import reading
@@ -54,7 +54,7 @@ class _OpenedField(NamedTuple):
 
 
 def as_attenuation(
-    scan: Scan, facts: dict[str, Any], stated: Collection[str], saturation: float, flat_times: HostVector | None
+    scan: Scan, facts: dict[str, Any], stated: Collection[str], saturation: float, flat_times: NumpyVector | None
 ) -> Converted:
     """Convert a scan that holds a file's stored values.
 
@@ -73,7 +73,7 @@ def as_attenuation(
         quantity = "counts"
     elif quantity is None:
         quantity = _quantity_by_look(scan, saturation)
-        scan = scan.changed(f"The values are taken as {quantity}, by their look (--quantity states it).")
+        scan = scan.changed(f"The values are taken as {quantity}, judging by their range (--quantity states it).")
     if quantity in ("counts", "transmission"):
         return _from_counts(scan, quantity, facts, stated, saturation, flat_times)
 
@@ -123,7 +123,7 @@ def _from_counts(
     facts: dict[str, Any],
     stated: Collection[str],
     saturation: float,
-    flat_times: HostVector | None,
+    flat_times: NumpyVector | None,
 ) -> Converted:
     frame_shape = scan.frames.shape[1:]
     check_fits("A frame", (_FRAMES_IN_MEMORY, *frame_shape), "save smaller frames")

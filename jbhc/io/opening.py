@@ -12,7 +12,7 @@ import numpy as np
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
 from jbhc._radon.coverage import coverage
-from jbhc._util.arrays import HostVector
+from jbhc._util.arrays import NumpyVector
 from jbhc._util.errors import InputError
 from jbhc.io._files.contents import Contents
 from jbhc.io._files.refusal import reading
@@ -90,7 +90,7 @@ def _geometry(contents: Contents) -> Geometry:
     )
 
 
-def _angles_deg(facts: dict[str, Any], shape: tuple[int, int, int]) -> HostVector:
+def _angles_deg(facts: dict[str, Any], shape: tuple[int, int, int]) -> NumpyVector:
     if not any(key in facts for key in ANGLE_KEYS):
         raise InputError(
             "It has no `angles_deg`; state the angles with --angle-step, --angular-range or --angles, "
@@ -107,7 +107,9 @@ def _angles_deg(facts: dict[str, Any], shape: tuple[int, int, int]) -> HostVecto
     return first + step * np.arange(views)
 
 
-def _one_angle_a_view(listed: np.ndarray, shape: tuple[int, int, int], stated_axes: Sequence[str] | None) -> HostVector:
+def _one_angle_a_view(
+    listed: np.ndarray, shape: tuple[int, int, int], stated_axes: Sequence[str] | None
+) -> NumpyVector:
     views, rows, columns = shape
     angles = np.atleast_1d(np.squeeze(listed))
     if angles.shape != (views,):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jbhc._util.arrays import HostVector
+from jbhc._util.arrays import NumpyVector
 from jbhc._util.errors import InputError
 from jbhc.io._files.refusal import reading
 from jbhc.io._files.table import Table
@@ -102,7 +102,7 @@ def read_wedges(path: str | Path) -> list[Wedge]:
         return wedges
 
 
-def _density(of_steps: HostVector) -> float | None:
+def _density(of_steps: NumpyVector) -> float | None:
     return float(of_steps.mean()) if of_steps.size and np.isfinite(of_steps).all() else None
 
 

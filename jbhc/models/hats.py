@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jbhc._util.arrays import HostVector, Rays, RaysLike, VectorLike
+from jbhc._util.arrays import NumpyVector, Rays, RaysLike, VectorLike
 from jbhc.models.spectral import MassAttenuation
 
 # Four-point Gauss-Legendre quadrature, moved from [-1, 1] to [0, 1]. Each further point would cost a line an interval.
@@ -84,7 +84,7 @@ def refine(model: MassAttenuation | HatSpectrum, longest_path: float) -> MassAtt
     return type(model)(rebinned.astype(dtype), finer_grid.astype(dtype))
 
 
-def _narrowed_grid(spectrum: HostVector, grid: HostVector, longest_path: float) -> HostVector:
+def _narrowed_grid(spectrum: NumpyVector, grid: NumpyVector, longest_path: float) -> NumpyVector:
     """As many points as `grid`, over the bins between the spectrum's two tails and one more at each end."""
     hardened_spectrum = spectrum * np.exp((grid[0] - grid) * longest_path)
     hardest_bin = np.searchsorted(np.cumsum(hardened_spectrum), _TAIL_SHARE * hardened_spectrum.sum())

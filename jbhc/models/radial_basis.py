@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jbhc._util.arrays import HostVector, Rays, VectorLike
+from jbhc._util.arrays import NumpyVector, Rays, VectorLike
 
 # The form of the regression and all these values are chosen here, not taken from the paper.
 
@@ -59,7 +59,7 @@ class RadialBasis(eqx.Module):
         return total
 
     @classmethod
-    def fitted(cls, paths: Float[np.ndarray, "material ray"], measured: HostVector, centres: int) -> "RadialBasis":
+    def fitted(cls, paths: Float[np.ndarray, "material ray"], measured: NumpyVector, centres: int) -> "RadialBasis":
         """A ridge regression, on centres spread evenly through the cloud of rays.
 
         It must not interpolate: a curve through every point would return the segmentation as the image.

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jbhc._radon.operator import in_batches
-from jbhc._util.arrays import HostVector, Rays, RaysLike, VectorLike
+from jbhc._util.arrays import NumpyVector, Rays, RaysLike, VectorLike
 from jbhc._util.errors import InputError
 from jbhc.models.signal import continued_log, relative_transmission, signals_by_bin
 
@@ -117,7 +117,7 @@ def mass_attenuation(
     return padded_result.ravel()[: paths.size].reshape(paths.shape)
 
 
-def geometric_grid(bins: int = 17, span: float = 1e3) -> HostVector:
+def geometric_grid(bins: int = 17, span: float = 1e3) -> NumpyVector:
     """Attenuations in geometric sequence, mu_j = mu_0 q^j: (8) of Gu and Dogandzic (2013).
 
     Args:

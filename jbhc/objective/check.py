@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jbhc._util.arrays import HostVector, Scalar
+from jbhc._util.arrays import NumpyVector, Scalar
 from jbhc._util.errors import InputError
 from jbhc._util.tracing import in_float64
 from jbhc.objective.denoisers import DenoiserPrior
@@ -160,7 +160,7 @@ class _Checker:
             self.forward_mode = None
             self.hessian_product = flat.compiled(_reverse_over_reverse)
 
-    def at(self, x: HostVector) -> _PointFindings:
+    def at(self, x: NumpyVector) -> _PointFindings:
         """Probe each leaf along several directions, and then check the Hessian's symmetry over all leaves."""
         _, gradient = self.value_and_gradient(x)
         findings = []
@@ -187,7 +187,7 @@ class _Checker:
         symmetry = self._symmetry(x, summed_direction, summed_product)
         return _PointFindings([*_worst_of_each(findings), symmetry], only_kinks_failed)
 
-    def _others(self, x: HostVector, gradient: HostVector, span: slice, first: HostVector) -> list[HostVector]:
+    def _others(self, x: NumpyVector, gradient: NumpyVector, span: slice, first: NumpyVector) -> list[NumpyVector]:
         """Further directions. In the last each entry moves by its own size, so that large ones hide no small ones."""
         if span.stop - span.start == 1:
             return []
@@ -196,11 +196,11 @@ class _Checker:
 
     def _probe(
         self,
-        x: HostVector,
-        gradient: HostVector,
+        x: NumpyVector,
+        gradient: NumpyVector,
         span: slice,
-        direction: HostVector,
-        hessian_product: HostVector | None = None,
+        direction: NumpyVector,
+        hessian_product: NumpyVector | None = None,
     ) -> _Probe:
         """Compare the first derivatives along a direction within one leaf, and the Hessian product if it is given."""
         slope, gradient_slope = differentiate(self.value_and_gradient, x, direction)
@@ -212,7 +212,7 @@ class _Checker:
             comparisons.append(_Comparison("Hessian product", hessian_product, gradient_slope, typical_size=0.0))
         return _Probe(comparisons, on_kink=slope.kink or gradient_slope.kink)
 
-    def _symmetry(self, x: HostVector, v: HostVector, hessian_v: HostVector) -> Finding:
+    def _symmetry(self, x: NumpyVector, v: NumpyVector, hessian_v: NumpyVector) -> Finding:
         """u . H v against v . H u, for a new random u."""
         u = self.flat.random_direction(self.rng)
         hessian_u = self.hessian_product(x, u)
@@ -237,7 +237,7 @@ def _reverse_over_reverse(f: Callable[[jax.Array], Scalar], x: jax.Array, direct
     return product
 
 
-def _tilted_towards_gradient(direction: HostVector, gradient: HostVector, span: slice) -> HostVector:
+def _tilted_towards_gradient(direction: NumpyVector, gradient: NumpyVector, span: slice) -> NumpyVector:
     """Add as long a vector along one leaf's gradient, so that the slope along the sum is never lost in noise."""
     along_gradient = np.zeros_like(direction)
     along_gradient[span] = np.nan_to_num(gradient[span], posinf=0, neginf=0)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jbhc._util.arrays import HostVector
+from jbhc._util.arrays import NumpyVector
 from jbhc._util.errors import InputError
 
 # What a check returns.
@@ -144,7 +144,7 @@ class Flattened:
 
         return on_host
 
-    def random_direction(self, rng: np.random.Generator, only: slice | None = None) -> HostVector:
+    def random_direction(self, rng: np.random.Generator, only: slice | None = None) -> NumpyVector:
         """A direction in which each leaf, or only one, moves by about its own size. A leaf of zeros has size 1."""
         spans = self.leaves.values() if only is None else [only]
         direction = np.zeros_like(self.x)
@@ -170,7 +170,7 @@ class Derivative(NamedTuple):
     kink: bool  # the slopes on its two sides disagree
 
 
-def differentiate(evaluate: Callable[[HostVector], Any], x: HostVector, direction: HostVector) -> list[Derivative]:
+def differentiate(evaluate: Callable[[NumpyVector], Any], x: NumpyVector, direction: NumpyVector) -> list[Derivative]:
     """The derivative along `direction` of each array in the tuple that `evaluate` returns."""
     results_ahead = [evaluate(x + step * direction) for step in _STEPS]
     results_behind = [evaluate(x - step * direction) for step in _STEPS]
@@ -187,7 +187,7 @@ def differentiate(evaluate: Callable[[HostVector], Any], x: HostVector, directio
     return derivatives
 
 
-def _at_best_step(ahead: ByStep, here: HostVector, behind: ByStep, epsilon: float) -> Derivative:
+def _at_best_step(ahead: ByStep, here: NumpyVector, behind: ByStep, epsilon: float) -> Derivative:
     """The Richardson-extrapolated central difference, at the step where three in a row agree best.
 
         D_k = (f(x + h_k) - f(x - h_k)) / (2 h_k),    R_k = (r^2 D_(k+1) - D_k) / (r^2 - 1),    r = h_k / h_(k+1)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jbhc._util.arrays import HostVector, Scalar
+from jbhc._util.arrays import NumpyVector, Scalar
 from jbhc._util.tracing import in_float64
 from jbhc.objective.differences import Flattened
 
@@ -82,7 +82,7 @@ def _with_floats_as_arrays(x: PyTree) -> PyTree:
 @in_float64
 def taylor_remainders(
     f: Callable[[PyTree], Scalar], x: PyTree, seed: int = 0
-) -> tuple[HostVector, Float[np.ndarray, "3 step"]]:
+) -> tuple[NumpyVector, Float[np.ndarray, "3 step"]]:
     """What is left of f after its expansions of order 0, 1 and 2, along a random direction v.
 
         r0 = f(x + h v) - f(x),    r1 = r0 - h g . v,    r2 = r1 - h^2 / 2 v . H v

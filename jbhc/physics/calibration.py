@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
-from jbhc._util.arrays import HostSinogram, HostVector, Rays, ScalarLike, Sinogram, VectorLike, as_float32
+from jbhc._util.arrays import NumpySinogram, NumpyVector, Rays, ScalarLike, Sinogram, VectorLike, as_float32
 from jbhc._util.errors import InputError
 from jbhc._util.programs import kept_jit
 from jbhc._util.tracing import numpy_for
@@ -97,7 +97,7 @@ def detector_places(geometry: Geometry) -> Float[np.ndarray, "2 *row column"]:
 
 
 @kept_jit
-def halos_of(stages: Scanner, measured: HostSinogram) -> Float[Array, "halo view *row column"]:
+def halos_of(stages: Scanner, measured: NumpySinogram) -> Float[Array, "halo view *row column"]:
     """Those of a calibration's scanner."""
     glare, scatter = stages.glare, stages.scatter
     assert glare and scatter
@@ -131,7 +131,7 @@ class _HeeledBeam(eqx.Module):
 
 
 def attenuation_table(
-    materials: Sequence[str | Material], kev: HostVector
+    materials: Sequence[str | Material], kev: NumpyVector
 ) -> Float[np.ndarray, "material_and_tungsten bin"]:
     """In 1/mm."""
     rows = [material(name).attenuation(kev) for name in (*materials, "W")]
@@ -177,12 +177,12 @@ class Calibration:
     """
 
     name: str = ""
-    kev: HostVector
+    kev: NumpyVector
     instrument: Instrument
     deviations: Instrument
     blur_mm: float
-    glare_widths_mm: HostVector
-    scatter_widths_mm: HostVector
+    glare_widths_mm: NumpyVector
+    scatter_widths_mm: NumpyVector
     tube_kv: float | None = None
     setup: Setup | None = None
     materials: tuple[Material, ...] = ()

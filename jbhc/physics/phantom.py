@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jbhc._core.grid import Grid
 from jbhc._core.vectors import AnyGeometry
-from jbhc._util.arrays import HostImage
+from jbhc._util.arrays import NumpyImage
 from jbhc._util.errors import InputError
 from jbhc._util.tracing import is_traced, numpy_for
 from jbhc.physics import materials
@@ -123,7 +123,7 @@ class Phantom:
             fractions[index] = fractions[index] + amount * np.array(hits) / len(samples)
         return numpy_for(fractions).array(fractions).reshape(-1, *grid.shape)
 
-    def image(self, grid: Grid, spectrum: Spectrum) -> HostImage:
+    def image(self, grid: Grid, spectrum: Spectrum) -> NumpyImage:
         """Draw the attenuation that a beam which did not harden would meet.
 
         Args:

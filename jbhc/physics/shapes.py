@@ -19,7 +19,7 @@ from scipy import ndimage
 from jbhc._core.grid import Grid
 from jbhc._core.vectors import AnyGeometry, VectorGeometry, require_circular
 from jbhc._radon.projectors.direct import DirectRadon
-from jbhc._util.arrays import HostImage, HostRays
+from jbhc._util.arrays import HostRays, NumpyImage
 from jbhc._util.errors import InputError
 from jbhc._util.tracing import is_traced, numpy_for
 
@@ -30,7 +30,7 @@ class Shape(Protocol):
     def chords(self, geometry: AnyGeometry) -> HostRays:
         """Each ray's length inside, in mm; broadcasts to (view, row, column)."""
 
-    def inside(self, x: HostImage, y: HostImage, z: float) -> HostImage:
+    def inside(self, x: NumpyImage, y: NumpyImage, z: float) -> NumpyImage:
         """How much of the shape is at each point, from 0 to 1. The coordinates are in mm, and x and y broadcast."""
 
 
@@ -89,7 +89,7 @@ class Ellipsoid:
         hits = discriminant > 0  # a ray that misses has no roots
         return 2 * hits * xp.sqrt(xp.where(hits, discriminant, 1) * (1 + lines.slope**2)) / quadratic
 
-    def inside(self, x: HostImage, y: HostImage, z: float) -> HostImage:
+    def inside(self, x: NumpyImage, y: NumpyImage, z: float) -> NumpyImage:
         """Whether each point, in mm, lies inside."""
         from_centre = x - self.x + 1j * (y - self.y)
         along_axes = from_centre * np.exp(-1j * np.radians(self.angle_deg))
@@ -130,7 +130,7 @@ class Polygon:
         signed_length = jax.lax.map(crossing, edges).sum(0) if is_traced(edges) else sum(map(crossing, edges))
         return xp.abs(signed_length) * np.sqrt(1 + lines.slope**2)
 
-    def inside(self, x: HostImage, y: HostImage, z: float) -> HostImage:
+    def inside(self, x: NumpyImage, y: NumpyImage, z: float) -> NumpyImage:
         """Whether each point, in mm, lies inside."""
         from matplotlib.path import Path
 
@@ -170,7 +170,7 @@ class Picture:
         in_plane = xp.asarray(radon(self.values))
         return in_plane[:, None] * np.sqrt(1 + geometry.lines().slope ** 2)
 
-    def inside(self, x: HostImage, y: HostImage, z: float) -> HostImage:
+    def inside(self, x: NumpyImage, y: NumpyImage, z: float) -> NumpyImage:
         """The value of the pixel at each point, in mm, and 0 beyond the picture."""
         middle = (len(self.values) - 1) / 2
         rows_and_columns = np.array(np.broadcast_arrays(-y, x)) / self.pixel_size + middle

@@ -9,7 +9,7 @@ import numpy as np
 
 from jbhc._core.scan import Scan
 from jbhc._core.vectors import AnyGeometry, select_cells, select_views
-from jbhc._util.arrays import HostSinogram, Sinogram, broadcasts
+from jbhc._util.arrays import NumpySinogram, Sinogram, broadcasts
 from jbhc._util.errors import InputError
 from jbhc._util.tracing import is_traced, numpy_for
 from jbhc.models import Scanner
@@ -35,7 +35,7 @@ def simulate(
     geometry: AnyGeometry,
     spectrum: Spectrum | Tube | Scanner,
     *,
-    open_beam_counts: float | HostSinogram | None = None,
+    open_beam_counts: float | NumpySinogram | None = None,
     electronic_noise: float = 0.0,
     sub_rays: int = 3,
     seed: int = 0,
@@ -122,7 +122,7 @@ def _check_noise(open_beam_counts: Any, electronic_noise: float, geometry: AnyGe
         raise InputError("Electronic noise is measured in photons, so it needs `open_beam_counts` as well.")
 
 
-def _transmission(phantom: Phantom, geometry: AnyGeometry, scanner: Scanner, sub_rays: int) -> HostSinogram:
+def _transmission(phantom: Phantom, geometry: AnyGeometry, scanner: Scanner, sub_rays: int) -> NumpySinogram:
     """T. Each sub-ray is a scan of its own, with the detector shifted by part of a column."""
     column_shifts = (np.arange(sub_rays) + 0.5) / sub_rays - 0.5
     transmission = np.zeros(())
@@ -152,8 +152,8 @@ def _widened(values: Any) -> Any:
 
 
 def _with_noise(
-    transmission: HostSinogram, open_beam_counts: HostSinogram, electronic_noise: float, rng: np.random.Generator
-) -> HostSinogram:
+    transmission: NumpySinogram, open_beam_counts: NumpySinogram, electronic_noise: float, rng: np.random.Generator
+) -> NumpySinogram:
     if is_traced(transmission, open_beam_counts, electronic_noise):
         expected = open_beam_counts * transmission
         deviations = jnp.sqrt(jnp.maximum(expected + electronic_noise**2, _LEAST_COUNT**2))

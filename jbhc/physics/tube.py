@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jbhc._util.arrays import HostVector, Rays, RaysLike, Scalar, ScalarLike, Sinogram, VectorLike
+from jbhc._util.arrays import NumpyVector, Rays, RaysLike, Scalar, ScalarLike, Sinogram, VectorLike
 from jbhc._util.errors import InputError
 from jbhc._util.tracing import is_traced, numpy_for
 from jbhc.models import photon_energy
@@ -37,11 +37,11 @@ _NEGLIGIBLE = 1e-9  # of the open beam; bins with less are left out of a `Spectr
 
 
 @cache
-def _at_unit_density(mass_fractions: tuple[tuple[str, float], ...]) -> HostVector:
+def _at_unit_density(mass_fractions: tuple[tuple[str, float], ...]) -> NumpyVector:
     return Material("", mass_fractions, 1.0).attenuation(_KEV)
 
 
-def _attenuation(substance: Material) -> HostVector:
+def _attenuation(substance: Material) -> NumpyVector:
     """A new array, as are the energies below: JAX remembers the precision in which it first saw an array."""
     return _at_unit_density(substance.mass_fractions) * substance.density
 
@@ -120,7 +120,7 @@ class Tube(eqx.Module):
             raise InputError("The scintillator's thickness must be positive, and the heel finite; give them in mm.")
 
     @property
-    def kev(self) -> HostVector:
+    def kev(self) -> NumpyVector:
         """The photon energies, which are the same for every tube."""
         return _KEV.copy()
 

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, Float
 from scipy.special import logsumexp
 
 from jbhc._core.curves import PolynomialCurve
-from jbhc._util.arrays import Frame, HostVector
+from jbhc._util.arrays import Frame, NumpyVector
 from jbhc._util.errors import InputError
 from jbhc.physics import materials
 from jbhc.physics.materials import Material
@@ -46,8 +46,8 @@ class Wedge:
         True
     """
 
-    thickness_mm: HostVector
-    attenuation: HostVector
+    thickness_mm: NumpyVector
+    attenuation: NumpyVector
     name: str = "wedge"
     density: float | None = None
 

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from jbhc._core.geometry import Geometry, long_side
 from jbhc._radon.coverage import is_half_field
-from jbhc._util.arrays import HostSinogram, HostVector, Indices
+from jbhc._util.arrays import Indices, NumpySinogram, NumpyVector
 
 # The median of |x| for a standard normal x.
 MEDIAN_DEVIATION_PER_SIGMA = 0.6745
@@ -34,7 +34,7 @@ _STRONG_CORRELATION = 0.6  # believed however few the views
 _DRIFT_SMOOTHINGS = 200  # slow drift is what is left after a blur over one part in so many of the views
 
 
-def noise_level(sinogram: HostSinogram) -> float:
+def noise_level(sinogram: NumpySinogram) -> float:
     """The typical standard deviation of a ray, from second differences along the detector.
 
     Of white noise with standard deviation s, y[i-1] - 2 y[i] + y[i+1] has s sqrt(6). A median ignores the edges.
@@ -59,7 +59,7 @@ class Sides(NamedTuple):
     peaks: Float[np.ndarray, "view row"]
 
     @classmethod
-    def of(cls, sinogram: HostSinogram) -> "Sides":
+    def of(cls, sinogram: NumpySinogram) -> "Sides":
         block = sinogram.reshape(len(sinogram), -1, sinogram.shape[-1])
         width = max(2, round(_STRIP * block.shape[-1]))
         left = block[..., :width]
@@ -125,7 +125,7 @@ class Sides(NamedTuple):
         change_with_view = np.ptp(np.quantile(np.median(side_levels, 1), [0.02, 0.98]))
         return bool(change_with_view > 2 * max(shadow, _FLAT * height))
 
-    def by_view(self, level: float) -> HostVector:
+    def by_view(self, level: float) -> NumpyVector:
         """The level of air in each view; `level` itself unless both sides show the same drift.
 
         A source's drift moves both sides alike. So their mean measures it, and their difference measures the noise.
@@ -172,14 +172,14 @@ class Sides(NamedTuple):
         return float(covered_rows / max(1, shadow_rows))
 
 
-def _are_correlated(rise: HostVector, levels: HostVector) -> bool:
+def _are_correlated(rise: NumpyVector, levels: NumpyVector) -> bool:
     """Whether the correlation r of these n pairs is strong, or significant: by chance r sqrt(n) is about 1."""
     excess = levels - levels.mean()
     least_score = min(_SIGNIFICANT, _STRONG_CORRELATION * np.sqrt(len(rise)))
     return bool(rise @ excess > least_score * (rise.std() + 1e-5) * np.linalg.norm(excess))
 
 
-def _denoised(air: HostVector, noise_variance: float) -> HostVector:
+def _denoised(air: NumpyVector, noise_variance: float) -> NumpyVector:
     """Keep the slow drift, and what changes from one view to the next only as far as it exceeds the noise."""
     slow = ndimage.gaussian_filter1d(air, max(1, len(air) / _DRIFT_SMOOTHINGS), mode="nearest")
     flicker = air - slow
@@ -187,7 +187,7 @@ def _denoised(air: HostVector, noise_variance: float) -> HostVector:
     return slow + flicker * real_share
 
 
-def air_level(sinogram: HostSinogram) -> float | None:
+def air_level(sinogram: NumpySinogram) -> float | None:
     """What air reads in the detector's outer columns.
 
     Args:
@@ -199,7 +199,7 @@ def air_level(sinogram: HostSinogram) -> float | None:
     return Sides.of(sinogram).level()
 
 
-def air_drift(sinogram: HostSinogram) -> HostVector | None:
+def air_drift(sinogram: NumpySinogram) -> NumpyVector | None:
     """As `air_level`, for each view, since a source drifts.
 
     Args:

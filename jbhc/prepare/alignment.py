@@ -5,7 +5,7 @@ import numpy as np
 from jbhc._core.frames import spread
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
-from jbhc._util.arrays import HostSinogram, divide_up
+from jbhc._util.arrays import NumpySinogram, divide_up
 from jbhc.prepare.air import Sides
 from jbhc.prepare.axis import Rotation, find_rotation
 from jbhc.prepare.defects import find_blank_frames, find_defects, repair_rays
@@ -201,7 +201,7 @@ _TILT_VIEWS = (48, 120)  # the least and the most, however large or small a fram
 _MOST_BINS = 256  # along each side of a frame
 
 
-def clean_plane(scan: Scan, row: float) -> tuple[HostSinogram, Geometry]:
+def clean_plane(scan: Scan, row: float) -> tuple[NumpySinogram, Geometry]:
     """One detector row of every view."""
     plane = row_scan(scan, row)
     return _cleaned(plane.sinogram, plane.geometry, plane.geometry.axis_column)
@@ -227,7 +227,7 @@ def binned_views(scan: Scan, centre: float) -> BinnedViews:
     return BinnedViews(values, geometry, bin_rows, bin_columns)
 
 
-def _cleaned(sinogram: HostSinogram, geometry: Geometry, centre: float) -> tuple[HostSinogram, Geometry]:
+def _cleaned(sinogram: NumpySinogram, geometry: Geometry, centre: float) -> tuple[NumpySinogram, Geometry]:
     """Without bad pixels, blank frames and drift."""
     sinogram = repair_rays(sinogram)
     if sinogram.ndim > 2:
@@ -246,6 +246,6 @@ def _cleaned(sinogram: HostSinogram, geometry: Geometry, centre: float) -> tuple
     return sinogram, geometry.replace(angles_deg=geometry.angles_deg[good_views])
 
 
-def _without_dead_rows(frames: HostSinogram) -> HostSinogram:
+def _without_dead_rows(frames: NumpySinogram) -> NumpySinogram:
     """A row with no good ray is interpolated from those above and below it."""
     return repair_rays(frames.swapaxes(1, 2)).swapaxes(1, 2) if np.isnan(frames[..., 0]).any() else frames

@@ -15,7 +15,7 @@ from jbhc._core.geometry import is_offset
 from jbhc._core.scan import Scan
 from jbhc._core.vectors import VectorGeometry
 from jbhc._radon.coverage import missing_wedge
-from jbhc._util.arrays import Block, HostSinogram, HostVector
+from jbhc._util.arrays import Block, NumpySinogram, NumpyVector
 from jbhc._util.errors import InputError
 from jbhc.prepare.defects import find_blank_frames, repair_rays
 from jbhc.prepare.options import Preparation
@@ -156,7 +156,7 @@ def _likely_roles(frames: Block) -> tuple[str, ...]:
     return roles
 
 
-def _unsteadiness(masses: HostVector) -> float:
+def _unsteadiness(masses: NumpyVector) -> float:
     return float(masses.std() / (masses.mean() + 1e-30))
 
 
@@ -168,7 +168,7 @@ def _has_other_views(frames: Block) -> bool:
     return frames.shape[1] > 1 and _unsteadiness(frames.mean((0, 2))) < _STEADY and _ends_in_air(by_column)
 
 
-def _ends_in_air(masses: HostVector) -> bool:
+def _ends_in_air(masses: NumpyVector) -> bool:
     return bool(max(masses[0], masses[-1]) < _EMPTY * masses.max())
 
 
@@ -187,6 +187,6 @@ def _swings_along_rows(frames: Block) -> bool:
     return bool(swing_with_row > max(_LEAST_SWING, _SWING_RATIO * swing_with_view))
 
 
-def _movement(profiles: HostSinogram) -> float:
+def _movement(profiles: NumpySinogram) -> float:
     """The variance of a profile from view to view, over its mean square."""
     return np.mean((profiles - profiles.mean(0)) ** 2) / (np.mean(profiles**2) + 1e-30)

@@ -8,7 +8,7 @@ from jaxtyping import Bool
 
 from jbhc._core.frames import Derived, Frames, spread
 from jbhc._core.scan import Scan
-from jbhc._util.arrays import Block, Frame, HostVector, Indices
+from jbhc._util.arrays import Block, Frame, Indices, NumpyVector
 from jbhc.prepare.air import Sides
 from jbhc.prepare.defects import finite_rays, repair_rays, shadow_contrast
 
@@ -24,7 +24,7 @@ class _StandIn(NamedTuple):
     """Some detector rows, each from the nearest view that has it."""
 
     values: Frame
-    weights: HostVector  # for each row, 1 / the distance in views; 0 if none was found
+    weights: NumpyVector  # for each row, 1 / the distance in views; 0 if none was found
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Cleaned(Derived):
         order: The views, by rising angle.
     """
 
-    air: HostVector
+    air: NumpyVector
     defects: Bool[np.ndarray, "row column"]
     live_rows: Indices
     blank: Indices
@@ -124,9 +124,9 @@ class Inspection(NamedTuple):
     """
 
     sides: Sides
-    contrast: HostVector
-    unmeasured: HostVector
-    saturated: HostVector
+    contrast: NumpyVector
+    unmeasured: NumpyVector
+    saturated: NumpyVector
     all_rows: bool
 
 

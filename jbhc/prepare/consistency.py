@@ -19,7 +19,7 @@ from scipy import ndimage, sparse
 
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import SHADOW
-from jbhc._util.arrays import HostVector
+from jbhc._util.arrays import NumpyVector
 from jbhc.prepare.opposite_rays import PlaneSinogram
 from jbhc.prepare.pairing import Pairing
 
@@ -38,7 +38,7 @@ _RIDGE = 1e-3  # of the mean stiffness; it keeps at zero the shifts that the vie
 class _Equations(NamedTuple):
     """Residuals, and their derivatives by each view's shift and by each view's gain."""
 
-    residual: HostVector
+    residual: NumpyVector
     by_shift: sparse.csr_array
     by_gain: sparse.csr_array
 
@@ -62,7 +62,7 @@ class Plane:
         return cls(ndimage.gaussian_filter1d(sinogram.astype(float), Pairing(geometry).blur, mode="nearest"), geometry)
 
     @property
-    def times(self) -> HostVector:
+    def times(self) -> NumpyVector:
         return np.linspace(-0.5, 0.5, len(self.views))
 
     @property
@@ -79,13 +79,13 @@ class Plane:
     def _slopes(self) -> PlaneSinogram:
         return np.gradient(self.views, axis=1)
 
-    def moved(self, shifts: HostVector) -> "Plane":
+    def moved(self, shifts: NumpyVector) -> "Plane":
         """Each view's picture, so many columns to the right."""
         columns = np.arange(self.geometry.columns)
         views = [np.interp(columns - shift, columns, view) for view, shift in zip(self.views, shifts, strict=True)]
         return replace(self, views=np.array(views))
 
-    def scaled(self, gains: HostVector) -> "Plane":
+    def scaled(self, gains: NumpyVector) -> "Plane":
         return replace(self, views=self.views * gains[:, None])
 
     @cached_property
@@ -119,7 +119,7 @@ class Plane:
         return np.c_[own_time - opposite_time, self._readings.sum(0) * self._places[1] / self.geometry.columns]
 
     @cached_property
-    def _residual(self) -> HostVector:
+    def _residual(self) -> NumpyVector:
         difference = np.subtract(*self._readings)
         return difference - self._harmless @ np.linalg.lstsq(self._harmless, difference)[0]
 
@@ -176,14 +176,14 @@ class Plane:
         """About the mismatch that noise and interpolation leave. A few views that jump do not raise it."""
         return float(np.median(np.mean(self._roughness**2, 1)) / (2 * self.views.var()))
 
-    def jerks(self) -> tuple[HostVector, HostVector]:
+    def jerks(self) -> tuple[NumpyVector, NumpyVector]:
         """By how many columns each view lies to the right of its neighbours, and what share of its residual that is."""
         slopes = self._slopes - self._from_neighbours @ self._slopes / 2
         along = np.sum(slopes * self._roughness, 1)
         stiffness = np.sum(slopes**2, 1) + 1e-30
         return -along / stiffness, along**2 / stiffness / (np.sum(self._roughness**2, 1) + 1e-30)
 
-    def steadying(self, basis: Basis) -> HostVector:
+    def steadying(self, basis: Basis) -> NumpyVector:
         """The shifts, among the combinations of these functions, under which the views agree best."""
         shifts = np.zeros(len(self.views))
         weights = np.zeros(basis.shape[1])
@@ -205,7 +205,7 @@ class Plane:
                 break
         return shifts
 
-    def equalising(self, basis: Basis) -> HostVector:
+    def equalising(self, basis: Basis) -> NumpyVector:
         """The weights of these functions in the gains g under which the views agree best.
 
         Where a full turn ends beside its start, two views show the whole drift, so they count as much as many pairs.

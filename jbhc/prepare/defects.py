@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from jbhc._util.arrays import Frame, HostSinogram, HostVector, Indices
+from jbhc._util.arrays import Frame, Indices, NumpySinogram, NumpyVector
 
 Lines = Float[np.ndarray, "line column"]  # detector rows, of any views
 PixelMask = Bool[np.ndarray, "row column"]
@@ -28,7 +28,7 @@ _NEARBY_ARCS = 8  # nearby angles are one part in so many of the views, or at le
 _LEAST_NEARBY_VIEWS = 9
 
 
-def repair_rays(sinogram: HostSinogram) -> HostSinogram:
+def repair_rays(sinogram: NumpySinogram) -> NumpySinogram:
     """Interpolate the rays that are not finite, linearly along their detector row.
 
     Args:
@@ -55,7 +55,7 @@ def repair_rays(sinogram: HostSinogram) -> HostSinogram:
     return repaired
 
 
-def finite_rays(rays: HostSinogram) -> HostSinogram:
+def finite_rays(rays: NumpySinogram) -> NumpySinogram:
     """As `repair_rays`, but a row with no good ray is 0, and rays that are all finite are not copied."""
     return rays if np.isfinite(rays).all() else np.nan_to_num(repair_rays(rays), copy=False)
 
@@ -88,7 +88,7 @@ def _interpolate_gaps(lines: Lines) -> None:
     lines[line, column] = left_value + (right_value - left_value) * (column - left) / np.maximum(right - left, 1)
 
 
-def find_defects(sinogram: HostSinogram, axis_column: float) -> Bool[np.ndarray, "*row column"]:
+def find_defects(sinogram: NumpySinogram, axis_column: float) -> Bool[np.ndarray, "*row column"]:
     """Find dead and hot pixels. Set them to NaN, and `repair_rays` fills them in.
 
     They are those that hardly change from view to view while their neighbours do, and those that are far from their
@@ -139,7 +139,7 @@ def _stand_out(least: Frame, most: Frame, axis_column: float) -> PixelMask:
     return is_far & (mirrored_offset < offset / _ONE_SIDED)
 
 
-def find_blank_frames(sinogram: HostSinogram, angles_deg: HostVector) -> Indices:
+def find_blank_frames(sinogram: NumpySinogram, angles_deg: NumpyVector) -> Indices:
     """Find the views that show no shadow although those at nearby angles do: the beam was off, or the part was out.
 
     Args:
@@ -153,14 +153,14 @@ def find_blank_frames(sinogram: HostSinogram, angles_deg: HostVector) -> Indices
     return blank_from_contrast(contrast, np.asarray(angles_deg))
 
 
-def shadow_contrast(sinogram: HostSinogram) -> Float[np.ndarray, " view"]:
+def shadow_contrast(sinogram: NumpySinogram) -> Float[np.ndarray, " view"]:
     """The standard deviation of each view across the detector, with noise averaged away."""
     profiles = sinogram.reshape(len(sinogram), -1, sinogram.shape[-1]).mean(1)
     window = max(1, profiles.shape[1] // _CONTRAST_SMOOTHINGS)
     return ndimage.uniform_filter1d(profiles, window).std(1)
 
 
-def blank_from_contrast(contrast: HostVector, angles_deg: HostVector) -> Indices:
+def blank_from_contrast(contrast: NumpyVector, angles_deg: NumpyVector) -> Indices:
     """As `find_blank_frames`, from each view's `shadow_contrast`."""
     by_angle = np.argsort(angles_deg % 360, kind="stable")
     contrast = contrast[by_angle]

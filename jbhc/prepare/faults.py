@@ -18,7 +18,7 @@ from scipy import ndimage
 from jbhc._core.frames import Derived
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
-from jbhc._util.arrays import Block, HostVector, Indices, divide_up
+from jbhc._util.arrays import Block, Indices, NumpyVector, divide_up
 from jbhc.prepare.alignment import CentreWarning, DirectionWarning
 from jbhc.prepare.consistency import Basis, Plane
 from jbhc.prepare.detector_faults import (
@@ -217,7 +217,7 @@ def _centre(plane: Plane, sample: _Sample) -> _Cause:
     return _Cause("centre of rotation", centred, error > _LEAST_CENTRE_ERROR, warning)
 
 
-def _searched(plane: Plane, trial: Callable[[float], tuple[Geometry, int]], values: HostVector) -> tuple[float, Plane]:
+def _searched(plane: Plane, trial: Callable[[float], tuple[Geometry, int]], values: NumpyVector) -> tuple[float, Plane]:
     """The value whose geometry and direction fit best. The centre may have been found under the wrong one."""
     shadow = np.maximum(plane.views - plane.views.min(), 0).mean(0)
     centres = [plane.geometry.axis_column, shadow @ np.arange(len(shadow)) / shadow.sum(), (len(shadow) - 1) / 2]
@@ -249,7 +249,7 @@ def _angular_range(plane: Plane) -> _Cause:
     def trial(direction: int, span: float) -> tuple[Geometry, int]:
         return geometry.replace(angles_deg=angles * span / stated), direction
 
-    def best_among(spans: HostVector) -> tuple[float, Plane]:
+    def best_among(spans: NumpyVector) -> tuple[float, Plane]:
         """In either direction, since that too may have been found under the wrong range."""
         directions = [1] if geometry.is_parallel else [1, -1]
         searches = [_searched(plane, partial(trial, direction), spans) for direction in directions]
@@ -320,7 +320,7 @@ def _hardness(plane: Plane, sample: _Sample) -> _Cause:
 
 @dataclass(frozen=True, eq=False)
 class _Scaled(Derived):
-    gains: HostVector
+    gains: NumpyVector
 
     def read(self, views: Indices, rows: Indices) -> Block:
         return self.source.read(views, rows) * self.gains[views, None, None]
@@ -330,7 +330,7 @@ class _Scaled(Derived):
 class _Moved(Derived):
     """To the right, by Lanczos interpolation. A linear one blurs the views, which a fit takes for glare."""
 
-    shifts: HostVector
+    shifts: NumpyVector
 
     def read(self, views: Indices, rows: Indices) -> Block:
         block = self.source.read(views, rows)
@@ -342,7 +342,7 @@ class _Moved(Derived):
         return block
 
 
-def _for_every_view(values: HostVector, scan: Scan, sample: _Sample) -> HostVector:
+def _for_every_view(values: NumpyVector, scan: Scan, sample: _Sample) -> NumpyVector:
     return np.interp(np.arange(scan.geometry.views), sample.views, values)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jbhc._core.frames import Frames, spread
-from jbhc._util.arrays import Frame, HostVector, Indices
+from jbhc._util.arrays import Frame, Indices, NumpyVector
 from jbhc.prepare.air import noise_level
 
 Tiles = Float[np.ndarray, "frame tile"]
@@ -57,7 +57,7 @@ _MOST_LISTED = 10  # frames in a warning
 class FlatSeries(NamedTuple):
     """The mean flat at each of several times, which are counted in views and rise."""
 
-    times: HostVector
+    times: NumpyVector
     flats: Float[np.ndarray, "time row column"]
 
     def at(self, views: Indices, rows: Indices) -> Float[np.ndarray, "view row column"]:
@@ -113,7 +113,7 @@ def averaged_fields(
     frame_shape: tuple[int, int],
     flat_names: Sequence[str] = (),
     dark_names: Sequence[str] = (),
-    flat_times: HostVector | None = None,
+    flat_times: NumpyVector | None = None,
 ) -> Fields:
     """Average each field that is given as frames. A warning names a frame by its number unless it has a name."""
     flats = _Stack.of(flat, frame_shape)
@@ -146,7 +146,7 @@ def averaged_fields(
     return Fields(flat, dark, zingers, warnings, series)
 
 
-def _series(flats: Frames, kept: Indices, times: HostVector, beam: float) -> FlatSeries | None:
+def _series(flats: Frames, kept: Indices, times: NumpyVector, beam: float) -> FlatSeries | None:
     """None if all were taken at one time."""
     distinct = np.unique(times)
     if len(distinct) < 2:
@@ -181,7 +181,7 @@ def _odd_darks(tiles: Tiles, usual: int, noise: float) -> FrameMask:
     return _beyond(_DARK_LEVEL, departures, changes, noise)
 
 
-def _beyond(limit: _Limit, departures: HostVector, changes: HostVector, noise: float) -> FrameMask:
+def _beyond(limit: _Limit, departures: NumpyVector, changes: NumpyVector, noise: float) -> FrameMask:
     """`departures` are from the usual frame, and `changes` from each frame to the next."""
     if len(departures) < _LEAST_FLICKER_FRAMES:
         return departures > limit.in_a_run + noise

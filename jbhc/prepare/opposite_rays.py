@@ -18,7 +18,7 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from jbhc._core.geometry import Geometry
-from jbhc._util.arrays import HostVector
+from jbhc._util.arrays import NumpyVector
 from jbhc.prepare.pairing import Pairing, Pairs
 
 PlaneSinogram = Float[np.ndarray, "view column"]
@@ -97,7 +97,7 @@ class OppositeRays:
         centre, uncertainty = self._settled(centre, 1.0, direction, coarse=False)
         return Match(centre, self._agreement(centre, direction, coarse=False).mismatch, uncertainty)
 
-    def _trials(self) -> HostVector:
+    def _trials(self) -> NumpyVector:
         """Centres from edge to edge, as far as they leave pairs to compare."""
         columns = self._geometry.columns
         middle = (columns - 1) / 2
@@ -161,7 +161,7 @@ class OppositeRays:
         offsets = np.arange(-count, count + 1.0) * stride
         return self._pairing.pairs(offsets, direction, min(self._most_views, _COARSE_VIEWS if coarse else _MOST_VIEWS))
 
-    def _readings(self, pairs: Pairs, centre: float) -> tuple[HostVector, HostVector]:
+    def _readings(self, pairs: Pairs, centre: float) -> tuple[NumpyVector, NumpyVector]:
         """y and y'."""
         own = ndimage.map_coordinates(self._views, [pairs.view, centre + pairs.offset], float, order=1)
         opposite = ndimage.map_coordinates(self._views, [pairs.opposite_view, centre - pairs.offset], float, order=1)
@@ -173,6 +173,6 @@ class OppositeRays:
         return float(np.var(own - opposite))
 
 
-def _variance_within(values: HostVector, group: np.ndarray) -> float:
+def _variance_within(values: NumpyVector, group: np.ndarray) -> float:
     means = np.bincount(group, values) / np.bincount(group)
     return float(np.mean((values - means[group]) ** 2))

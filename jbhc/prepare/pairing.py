@@ -19,7 +19,7 @@ from scipy import ndimage, sparse
 from jbhc._core.frames import spread
 from jbhc._core.geometry import Geometry
 from jbhc._radon.coverage import coverage
-from jbhc._util.arrays import HostSinogram, HostVector, Indices
+from jbhc._util.arrays import Indices, NumpySinogram, NumpyVector
 
 _DECIMALS = 4  # angles that agree to so many decimals of a degree are one view
 # In steps beyond the last view. It is a little over a half, so that a narrow fan has pairs on both sides of the axis.
@@ -32,9 +32,9 @@ _SPARSER_BETWEEN = 2
 class Pairs(NamedTuple):
     """Each has one entry a pair. The views are fractional indices into `Pairing.extended` views."""
 
-    view: HostVector
-    opposite_view: HostVector
-    offset: HostVector  # t
+    view: NumpyVector
+    opposite_view: NumpyVector
+    offset: NumpyVector  # t
 
 
 class Pairing:
@@ -65,7 +65,7 @@ class Pairing:
         step = np.median(steps[: max(1, len(self._own_angles))])
         self.blur = float(1 + np.radians(step) * geometry.columns / 8)
 
-    def extended(self, views: HostSinogram) -> HostSinogram:
+    def extended(self, views: NumpySinogram) -> NumpySinogram:
         """A full turn wraps round, and any other arc is continued linearly."""
         widths = [(1, 1)] + [(0, 0)] * (views.ndim - 1)
         if self.closed:
@@ -85,7 +85,7 @@ class Pairing:
         columns = self.view_at(np.r_[inner - 1, inner, inner + 1])
         return sparse.csr_array((weights, (np.tile(self.view_at(inner), 3), columns)), shape=(views, views))
 
-    def averaged(self, views: HostSinogram, arc_deg: float) -> HostSinogram:
+    def averaged(self, views: NumpySinogram, arc_deg: float) -> NumpySinogram:
         """Each view of a full turn, replaced by the mean of those within an arc about it."""
         count = len(self._order)
         half_width = round(count * arc_deg / 720)
@@ -93,7 +93,7 @@ class Pairing:
         means[self._order] = ndimage.uniform_filter1d(views[self._order], 2 * half_width + 1, axis=0, mode="wrap")
         return means
 
-    def pairs(self, offsets: HostVector, direction: int, most_views: int) -> Pairs:
+    def pairs(self, offsets: NumpyVector, direction: int, most_views: int) -> Pairs:
         """Those at these offsets t, of at most so many views. `direction` is s."""
         geometry = self._geometry
         own = self._own_angles[spread(len(self._own_angles), most_views), None]

@@ -10,7 +10,7 @@ import numpy as np
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
 from jbhc._radon.coverage import coverage, missing_wedge
-from jbhc._util.arrays import HostSinogram, HostVector
+from jbhc._util.arrays import NumpySinogram, NumpyVector
 from jbhc._util.errors import InputError
 from jbhc.prepare.air import air_level
 from jbhc.prepare.defects import repair_rays
@@ -75,7 +75,7 @@ def check_quantity(scan: Scan, preparation: Preparation) -> Scan:
     raise InputError(f"The sinogram looks like {quantity}; {remedy}.")
 
 
-def apparent_quantity(sample: HostSinogram) -> str:
+def apparent_quantity(sample: NumpySinogram) -> str:
     """What the data look like: "attenuation", "counts", "transmission", or log attenuation that is scaled or negated.
 
     Log attenuation is low at the detector's sides and high in the shadow; the others are the other way round.
@@ -97,12 +97,12 @@ def apparent_quantity(sample: HostSinogram) -> str:
 class Shadow(NamedTuple):
     """The mean of all detector rows, (column,), and the range of the values without their outliers."""
 
-    profile: HostVector
+    profile: NumpyVector
     bottom: float
     top: float
 
     @classmethod
-    def of(cls, sample: HostSinogram) -> "Shadow":
+    def of(cls, sample: NumpySinogram) -> "Shadow":
         finite = sample[np.isfinite(sample)]
         if not finite.size:
             return cls(np.zeros(sample.shape[-1]), 0.0, 0.0)
@@ -160,7 +160,7 @@ def angle_warnings(geometry: Geometry) -> list[str]:
     return []
 
 
-def _has_golden_steps(angles_deg: HostVector) -> bool:
+def _has_golden_steps(angles_deg: NumpyVector) -> bool:
     """Steps of a golden angle rightly add up to many turns."""
     step = np.median(np.abs(np.diff(angles_deg)))
     return any(abs(step - golden) <= _GOLDEN_TOLERANCE_DEG for golden in _GOLDEN_ANGLES_DEG)

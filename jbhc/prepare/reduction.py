@@ -8,7 +8,7 @@ from jbhc._core.frames import RAYS_AT_ONCE, Frames, Selected, of_views
 from jbhc._core.geometry import Geometry, field_columns, is_offset
 from jbhc._core.scan import Scan
 from jbhc._core.vectors import binned_cells, select_cells, select_views
-from jbhc._util.arrays import Block, HostVector, Indices, checked_run, divide_up
+from jbhc._util.arrays import Block, Indices, NumpyVector, checked_run, divide_up
 from jbhc._util.errors import InputError
 
 # The size of a survey: 16 MiB of voxels and 32 MiB of rays in float32. It is chosen: a larger one shows finer detail to
@@ -181,13 +181,13 @@ def row_scan(scan: Scan, row: float) -> Scan:
     return scan.changed(sinogram=sinogram, geometry=geometry.replace(rows=1, mid_row=0))
 
 
-def by_row(scan: Scan, values: HostVector) -> HostVector:
+def by_row(scan: Scan, values: NumpyVector) -> NumpyVector:
     """Values for the rows of `scan.sample`, interpolated to all rows."""
     _, sample_rows = scan.sample_indices
     return np.interp(np.arange(scan.geometry.rows), sample_rows, values)
 
 
-def row_peaks(scan: Scan) -> HostVector:
+def row_peaks(scan: Scan) -> NumpyVector:
     """How much each row's thickest rays attenuate, above its thinnest."""
     stride = max(1, scan.sample.size // RAYS_AT_ONCE)
     views = np.nan_to_num(scan.sample[::stride], posinf=0, neginf=0)

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from jbhc._core.frames import Derived, of_views, spread
 from jbhc._core.scan import Scan
-from jbhc._util.arrays import Block, Frame, HostSinogram, HostVector, Indices
+from jbhc._util.arrays import Block, Frame, Indices, NumpySinogram, NumpyVector
 
 # A median of nine columns takes out what is up to four wide. A wider one would take more of the part with it.
 _MEDIAN_WINDOW = (1, 9)
@@ -65,7 +65,7 @@ def found_offsets(scan: Scan) -> Frame | None:
     return _detector_offsets(np.array(means), axis)[0]
 
 
-def _sectors(angles_deg: HostVector) -> list[Indices]:
+def _sectors(angles_deg: NumpyVector) -> list[Indices]:
     return np.array_split(np.argsort(angles_deg % 360, kind="stable"), _SECTORS)
 
 
@@ -113,7 +113,7 @@ def _detector_offsets(means: Float[np.ndarray, "sector row column"], axis: float
     return kept.astype(np.float32), np.abs(kept) / error
 
 
-def suppress_rings(sinogram: HostSinogram) -> HostSinogram:
+def suppress_rings(sinogram: NumpySinogram) -> NumpySinogram:
     """Subtract each pixel's narrow offset from every view.
 
     A real feature as thin that is centred on the rotation axis, such as a wire or a tube's wall, is weakened too.

@@ -23,7 +23,7 @@ from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
 from jbhc._core.vectors import require_circular
 from jbhc._radon.coverage import coverage
-from jbhc._util.arrays import Block, Frame, HostVector, Indices
+from jbhc._util.arrays import Block, Frame, Indices, NumpyVector
 from jbhc._util.errors import InputError
 from jbhc.prepare.pairing import Pairing, Pairs
 
@@ -89,7 +89,7 @@ def find_lean(views: BinnedViews, row: float, centre: float) -> Lean | None:
 
 class _Points(NamedTuple):
     pairs: Pairs
-    height: HostVector  # h
+    height: NumpyVector  # h
     band: Indices
 
     def chosen(self, which: Bool[np.ndarray, " point"] | slice) -> "_Points":
@@ -99,8 +99,8 @@ class _Points(NamedTuple):
 class _Reading(NamedTuple):
     """Of one ray of each pair."""
 
-    value: HostVector
-    by_row: HostVector  # its derivative down the detector
+    value: NumpyVector
+    by_row: NumpyVector  # its derivative down the detector
     jacobian: Float[np.ndarray, "point 2"]  # its derivatives with respect to c and a
 
 
@@ -163,7 +163,7 @@ class _Mirror:
         return self._lean(line, 2 * (product + product.T), weighted * residual[:, None], points.band)
 
     def _lean(
-        self, line: HostVector, hessian: Float[np.ndarray, "2 2"], pulls: Float[np.ndarray, "point 2"], band: Indices
+        self, line: NumpyVector, hessian: Float[np.ndarray, "2 2"], pulls: Float[np.ndarray, "point 2"], band: Indices
     ) -> Lean | None:
         """The standard error is that of the bands' sums of the gradient, so it also holds what the model lacks."""
         centre, tilt = line
@@ -181,13 +181,13 @@ class _Mirror:
         uncertainty = np.hypot(from_bands, _BIN_ERROR * self._bins.max() / lever)
         return Lean(in_mid_plane, centre_error, float(np.degrees(tilt)), float(uncertainty), float(lever))
 
-    def _weights(self, points: _Points, residual: HostVector, by_row: HostVector) -> HostVector:
+    def _weights(self, points: _Points, residual: NumpyVector, by_row: NumpyVector) -> NumpyVector:
         """One over each residual's variance: the usual one, and what rays that part would add."""
         from_mid_plane = points.height + self._pivot_row - self._geometry.mid_row
         usual = np.median(residual**2) + self._floor
         return 1 / (usual + (by_row * from_mid_plane * self._parting) ** 2)
 
-    def _mismatch(self, points: _Points, line: HostVector) -> float:
+    def _mismatch(self, points: _Points, line: NumpyVector) -> float:
         points = self._on_detector(points, line)
         if len(points.band) < _BANDS:
             return np.inf
@@ -195,7 +195,7 @@ class _Mirror:
         opposite = self._values(points.pairs.opposite_view, self._places(points, line, -1))
         return float((np.mean((own - opposite) ** 2) + self._floor) / (own.var() + opposite.var() + self._floor))
 
-    def _places(self, points: _Points, line: HostVector, side: int) -> Float[np.ndarray, "2 point"]:
+    def _places(self, points: _Points, line: NumpyVector, side: int) -> Float[np.ndarray, "2 point"]:
         """The fractional row and column among the bins, of the own ray if `side` is 1 and its opposite if -1."""
         centre, tilt = line
         offset = side * points.pairs.offset
@@ -203,17 +203,17 @@ class _Mirror:
         column = centre + offset * np.cos(tilt) - points.height * np.sin(tilt)
         return (np.array([row, column]) + 0.5) / self._bins - 0.5
 
-    def _on_detector(self, points: _Points, line: HostVector) -> _Points:
+    def _on_detector(self, points: _Points, line: NumpyVector) -> _Points:
         """Those whose two rays are clear of the edges, where the blur is one-sided."""
         margin = np.array([[1], [self._blur + 0.5]])
         last = np.array(self._views.shape[1:])[:, None] - 1
         places = np.array([self._places(points, line, side) for side in (1, -1)])
         return points.chosen(((places >= margin) & (places <= last - margin)).all((0, 1)))
 
-    def _values(self, views: HostVector, places: Float[np.ndarray, "2 point"]) -> HostVector:
+    def _values(self, views: NumpyVector, places: Float[np.ndarray, "2 point"]) -> NumpyVector:
         return np.asarray(ndimage.map_coordinates(self._views, [views, *places], float, order=1, mode="nearest"))
 
-    def _reading(self, points: _Points, line: HostVector, side: int) -> _Reading:
+    def _reading(self, points: _Points, line: NumpyVector, side: int) -> _Reading:
         views = points.pairs.view if side == 1 else points.pairs.opposite_view
         places = self._places(points, line, side)
         half_bins = np.eye(2)[:, :, None] / 2

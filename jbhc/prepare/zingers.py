@@ -22,7 +22,7 @@ from jbhc._core.frames import Derived, spread
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
 from jbhc._core.vectors import VectorGeometry
-from jbhc._util.arrays import Block, HostRays, HostVector, Indices, divide_up
+from jbhc._util.arrays import Block, HostRays, Indices, NumpyVector, divide_up
 from jbhc.prepare.defects import Lines, finite_rays, repair_rays
 
 Verdicts = Bool[np.ndarray, " candidate"]
@@ -58,7 +58,7 @@ def _closed(lines: HostRays) -> HostRays:
     return np.minimum(lowest_of_2[..., 2:], lowest_of_2[..., :-2])
 
 
-def _dips(rays: Block, least_depth: float) -> tuple[Int[np.ndarray, "3 dip"], HostVector]:
+def _dips(rays: Block, least_depth: float) -> tuple[Int[np.ndarray, "3 dip"], NumpyVector]:
     """The indices and the depths of the rays that lie deeper than this."""
     lines = rays.reshape(-1, rays.shape[-1])
     lines_at_once = divide_up(_CACHED_RAYS, lines.shape[1])
@@ -72,7 +72,7 @@ def _dips(rays: Block, least_depth: float) -> tuple[Int[np.ndarray, "3 dip"], Ho
     return np.array(np.unravel_index(np.concatenate(places), rays.shape)), np.concatenate(depths)
 
 
-def _beyond_noise(usual_depths: HostVector) -> HostVector:
+def _beyond_noise(usual_depths: NumpyVector) -> NumpyVector:
     """Photon noise is white in the square root of the counts, exp(-y / 2), so that is where the margin is taken."""
     for_photons = 2 * np.log1p(_NOISE_MARGIN * np.expm1(usual_depths.astype(float) / 2))
     return np.maximum(for_photons, _LEAST_LOG_MARGIN * usual_depths)  # the noise may be of another kind
@@ -88,8 +88,8 @@ class _Scales(NamedTuple):
         per_pixel: What one pixel's length of the part's matter adds to a ray.
     """
 
-    levels: HostVector
-    noise_depths: HostVector
+    levels: NumpyVector
+    noise_depths: NumpyVector
     air: float
     per_pixel: float
 
@@ -112,7 +112,7 @@ class _Scales(NamedTuple):
         per_pixel = np.pi / 4 * (peak - lowest) ** 2 / max(shadow_area, _LEAST_DEPTH)
         return cls(levels, noise_depths, air=min(float(lowest), 0.0), per_pixel=float(per_pixel))
 
-    def noise_depth(self, level: HostVector) -> HostVector:
+    def noise_depth(self, level: NumpyVector) -> NumpyVector:
         """Beyond the last band it grows as photon noise does, with exp(y / 2), until few photons are left."""
         beyond = np.clip(level - self.levels[-1], 0, _NOISE_BANDS)
         return np.interp(level, self.levels, self.noise_depths) * np.exp(beyond / 2)
@@ -156,9 +156,9 @@ class _Candidates(NamedTuple):
     view: Indices
     row: Indices
     column: Indices
-    value: HostVector
-    depth: HostVector
-    noise_depth: HostVector
+    value: NumpyVector
+    depth: NumpyVector
+    noise_depth: NumpyVector
     is_brighter_than_air: Verdicts
 
 
@@ -272,7 +272,7 @@ class WithoutZingers(Derived):
                 least[side] = np.minimum(least[side], windows.min(1))
         return hollow, least
 
-    def _hollow_around(self, candidates: _Candidates, surroundings: _Surroundings) -> HostVector:
+    def _hollow_around(self, candidates: _Candidates, surroundings: _Surroundings) -> NumpyVector:
         """The hollow within reach of each candidate in its own view, once the narrow dips are filled."""
         half_width = self.neighbourhood.columns + WIDEST
         windows = surroundings.windows(candidates.view, candidates.row, candidates.column, half_width)
@@ -298,7 +298,7 @@ class WithoutZingers(Derived):
         return np.asarray(runs.all(2).any(0))
 
 
-def _hollow_area(windows: Windows, least_depth: HostVector) -> HostVector:
+def _hollow_area(windows: Windows, least_depth: NumpyVector) -> NumpyVector:
     """How much water each profile would hold, where it stands deeper than noise would let it."""
     left_bank = np.maximum.accumulate(windows, 1)
     right_bank = np.maximum.accumulate(windows[:, ::-1], 1)[:, ::-1]
@@ -306,7 +306,7 @@ def _hollow_area(windows: Windows, least_depth: HostVector) -> HostVector:
     return np.sum(water, 1, where=water > least_depth[:, None])
 
 
-def _bend_of_shoulders(candidates: _Candidates, surroundings: _Surroundings) -> HostVector:
+def _bend_of_shoulders(candidates: _Candidates, surroundings: _Surroundings) -> NumpyVector:
     """The greatest second difference near each dip, once that is filled. Beside a zinger the shadow is smooth."""
     windows = surroundings.windows(candidates.view, candidates.row, candidates.column, _SHOULDER_COLUMNS + WIDEST)
     filled = _closed(windows)[:, WIDEST:-WIDEST]

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from jbhc._core.frames import spread
-from jbhc._util.arrays import HostImage
+from jbhc._util.arrays import NumpyImage
 from jbhc.io._files.authorship import RECORD
 from jbhc.io._files.stored import FRAME_AXES
 from jbhc.io._files.tiff import tiff_stack
@@ -96,7 +96,7 @@ class Entry:
         return self.record["figures"][stage].get(metric) if self.record else None
 
 
-def _measured(path: Path, image: dict[str, Any]) -> tuple[Content, HostImage]:
+def _measured(path: Path, image: dict[str, Any]) -> tuple[Content, NumpyImage]:
     """With the slice that has the most dense matter. Each slice is smoothed, so that noise adds little to x^2."""
     frames = tiff_stack(path, FRAME_AXES)
     slices = spread(frames.shape[0], _MOST_SLICES)
@@ -113,7 +113,7 @@ def _measured(path: Path, image: dict[str, Any]) -> tuple[Content, HostImage]:
     return Content(sums[0] * voxel, sums[1] / (sums[0] or 1)), fullest
 
 
-def _png(plane: HostImage) -> bytes:
+def _png(plane: NumpyImage) -> bytes:
     """The square root of the attenuation is shown, so that plastic can be seen beside metal."""
     import imagecodecs
 

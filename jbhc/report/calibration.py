@@ -5,7 +5,7 @@ from html import escape
 import numpy as np
 from scipy import ndimage
 
-from jbhc._util.arrays import HostVector
+from jbhc._util.arrays import NumpyVector
 from jbhc.physics import Calibration
 from jbhc.physics.calibration import ReferenceFit
 from jbhc.report.drawing import COLOURS, Drawing, Graph, Row, Series, sheet
@@ -31,7 +31,7 @@ def calibration_page(calibration: Calibration) -> str:
         ),
         "<p>References fix how the beam is attenuated, and not each line of the spectrum. Its shape may be off by "
         "more than densities are.</p>",
-        heading("The materials, as they were understood"),
+        heading("The materials that were assumed"),
         bullets(map(str, calibration.materials)),
         *(_reference(calibration, fit) for fit in calibration.fits if fit.labels is not None),
     ]
@@ -88,12 +88,10 @@ def _residuals(calibration: Calibration) -> Graph:
         for index, fit in enumerate(calibration.fits)
     ]
     zero = Series("none", np.array([0, calibration.reach]), np.zeros(2), "#999999", "dotted")
-    return Graph(
-        RIGHT, "Mean residual", "predicted log attenuation", "measured less predicted, thousandths", [zero, *series]
-    )
+    return Graph(RIGHT, "Mean residual", "predicted log attenuation", "residual, in thousandths", [zero, *series])
 
 
-def _by_level(fit: ReferenceFit) -> tuple[HostVector, HostVector]:
+def _by_level(fit: ReferenceFit) -> tuple[NumpyVector, NumpyVector]:
     predicted, residual = fit.predicted.ravel(), 1000 * (fit.measured - fit.predicted).ravel()
     if fit.labels is None:
         return predicted, residual

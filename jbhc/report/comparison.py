@@ -7,7 +7,7 @@ import numpy as np
 
 from jbhc import metrics
 from jbhc._pipeline.result import Result
-from jbhc._util.arrays import HostImage, HostMask
+from jbhc._util.arrays import NumpyImage, NumpyMask
 from jbhc.report import plots, windows
 from jbhc.report.drawing import Row, sheet
 from jbhc.report.markup import document, heading, percent, picture, table, warnings_box
@@ -50,19 +50,19 @@ def comparison(results: Mapping[str, Result], seconds: Mapping[str, float], refu
     return Comparison(document(f"Methods compared: {reference.scan.name or 'scan'}", parts), measured)
 
 
-def _pictures(planes: Mapping[str, HostImage], reference: Result, host: HostMask) -> list[str]:
+def _pictures(planes: Mapping[str, NumpyImage], reference: Result, host: NumpyMask) -> list[str]:
     host_level = windows.host_grey(reference.planes["after"], host)
     brightest = max(map(windows.brightest, planes.values()))
     titled_windows = {
         "The whole range": windows.up_to(brightest),
-        "A narrow window around the host": Window(0.8 * host_level, 1.2 * host_level),
+        "A narrow window around the main material": Window(0.8 * host_level, 1.2 * host_level),
     }
     pictures = [heading(title) + _side_by_side(planes, window, title) for title, window in titled_windows.items()]
     profiles = plots.profiles(planes, host, reference.grid, windows.host_window(host_level, np.inf))
     return [*pictures, picture(profiles, "A line profile of each image")]
 
 
-def _side_by_side(planes: Mapping[str, HostImage], window: Window, description: str) -> str:
+def _side_by_side(planes: Mapping[str, NumpyImage], window: Window, description: str) -> str:
     """A picture for each row of panels."""
     columns = int(np.clip(len(planes), 2, _PANELS_PER_ROW))  # so that a lone image does not fill the page
     pictures = []

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jbhc._util.arrays import HostImage, HostVector
+from jbhc._util.arrays import NumpyImage, NumpyVector
 from jbhc.report.windows import Window
 
 PAGE_WIDTH = 10.0
@@ -52,7 +52,7 @@ class Panel:
     """
 
     box: Box
-    image: HostImage | None
+    image: NumpyImage | None
     window: Window
     keeps_aspect: bool = False
     key: Mapping[str, str] = field(default_factory=dict)
@@ -72,8 +72,8 @@ class Series(NamedTuple):
     """`size` is the width of the line or of the dots."""
 
     label: str
-    x: HostVector
-    y: HostVector
+    x: NumpyVector
+    y: NumpyVector
     colour: str
     style: Literal["solid", "dotted", "dots"] = "solid"
     size: float = 1.5
@@ -114,7 +114,7 @@ class Row(NamedTuple):
     """Images side by side in one window, under a heading if there is one. `height` is a panel's, over its width."""
 
     heading: str
-    images: list[HostImage]
+    images: list[NumpyImage]
     window: Window
     unit: str
     height: float = 1.0

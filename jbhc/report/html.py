@@ -24,10 +24,10 @@ _VERDICT_BOXES = {
     "unchanged": _VerdictBox("neutral", "The image is plain FBP."),
 }
 _METRIC_MEANINGS = {
-    "cupping": "How much darker the core is than the rim, in the host: the main material",
-    "unevenness": "Variation inside the host, with noise smoothed away",
+    "cupping": "How much darker the core is than the rim, in the main material",
+    "unevenness": "Variation inside the main material, with noise smoothed away",
     "streaks": "Signal in the air, relative to the part",
-    "inconsistency": "What the image cannot explain of its own projections, with noise smoothed away",
+    "inconsistency": "The residual of the reprojected image, relative to the projections and smoothed",
 }
 
 

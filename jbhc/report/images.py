@@ -10,7 +10,7 @@ from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
 from jbhc._pipeline.result import Result
 from jbhc._radon.fbp.reconstruction import reconstruct
-from jbhc._util.arrays import HostImage, HostMask, HostVector
+from jbhc._util.arrays import NumpyImage, NumpyMask, NumpyVector
 from jbhc.prepare.reduction import reduced
 from jbhc.report import windows
 from jbhc.report.drawing import COLOURS, Drawing, Row, Rule, sheet
@@ -18,15 +18,15 @@ from jbhc.report.markup import change_of
 from jbhc.report.plots import profile_row
 from jbhc.report.windows import Window
 
-_REGION_COLOURS = {"air": "#e8e8e8", "other matter": "#606060", "host": "#7fb2e5"}
+_REGION_COLOURS = {"air": "#e8e8e8", "other": "#606060", "main": "#7fb2e5"}
 # Air and residuals are blurred by one part in so many of their width, as they are for their metrics.
 _AIR_BLURS_ACROSS = 200
 _RESIDUAL_BLURS_ACROSS = 100
 
 
 class _Stages(NamedTuple):
-    before: HostImage
-    after: HostImage
+    before: NumpyImage
+    after: NumpyImage
 
 
 def before_and_after(result: Result) -> Drawing:
@@ -41,24 +41,26 @@ def before_and_after(result: Result) -> Drawing:
     regions_panel.image = np.where(host, 2, solid)
     regions_panel.key = _REGION_COLOURS
     for *_, difference_panel in panels[1:]:
-        difference_panel.note = "after less before"
+        difference_panel.note = "difference"
     return drawing
 
 
-def _thumbnail_of_region(region: HostMask) -> HostMask:
+def _thumbnail_of_region(region: NumpyMask) -> NumpyMask:
     return windows.thumbnail(region.astype(np.float32)) > 0.5
 
 
-def _rows(result: Result, host: HostMask, solid: HostMask) -> Iterator[Row]:
+def _rows(result: Result, host: NumpyMask, solid: NumpyMask) -> Iterator[Row]:
     planes = _Stages(windows.thumbnail(result.planes["before"]), windows.thumbnail(result.planes["after"]))
     host_level = windows.host_grey(planes.after, host)
     yield _overview_row(result, planes, host_level)
 
-    yield _material_row(f"The host: {change_of(result, 'cupping')}, {change_of(result, 'unevenness')}", planes, host)
+    yield _material_row(
+        f"Main material: {change_of(result, 'cupping')}, {change_of(result, 'unevenness')}", planes, host
+    )
     dense = windows.dense_region(planes.after, host_level)
     if dense is not None:
         ratio = windows.host_grey(planes.after, dense) / host_level
-        yield _material_row(f"The dense material, {ratio:.1f} times as bright as the host", planes, dense)
+        yield _material_row(f"The dense material, {ratio:.1f} times as bright as the main one", planes, dense)
 
     yield _air_row(result, planes, solid, host_level)
     yield _residual_row(result)
@@ -71,15 +73,15 @@ def _overview_row(result: Result, planes: _Stages, host_level: float) -> Row:
     return Row(heading, list(planes), window, "attenuation, 1/mm")
 
 
-def _material_row(heading: str, planes: _Stages, region: HostMask) -> Row:
+def _material_row(heading: str, planes: _Stages, region: NumpyMask) -> Row:
     """A correction moves a material's grey as a whole. So each image is shown about its own."""
     core = windows.core(region)
     departures = [plane - windows.grey_of(plane, core) for plane in planes]
     level = windows.host_grey(planes.after, region)
-    return _narrow_row(heading, departures, core, level, "% from its own grey")
+    return _narrow_row(heading, departures, core, level, "% from its mean")
 
 
-def _air_row(result: Result, planes: _Stages, solid: HostMask, host_level: float) -> Row:
+def _air_row(result: Result, planes: _Stages, solid: NumpyMask, host_level: float) -> Row:
     blur = max(1, len(planes.after) / _AIR_BLURS_ACROSS)
     smooth = [ndimage.gaussian_filter(plane, blur) for plane in planes]
     in_field_of_view = planes.after != 0
@@ -88,7 +90,7 @@ def _air_row(result: Result, planes: _Stages, solid: HostMask, host_level: float
     return _narrow_row(f"The air, smoothed: {change_of(result, 'streaks')}", smooth, air, part_level, "% of the part")
 
 
-def _narrow_row(heading: str, departures: list[HostImage], region: HostMask, level: float, unit: str) -> Row:
+def _narrow_row(heading: str, departures: list[NumpyImage], region: NumpyMask, level: float, unit: str) -> Row:
     """Before, after and their difference, in per cent of `level`, in a window about 0 that suits the `region`."""
     before, after = (100 * image / level for image in departures)
     reach = windows.reach([before, after], region)
@@ -101,7 +103,7 @@ def _residual_row(result: Result) -> Row:
         for residual in result.residuals.values()
     )
     reach = windows.reach([before, after], np.ones(before.shape, bool))
-    heading = f"Projections less those of their image, a view a line: {change_of(result, 'inconsistency')}"
+    heading = f"Residual sinogram: {change_of(result, 'inconsistency')}"
     return Row(heading, [before, after, after - before], Window(-reach, reach), "log attenuation", height=0.5)
 
 
@@ -117,8 +119,8 @@ class _Overview(NamedTuple):
     """The result's volume on a coarse grid."""
 
     grid: Grid
-    before: HostImage
-    after: HostImage
+    before: NumpyImage
+    after: NumpyImage
 
 
 def sections(result: Result) -> Drawing:
@@ -151,7 +153,7 @@ def _overview(result: Result) -> _Overview:
     grid = Grid(size, fine.pixel_size * factor, slice_count, fine.z_centre)
     columns = max(_MOST_VOXELS, round(2 * result.scan.geometry.field_radius / grid.pixel_size))
 
-    def coarse_fbp(scan: Scan) -> HostImage:
+    def coarse_fbp(scan: Scan) -> NumpyImage:
         return reconstruct(reduced(scan, columns, _MOST_VIEWS), grid, result.options["window"])
 
     before = coarse_fbp(result.scan)
@@ -164,7 +166,7 @@ def _overview(result: Result) -> _Overview:
     return _Overview(grid, before, after)
 
 
-def _slices_to_show(volume: HostImage) -> list[int]:
+def _slices_to_show(volume: NumpyImage) -> list[int]:
     """In each third of the part, the slice with the most dense matter."""
     matter = volume.sum((1, 2))
     dense_matter = np.square(volume).sum((1, 2))
@@ -174,23 +176,23 @@ def _slices_to_show(volume: HostImage) -> list[int]:
     return [int(third[_peak(dense_matter[third])]) for third in thirds if third.size]
 
 
-def _peak(profile: HostVector) -> int:
+def _peak(profile: NumpyVector) -> int:
     """Smoothed so that it lies inside a feature, and not on its face."""
     blur = max(1, len(profile) / 8)
     return int(ndimage.gaussian_filter1d(profile, blur, mode="constant").argmax())
 
 
-def _row_to_cut(volume: HostImage) -> int:
+def _row_to_cut(volume: NumpyImage) -> int:
     """The index along y with the most dense matter."""
     dense_matter = np.square(volume).sum((0, 2))
     return int(ndimage.gaussian_filter1d(dense_matter, 1).argmax())
 
 
-def _section_rows(before: list[HostImage], after: list[HostImage], host_level: float) -> list[Row]:
+def _section_rows(before: list[NumpyImage], after: list[NumpyImage], host_level: float) -> list[Row]:
     """Before and after in the host's window, again in the dense material's if there is one, and their difference."""
     brightest_before = max(map(windows.brightest, before))
     brightest_after = max(map(windows.brightest, after))
-    named_windows = {"the host's": windows.host_window(host_level, max(brightest_after, brightest_before))}
+    named_windows = {"the main material's": windows.host_window(host_level, max(brightest_after, brightest_before))}
     if any(windows.dense_region(section, host_level) is not None for section in after):
         named_windows["the dense material's"] = windows.up_to(brightest_after)
 

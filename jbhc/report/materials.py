@@ -6,7 +6,7 @@ import numpy as np
 
 from jbhc._pipeline.result import Result
 from jbhc._radon.fbp.reconstruction import reconstruct
-from jbhc._util.arrays import HostImage
+from jbhc._util.arrays import NumpyImage
 from jbhc.report import windows
 from jbhc.report.drawing import Row, sheet
 from jbhc.report.markup import heading, picture, table
@@ -72,7 +72,7 @@ def materials_section(result: Result) -> str:
     )
 
 
-def _shown_maps(result: Result) -> dict[str, HostImage]:
+def _shown_maps(result: Result) -> dict[str, NumpyImage]:
     """Of the slice that the page shows."""
     maps, index = result.maps, result.shown_slice
     assert maps is not None

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from jbhc._core.grid import Grid
 from jbhc._pipeline.result import Result
-from jbhc._util.arrays import HostImage, HostMask
+from jbhc._util.arrays import NumpyImage, NumpyMask
 from jbhc.report import windows
 from jbhc.report.drawing import COLOURS, Box, Drawing, Graph, Series
 from jbhc.solvers import Solution
@@ -32,7 +32,7 @@ def profile(result: Result) -> Drawing:
     return profiles(result.planes, host, result.grid, windows.host_window(host_level, np.inf))
 
 
-def profiles(planes: Mapping[str, HostImage], host: HostMask, grid: Grid, window: windows.Window) -> Drawing:
+def profiles(planes: Mapping[str, NumpyImage], host: NumpyMask, grid: Grid, window: windows.Window) -> Drawing:
     """A line for each named plane, along the `profile_row`. The graph ends a little above the window's white."""
     row = profile_row(host)
     three_rows = slice(max(0, row - 1), row + 2)
@@ -46,7 +46,7 @@ def profiles(planes: Mapping[str, HostImage], host: HostMask, grid: Grid, window
     )
 
 
-def profile_row(host: HostMask) -> int:
+def profile_row(host: NumpyMask) -> int:
     """The row that crosses the most of the host."""
     widths = host.sum(1, dtype=float)
     return int(ndimage.gaussian_filter1d(widths, len(host) / 100).argmax())
@@ -79,7 +79,7 @@ def _residuals(result: Result) -> Graph:
         counts, edges = np.histogram(residual, _HISTOGRAM_BINS, (-reach, reach))
         stairs = np.pad(np.repeat(counts, 2), 1).astype(float)
         series.append(Series(stage, np.repeat(edges, 2), stairs, COLOURS[stage], size=1))
-    return Graph(RIGHT, "Residual histogram", "projections less those of their image", "rays", series, bottom=0)
+    return Graph(RIGHT, "Residual histogram", "residual log attenuation", "rays", series, bottom=0)
 
 
 def history(result: Result | Solution) -> Drawing:

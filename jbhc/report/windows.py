@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from jbhc._util.arrays import HostImage, HostMask
+from jbhc._util.arrays import NumpyImage, NumpyMask
 
 _PANEL_PIXELS = 400  # a side; somewhat more than a panel has on the page
 _SPECK_PIXELS = 3  # a side of the mean that takes out specks and noise
@@ -28,7 +28,7 @@ class Window(NamedTuple):
     white: float
 
 
-def thumbnail(plane: HostImage) -> HostImage:
+def thumbnail(plane: NumpyImage) -> NumpyImage:
     """The plane, binned to be not much finer than a panel can show."""
     factor = plane.shape[-1] // _PANEL_PIXELS
     if factor < 2:
@@ -37,30 +37,30 @@ def thumbnail(plane: HostImage) -> HostImage:
     return ndimage.uniform_filter(plane, factor)[centres, centres]
 
 
-def brightest(image: HostImage) -> float:
+def brightest(image: NumpyImage) -> float:
     """A grey that only specks exceed, and never 0."""
     smooth = ndimage.uniform_filter(image, _SPECK_PIXELS)
     return max(float(np.quantile(smooth, 0.9995)), 1e-20)
 
 
-def core(region: HostMask) -> HostMask:
+def core(region: NumpyMask) -> NumpyMask:
     """The region less its blurred edge, or all of it if it is too thin for that."""
     inner = ndimage.minimum_filter(region, 2 * _EDGE_PIXELS + 1)
     return inner if inner.sum() >= _LEAST_PIXELS else region
 
 
-def grey_of(plane: HostImage, region: HostMask) -> float:
+def grey_of(plane: NumpyImage, region: NumpyMask) -> float:
     """The region's median, or 0 if it is empty."""
     return float(np.median(plane[region])) if region.any() else 0.0
 
 
-def host_grey(corrected: HostImage, host: HostMask) -> float:
+def host_grey(corrected: NumpyImage, host: NumpyMask) -> float:
     """The grey of the host's core. It is always positive, so that it can be divided by."""
     grey = grey_of(corrected, core(host))
     return grey if grey > 0 else brightest(corrected)
 
 
-def dense_region(corrected: HostImage, host_level: float) -> HostMask | None:
+def dense_region(corrected: NumpyImage, host_level: float) -> NumpyMask | None:
     """The brightest material, if that is not the host."""
     top = brightest(corrected)
     halfway = (top + host_level) / 2
@@ -80,7 +80,7 @@ def host_window(host_level: float, top: float) -> Window:
     return up_to(min(top, _HOST_RANGE * host_level))
 
 
-def reach(departures: list[HostImage], region: HostMask) -> float:
+def reach(departures: list[NumpyImage], region: NumpyMask) -> float:
     """Half the width of a window about 0 that holds nearly all of these images within the region. It is never 0."""
     if not region.any():
         return 1.0

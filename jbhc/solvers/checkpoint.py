@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jbhc._util.arrays import HostVector, alike, fingerprint
+from jbhc._util.arrays import NumpyVector, alike, fingerprint
 
 # "total" and each term's value by name, at the start and after each iteration.
 Records = list[dict[str, float]]
@@ -49,7 +49,7 @@ class Signature(NamedTuple):
     digest: str
     fingerprints: Float[np.ndarray, "array sum"]
     tolerances: list[float]
-    first_values: HostVector
+    first_values: NumpyVector
 
 
 def describe(problem: PyTree, first_values: dict[str, float]) -> Signature:

@@ -152,7 +152,7 @@ def test_an_empty_part_follows_the_others(tmp_path):
     parts = jbhc.load_parts(folder)
     assert [scan.geometry.angles_deg[1] for scan in parts.scans] == [-6, -6, -6]
     warnings = jbhc.correct_parts(parts, "fbp").warnings
-    assert "Part 3: Next to nothing" in " ".join(warnings)
+    assert "Part 3: It shows almost nothing" in " ".join(warnings)
 
 
 def test_one_part_is_still_read_by_itself(connected):

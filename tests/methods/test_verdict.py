@@ -89,12 +89,12 @@ def test_a_volume_is_judged_at_the_height_of_its_artifact():
 
 def test_a_flat_image_is_no_better_if_matter_has_gone(job):
     evidence = weigh(job, linear(job, plastic=-1))
-    assert not evidence.is_better and "erases matter" in verdict.reason_against(evidence)
+    assert not evidence.is_better and "material into air" in verdict.reason_against(evidence)
 
 
 def test_the_views_disagreement_measures_the_hardening(job):
     evidence = weigh(job, linear(job))
-    assert evidence.support == pytest.approx(1, abs=0.15) and verdict.doubts_about(evidence) == []
+    assert evidence.consistent_fraction == pytest.approx(1, abs=0.15) and verdict.doubts_about(evidence) == []
 
 
 @pytest.mark.parametrize("method", ["krumm", "ebhc", "mbir-bhc"])

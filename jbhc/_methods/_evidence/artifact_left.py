@@ -13,7 +13,7 @@ from jbhc._methods._shared.linearisation import matching_scale
 from jbhc._methods.base import Job
 from jbhc._segmentation.regions import find_regions
 from jbhc._segmentation.segmentation import Segmentation, means_by
-from jbhc._util.arrays import HostImage, HostMask, HostSinogram, HostVector, Indices
+from jbhc._util.arrays import Indices, NumpyImage, NumpyMask, NumpySinogram, NumpyVector
 
 _BLURS_ACROSS = 128  # an image is smoothed by one part in so many of its width, which is finer than any artifact
 _LEAST_BLUR = 1.5  # pixels, which quietens the aliasing of views
@@ -40,7 +40,7 @@ class ArtifactLeft(NamedTuple):
 
 
 def artifact_left(
-    before: HostImage, after: Segmentation, noise: HostImage, keeps_gradients: bool = False
+    before: NumpyImage, after: Segmentation, noise: NumpyImage, keeps_gradients: bool = False
 ) -> ArtifactLeft:
     """`before` is plain FBP, and `noise` is a draw of the corrected image's noise. All are of one plane.
 
@@ -58,12 +58,12 @@ def artifact_left(
     greys = means_by(groups, after.image[is_flat], np.ones(len(groups)))[groups]
     materials = np.digitize(greys, np.sqrt(np.r_[levels[:1] / 4, levels[:-1]] * levels))  # 0 is air
 
-    def share(where: HostMask, old_square: float, new_square: float, least: float = 0.0, doubt: float = 0.0) -> float:
+    def share(where: NumpyMask, old_square: float, new_square: float, least: float = 0.0, doubt: float = 0.0) -> float:
         noise_square = np.mean(by_noise[where] ** 2)
         left = min(new_square, max(new_square - noise_square, 0) + doubt * noise_square)
         return float(np.sqrt(left / max(old_square - noise_square, least**2, 1e-30)))
 
-    def less_flaws(where: HostMask, least: float, doubt: float = 0.0) -> float:
+    def less_flaws(where: NumpyMask, least: float, doubt: float = 0.0) -> float:
         return share(where, *mean_squares(old[where], new[where], materials[where]), least, doubt)
 
     by_material = [
@@ -78,7 +78,7 @@ def artifact_left(
     return ArtifactLeft(whole, max(by_material, default=0.0), worst_place)
 
 
-def _trend(image: HostImage, is_flat: HostMask, groups: Indices) -> HostImage:
+def _trend(image: NumpyImage, is_flat: NumpyMask, groups: Indices) -> NumpyImage:
     """The quadratic in x and y that fits each group of matter best, less its mean."""
     y, x = np.nonzero(is_flat)
     values = image[is_flat]
@@ -92,7 +92,7 @@ def _trend(image: HostImage, is_flat: HostMask, groups: Indices) -> HostImage:
     return trend
 
 
-def _departures(image: HostImage, is_flat: HostMask, groups: Indices) -> HostVector:
+def _departures(image: NumpyImage, is_flat: NumpyMask, groups: Indices) -> NumpyVector:
     """Of each flat pixel from its group's mean, smoothed."""
     values = image[is_flat]
     departures = np.zeros(image.shape, np.float32)
@@ -110,7 +110,7 @@ _FAINTEST_EDGE = 0.25  # of its corrected contrast; even behind thick steel, pla
 _SOLID = 3  # pixels a side; a painted edge is a band wider than this, and noise and aliasing leave specks
 
 
-def invented_edges(job: Job, corrected: HostSinogram) -> float:
+def invented_edges(job: Job, corrected: NumpySinogram) -> float:
     """The share of the corrected image's edges that plain FBP does not have."""
     image = job.reconstruct(corrected * np.float32(matching_scale(corrected, job.measured)))
     edges_before = ndimage.gaussian_laplace(job.plain, _BLUR)

@@ -15,7 +15,7 @@ UNCHANGED = "unchanged"
 # Of the edges. One streak painted between two pins gives 2 to 8%, by the draw of the noise, and most good corrections
 # give none.
 _MOST_INVENTED = 0.01
-_SYMMETRIC = 1.0  # a doubt as large as the whole correction
+_SYMMETRIC = 1.0  # an uncertainty as large as the whole correction
 _WELL_SUPPORTED = 0.8  # of the correction; chosen to leave room for what the model lacks
 
 # The most that may be left in a result that is called corrected. Against the truth, `whole` reads 21% or more where
@@ -26,16 +26,16 @@ _LITTLE_LEFT = ArtifactLeft(whole=0.17, worst_material=0.35, worst_place=0.3)
 def reason_against(evidence: Evidence) -> str:
     """One sentence on a correction that is no better than plain FBP."""
     if evidence.has_lost_matter:
-        return f"The correction erases matter: {evidence.vanished:.0%} of the part's area."
+        return f"The correction would turn material into air: {evidence.vanished:.0%} of the part's area."
     if not evidence.is_flatter:
         return "The correction makes the image hardly flatter, if at all."
-    return "The views agree with each other as they are, so the non-uniformity is real density."
+    return "The projections are consistent as measured, so the non-uniformity is real density."
 
 
 def reason_for(left: ArtifactLeft) -> str:
     """One sentence on a correction that was applied."""
     if math.isnan(left.whole):
-        return "The correction makes a reduced image flatter."
+        return "The correction makes a binned copy of the scan flatter."
     return (
         f"Of the artifact above the noise, {left.whole:.0%} is left on the whole, {left.worst_material:.0%} in the "
         f"worst material, and {left.worst_place:.0%} where it was strongest."
@@ -59,14 +59,14 @@ def what_remains(left: ArtifactLeft) -> list[str]:
 
 def doubts_about(evidence: Evidence) -> list[str]:
     """The warning, if any, that real changes of density may have been flattened."""
-    if evidence.doubt > _SYMMETRIC:
+    if evidence.uncertainty > _SYMMETRIC:
         return [
             "The part is too symmetric for its views to confirm the hardening, so its flatness was assumed and not "
             "measured. A real, gradual change of density from rim to core would have been removed as well."
         ]
-    if evidence.support < _WELL_SUPPORTED - 2 * evidence.doubt:
+    if evidence.consistent_fraction < _WELL_SUPPORTED - 2 * evidence.uncertainty:
         return [
-            f"The views show {evidence.support:.0%} of the hardening that would make the part flat. Real changes of "
+            f"Data consistency supports only {evidence.consistent_fraction:.0%} of the correction. Real changes of "
             "density may have been taken for hardening, so do not trust gradual ones."
         ]
     return []

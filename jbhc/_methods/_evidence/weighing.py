@@ -14,7 +14,7 @@ from jbhc._methods._shared.statistics import statistical_weights
 from jbhc._methods.base import Job
 from jbhc._segmentation.regions import Regions, Space, find_regions
 from jbhc._segmentation.segmentation import Segmentation, means_by, segment
-from jbhc._util.arrays import Block, HostImage, HostSinogram, HostVector, Indices
+from jbhc._util.arrays import Block, Indices, NumpyImage, NumpySinogram, NumpyVector
 
 _REAL_SHARE = 0.12  # of a material; so many of the largest departures may be real flaws or changes of density
 _RANGE = (0.05, 0.95)  # quantiles of the patches, which leave out narrow streaks
@@ -40,9 +40,9 @@ class Evidence(NamedTuple):
     Attributes:
         before, after, noise: The non-uniformity of the flat regions, and what photon noise alone would give them,
             as shares of the grey level. What may be real flaws is left out of both.
-        support: How much of the correction the views' disagreement with each other calls for; 1 is all of it.
+        consistent_fraction: How much of the correction data consistency supports; 1 is all of it.
             Hardening makes the views of an asymmetric part disagree, and real changes of density do not.
-        doubt: How far off `support` may be. It is over 1 for a symmetric part.
+        uncertainty: That of the fraction. It is over 1 for a symmetric part.
         vanished: The share of the part's flat area that was matter and is gone.
         levelled: The smooth change that the correction made across the main material, as a share of its grey.
     """
@@ -50,8 +50,8 @@ class Evidence(NamedTuple):
     before: float
     after: float
     noise: float
-    support: float
-    doubt: float
+    consistent_fraction: float
+    uncertainty: float
     vanished: float
     levelled: float = 0.0
 
@@ -60,7 +60,7 @@ class Evidence(NamedTuple):
 
         `stray` is the share of the signal that was fitted as veiling glare and scatter.
         """
-        unproven = self.levelled * (abs(1 - self.support) + 2 * self.doubt)
+        unproven = self.levelled * (abs(1 - self.consistent_fraction) + 2 * self.uncertainty)
         return min(self.levelled, unproven + _HIDDEN_BY_STRAY * stray)
 
     @property
@@ -83,13 +83,13 @@ class Evidence(NamedTuple):
 
     @property
     def is_worse(self) -> bool:
-        """Plainly less flat than plain FBP."""
+        """Whether the image is clearly less flat than plain FBP."""
         return self.after**2 - self.before**2 > max(_WORTH_REMOVING, _SIGNIFICANT * self.after) ** 2
 
     @property
     def is_contradicted(self) -> bool:
-        """The views agree better as they were measured, even with the benefit of twice the doubt."""
-        return self.support + 2 * self.doubt < 0.5
+        """The views agree better as they were measured, by more than twice the uncertainty."""
+        return self.consistent_fraction + 2 * self.uncertainty < 0.5
 
     @property
     def has_lost_matter(self) -> bool:
@@ -97,11 +97,11 @@ class Evidence(NamedTuple):
 
     @property
     def is_better(self) -> bool:
-        """Than plain FBP."""
+        """Whether the correction improves on plain FBP."""
         return self.is_flatter and not self.is_contradicted and not self.has_lost_matter
 
 
-def weigh(job: Job, corrected: HostSinogram, segmentation: Segmentation | None = None) -> Evidence:
+def weigh(job: Job, corrected: NumpySinogram, segmentation: Segmentation | None = None) -> Evidence:
     """The evidence for the corrected projections of a small job. The segmentation is that of their image."""
     segmentation = segmentation or segment(job.reconstruct(corrected), job.space)
     scale = np.float32(matching_scale(corrected, job.measured))
@@ -120,7 +120,7 @@ def weigh(job: Job, corrected: HostSinogram, segmentation: Segmentation | None =
         for rays in (job.measured, corrected)
     )
     before, after = math.sqrt(old_square + max(new_noise - old_noise, 0)), math.sqrt(new_square)
-    support, doubt = _support_and_doubt(
+    fraction, uncertainty = _consistent_fraction(
         before=_inconsistency(job, job.measured, job.plain),
         after=_inconsistency(job, corrected, image),
         change=float(np.std(corrected - job.measured)),
@@ -128,20 +128,20 @@ def weigh(job: Job, corrected: HostSinogram, segmentation: Segmentation | None =
     vanished = _vanished(find_regions(job.plain, job.space.seen), scale * segmentation.regions.smooth, job.space)
     levelled = _levelled(segmentation, job.plain, image)
     lost = max(vanished, _erased_shadow(job, corrected))
-    return Evidence(before, after, math.sqrt(_mean_square(noise)), support, doubt, lost, levelled)
+    return Evidence(before, after, math.sqrt(_mean_square(noise)), fraction, uncertainty, lost, levelled)
 
 
 # Is the image flatter?
 
 
-def _departures(segmentation: Segmentation, image: HostImage) -> HostVector:
+def _departures(segmentation: Segmentation, image: NumpyImage) -> NumpyVector:
     """How far this or another image is, in each patch that has pixels, from its mean over the patch's group."""
     sizes, groups = segmentation.patches.sizes, segmentation.groups
     values = segmentation.patch_means(image)
     return (values - means_by(groups, values, sizes)[groups])[sizes > 0]
 
 
-def mean_squares(before: HostVector, after: HostVector, materials: Indices) -> tuple[float, float]:
+def mean_squares(before: NumpyVector, after: NumpyVector, materials: Indices) -> tuple[float, float]:
     """Of departures from flatness, before and after a correction.
 
     The largest that remain in a material may be real, and if so were there before too. They are taken off both.
@@ -158,16 +158,16 @@ def mean_squares(before: HostVector, after: HostVector, materials: Indices) -> t
     return float(old_square), float(new_square)
 
 
-def _mean_square(values: HostVector) -> float:
+def _mean_square(values: NumpyVector) -> float:
     return float(np.sum(values**2) / max(values.size, 1))
 
 
-def _clipped_mean_square(departures: HostVector) -> float:
+def _clipped_mean_square(departures: NumpyVector) -> float:
     squares = departures**2
     return float(np.mean(np.minimum(squares, np.quantile(squares, 1 - _REAL_SHARE))))
 
 
-def _levelled(segmentation: Segmentation, before: HostImage, after: HostImage) -> float:
+def _levelled(segmentation: Segmentation, before: NumpyImage, after: NumpyImage) -> float:
     """The range of before / after over the group of regions that holds the most matter."""
     sizes, groups = segmentation.patches.sizes, segmentation.groups
     old, new = segmentation.patch_means(before), segmentation.patch_means(after)
@@ -179,7 +179,7 @@ def _levelled(segmentation: Segmentation, before: HostImage, after: HostImage) -
     return float(np.ptp(np.quantile(old / old.mean() - new / new.mean(), _RANGE)))
 
 
-def alternating_signs(scan: Scan) -> HostVector:
+def alternating_signs(scan: Scan) -> NumpyVector:
     """One for each view. In the FBP of the views times these, the part cancels and as much noise is left."""
     ranks = np.argsort(np.argsort(scan.geometry.angles_deg % 360, kind="stable"))
     return (1 - 2 * (ranks % 2)).astype(np.float32)
@@ -189,7 +189,7 @@ def alternating_signs(scan: Scan) -> HostVector:
 class _Signed(Derived):
     """Each view times its sign."""
 
-    signs: HostVector
+    signs: NumpyVector
 
     def read(self, views: Indices, rows: Indices) -> Block:
         return self.source.read(views, rows) * self.signs[views, None, None]
@@ -200,7 +200,7 @@ def noise_alone(scan: Scan) -> Scan:
     return scan.changed(sinogram=_Signed(scan.frames, alternating_signs(scan)))
 
 
-def _image_of_noise(job: Job) -> HostImage:
+def _image_of_noise(job: Job) -> NumpyImage:
     """The FBP of one draw of the scan's photon noise, and nothing else."""
     white = np.random.default_rng(0).standard_normal(job.measured.shape, np.float32)
     return job.reconstruct(white / np.sqrt(statistical_weights(job.scan) + 1))
@@ -209,7 +209,7 @@ def _image_of_noise(job: Job) -> HostImage:
 # Do the views call for it?
 
 
-def _inconsistency(job: Job, sinogram: HostSinogram, image: HostImage) -> HostSinogram:
+def _inconsistency(job: Job, sinogram: NumpySinogram, image: NumpyImage) -> NumpySinogram:
     """The smooth part of a sinogram that is not the projection of its own image."""
     geometry = job.scan.geometry
     residual = sinogram - np.asarray(job.radon(image))
@@ -221,23 +221,23 @@ def _inconsistency(job: Job, sinogram: HostSinogram, image: HostImage) -> HostSi
     return ndimage.gaussian_filter(residual, (views / 90, columns / 30))  # wider than noise and aliasing
 
 
-def _support_and_doubt(before: HostSinogram, after: HostSinogram, change: float) -> tuple[float, float]:
+def _consistent_fraction(before: NumpySinogram, after: NumpySinogram, change: float) -> tuple[float, float]:
     """The share s of the correction that leaves the least inconsistency, |before - s (before - after)|.
 
     `change` is the root mean square of the change to the projections.
     """
     removed = before - after
     size = float(np.sqrt(np.mean(removed**2))) + 1e-30
-    support = max(float(np.mean(removed * before)) / size**2, 0.0)
-    unexplained = float(np.sqrt(np.mean((before - support * removed) ** 2)))
-    return support, (unexplained / 2 + _OPERATOR_ERROR * change) / size
+    fraction = max(float(np.mean(removed * before)) / size**2, 0.0)
+    unexplained = float(np.sqrt(np.mean((before - fraction * removed) ** 2)))
+    return fraction, (unexplained / 2 + _OPERATOR_ERROR * change) / size
 
 
 # Is all the matter still there?
 
 
-def _erased_shadow(job: Job, corrected: HostSinogram) -> float:
-    """The share of the shadow that is gone, if that is large. It finds a host that streaks left no flat region of.
+def _erased_shadow(job: Job, corrected: NumpySinogram) -> float:
+    """The share of the shadow that is gone, if that is large. It finds a light material with no flat region.
 
     Hardening can put grey into the air of an image, but it cannot darken a ray that meets nothing.
     """
@@ -246,7 +246,7 @@ def _erased_shadow(job: Job, corrected: HostSinogram) -> float:
     return erased if erased > _LEAST_ERASED_SHADOW else 0.0
 
 
-def _vanished(before: Regions, after: HostImage, space: Space) -> float:
+def _vanished(before: Regions, after: NumpyImage, space: Space) -> float:
     """The share of the grey regions' area that was matter and is gone in the smoothed image `after`.
 
     Hardening fills cavities with grey, so a region that only turns to 0 may have been air. But if it turns negative,

@@ -13,7 +13,7 @@ from scipy import ndimage
 from jbhc._methods._shared.two_materials import TwoMaterials
 from jbhc._methods.base import Job
 from jbhc._segmentation.levels import flat_pixels
-from jbhc._util.arrays import HostImage, HostMask, Scalar
+from jbhc._util.arrays import NumpyImage, NumpyMask, Scalar
 from jbhc.solvers import BarrierNewton, Solution, solve
 
 # The template. Both are chosen values.
@@ -47,7 +47,7 @@ def template_projections(job: Job, materials: TwoMaterials) -> Float[np.ndarray,
     return np.asarray(job.radon(templates))
 
 
-def _inside_part(job: Job, materials: TwoMaterials) -> HostMask:
+def _inside_part(job: Job, materials: TwoMaterials) -> NumpyMask:
     """The pixels that are nearer in grey to the light material than to air, or brighter still."""
     return ndimage.gaussian_filter(job.plain, _OUTLINE_BLUR) > materials.light_level / 2
 
@@ -77,7 +77,7 @@ def flattest_combination(job: Job, basis_images: Float[np.ndarray, "basis *slice
     return solve(total_variation, jnp.zeros(len(basis_images)), BarrierNewton(), patience=_PATIENCE, stop="plateau")
 
 
-def flattened_fbp(job: Job, materials: TwoMaterials, precorrected: bool) -> HostImage:
+def flattened_fbp(job: Job, materials: TwoMaterials, precorrected: bool) -> NumpyImage:
     """The FBP f_0 with its streaks and cupping taken out, or f_0 itself if the result is not plausible.
 
         f = f_0 + c_1 FBP(p0 p1) + c_2 FBP(p1^2) + c_3 FBP(p0^2)

@@ -21,7 +21,7 @@ from jbhc._methods.auto.rounds import Estimate, alternate, settled
 from jbhc._methods.base import Job
 from jbhc._segmentation.levels import grouped
 from jbhc._segmentation.segmentation import Segmentation
-from jbhc._util.arrays import HostSinogram, HostVector, Rays, RaysLike, VectorLike
+from jbhc._util.arrays import NumpySinogram, NumpyVector, Rays, RaysLike, VectorLike
 from jbhc.models import Scanner
 from jbhc.models.inversion import root
 from jbhc.physics import Calibration, Material
@@ -78,7 +78,7 @@ class MixedBeam(eqx.Module):
         return jnp.tensordot(self.outputs, amounts(total), 1)
 
 
-def secant_greys(weights: HostVector, attenuation: Float[np.ndarray, "material bin"], depth: float) -> HostVector:
+def secant_greys(weights: NumpyVector, attenuation: Float[np.ndarray, "material bin"], depth: float) -> NumpyVector:
     """Each material's mean attenuation along a ray of it that reads `depth`, in 1/mm.
 
     On this scale a material keeps about its grey even while its rays are solved as another's, so a wrong first guess
@@ -90,7 +90,7 @@ def secant_greys(weights: HostVector, attenuation: Float[np.ndarray, "material b
     return greys
 
 
-def kept_apart(greys: VectorLike) -> HostVector:
+def kept_apart(greys: VectorLike) -> NumpyVector:
     """Rising greys, no two of which are equal."""
     return np.asarray(greys, float) * (1 + 1e-4 * np.arange(len(greys)))
 
@@ -101,7 +101,7 @@ def typical_depth(scan: Scan) -> float:
     return max(float(np.sum(shadow**2) / (shadow.sum() + 1e-30)), 1e-3)
 
 
-def few_lines(weights: HostVector, table: Table, deepest: float, heel: float) -> tuple[np.ndarray, HostVector]:
+def few_lines(weights: NumpyVector, table: Table, deepest: float, heel: float) -> tuple[np.ndarray, NumpyVector]:
     """The indices and weights of a few lines that transmit as the whole spectrum does.
 
     They do for any mixture of the table's materials up to the log attenuation `deepest`, and up to `heel` mm of
@@ -116,7 +116,7 @@ def few_lines(weights: HostVector, table: Table, deepest: float, heel: float) ->
     relative = transmission / (transmission @ weights)[:, None]
     sizes = np.linalg.norm(relative, axis=0) + 1e-100
 
-    def fitted(lines: np.ndarray) -> tuple[float, np.ndarray, HostVector]:
+    def fitted(lines: np.ndarray) -> tuple[float, np.ndarray, NumpyVector]:
         columns = relative[:, lines] / sizes[lines]
         found = optimize.nnls(columns, np.ones(_TRIAL_RAYS), maxiter=100 * len(lines))[0]
         return float(np.abs(columns @ found - 1).max()), lines[found > 0], (found / sizes[lines])[found > 0]
@@ -164,7 +164,7 @@ class KnownModel:
     stages: Scanner
     columns: int
     blur_mm: float
-    greys: HostVector
+    greys: NumpyVector
     shares: Float[np.ndarray, "row material"]
     heel: Any = None
 
@@ -196,7 +196,7 @@ class KnownModel:
     def scanner(self, columns: float) -> Scanner:
         return self.stages.binned(self.columns / float(columns))
 
-    def showing(self, values: HostVector) -> "KnownModel":
+    def showing(self, values: NumpyVector) -> "KnownModel":
         """The same, if each material is to have this value in the image. The beam must be a `MixedBeam`."""
         beam = replace(self.stages.beam, outputs=(values / self.greys).astype(np.float32))
         return replace(self, stages=replace(self.stages, beam=beam))
@@ -231,7 +231,7 @@ class KnownModel:
         amounts = np.array([last.job.radon(image) for image in images])
         if last.job.scan.steps.get("truncated"):
             areas = images.reshape(len(images), -1).sum(1) / self.greys
-            outside: HostSinogram = last.sinogram - amounts.sum(0)
+            outside: NumpySinogram = last.sinogram - amounts.sum(0)
             amounts[areas.argmax()] += ndimage.gaussian_filter(outside, _OUTSIDE_BLUR, axes=range(1, outside.ndim))
         return amounts
 
@@ -255,7 +255,7 @@ class Matter(NamedTuple):
         return abs(np.log(self.ratio)) > _SAME_MATERIAL
 
 
-def matter_in(segmentation: Segmentation, greys: HostVector) -> list[Matter]:
+def matter_in(segmentation: Segmentation, greys: NumpyVector) -> list[Matter]:
     """What the image shows of each expected grey, and any matter that has none of them; the largest first."""
     regions = segmentation.regions
     means, areas = regions.means(), np.bincount(regions.labels.ravel())

@@ -14,7 +14,7 @@ from jbhc._core.frames import Frames, Mapped
 from jbhc._core.scan import Scan
 from jbhc._methods._shared.resampling import resampled
 from jbhc._methods.base import Job
-from jbhc._util.arrays import Block, HostSinogram, Rays, RaysLike
+from jbhc._util.arrays import Block, NumpySinogram, Rays, RaysLike
 from jbhc._util.programs import kept_jit
 from jbhc.models import HatSpectrum, MassAttenuation, invert
 
@@ -24,7 +24,7 @@ _KNOT_CROWDING = 1.5  # a power above 1 crowds the knots towards air, where a ha
 _LEAST_RANGE = 0.01  # of log attenuation, so that the knots stay distinct in a scan of almost nothing
 
 
-def matching_scale(corrected: HostSinogram, measured: HostSinogram) -> float:
+def matching_scale(corrected: NumpySinogram, measured: NumpySinogram) -> float:
     """The factor s that minimises |s corrected - measured|^2, which keeps grey values near those of plain FBP.
 
     Args:
@@ -45,7 +45,7 @@ class Linearised(NamedTuple):
     scale: float  # the corrected projections, over the paths that the original model took
 
 
-def linearise(model: Any, measured: HostSinogram, match: HostSinogram | None = None) -> Linearised:
+def linearise(model: Any, measured: NumpySinogram, match: NumpySinogram | None = None) -> Linearised:
     """Invert a model of one material, as a table from air to the largest measurement.
 
     Args:
@@ -101,7 +101,7 @@ class CorrectedFrames(NamedTuple):
     scale: float
 
 
-def add_correction(job: Job, correction: HostSinogram) -> CorrectedFrames:
+def add_correction(job: Job, correction: NumpySinogram) -> CorrectedFrames:
     """Add to the whole scan a correction that was found on the rays of its survey, at the matching scale.
 
     Args:

@@ -17,7 +17,7 @@ from jbhc._methods._shared.linearisation import linearise
 from jbhc._methods._shared.statistics import TINY, open_beam_counts, statistical_weights, stiffness
 from jbhc._methods.base import Job, Outcome
 from jbhc._radon.projectors.fast import fastest_operator
-from jbhc._util.arrays import HostImage
+from jbhc._util.arrays import NumpyImage
 from jbhc._util.errors import InputError
 from jbhc.models import HatSpectrum, MassAttenuation, geometric_grid, refine
 from jbhc.objective import LogBarrier, Poisson, ScaleAnchor, Unknowns, WeightedLeastSquares
@@ -169,7 +169,7 @@ class Fidelity:
     gradient_noise: float
 
 
-def blurred_fbp(job: Job) -> HostImage:
+def blurred_fbp(job: Job) -> NumpyImage:
     """The FBP, blurred within each slice, with no negative pixel and nothing outside the grid's disc."""
     return np.maximum(ndimage.gaussian_filter(job.plain, _FBP_BLUR, axes=(-2, -1)), 0) * job.grid.disc()
 

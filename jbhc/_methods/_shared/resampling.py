@@ -6,10 +6,10 @@ import numpy as np
 
 from jbhc._core.frames import Frames, InMemory
 from jbhc._core.geometry import Geometry
-from jbhc._util.arrays import Block, HostSinogram, HostVector, Indices
+from jbhc._util.arrays import Block, Indices, NumpySinogram, NumpyVector
 
 
-def resampled(values: HostSinogram, coarse: Geometry, fine: Geometry) -> Frames:
+def resampled(values: NumpySinogram, coarse: Geometry, fine: Geometry) -> Frames:
     """`values` on the rays of `coarse`, interpolated linearly in angle, row and column to those of `fine`.
 
     The frames are computed as they are read, so they need not fit in memory.
@@ -38,7 +38,7 @@ class _Resampled(Frames):
         return _at_positions(block, row_positions - int(first_row), axis=1)
 
 
-def _at_angles(values: Block, known_deg: HostVector, wanted_deg: HostVector) -> Block:
+def _at_angles(values: Block, known_deg: NumpyVector, wanted_deg: NumpyVector) -> Block:
     """Interpolate between the views on either side of each wanted angle. The known angles may be in any order."""
     order = np.argsort(known_deg % 360, kind="stable")
     sorted_deg = known_deg[order] % 360
@@ -55,7 +55,7 @@ def _at_angles(values: Block, known_deg: HostVector, wanted_deg: HostVector) -> 
     return values_before + fraction * (values_after - values_before)
 
 
-def _at_positions(values: Block, positions: HostVector, axis: int) -> Block:
+def _at_positions(values: Block, positions: NumpyVector, axis: int) -> Block:
     """Interpolate at fractional indices along one axis. Beyond either end, the end's value holds."""
     last = values.shape[axis] - 1
     positions = np.clip(positions, 0, last)

@@ -4,7 +4,7 @@ import numpy as np
 
 from jbhc._core.scan import Scan
 from jbhc._methods.base import Job
-from jbhc._util.arrays import HostSinogram
+from jbhc._util.arrays import NumpySinogram
 from jbhc._util.errors import InputError
 from jbhc.prepare.air import noise_level
 
@@ -35,7 +35,7 @@ def open_beam_counts(scan: Scan) -> float:
     return 1 / max(standard_deviation**2, 1 / _MOST_COUNTS)
 
 
-def statistical_weights(scan: Scan, electronic_noise: float = 0.0) -> HostSinogram:
+def statistical_weights(scan: Scan, electronic_noise: float = 0.0) -> NumpySinogram:
     """w = n^2 / (n + sigma^2), the inverse variance of each ray's log attenuation: Jin, Bouman and Sauer's (35).
 
     Args:
@@ -54,7 +54,7 @@ def statistical_weights(scan: Scan, electronic_noise: float = 0.0) -> HostSinogr
     return counts**2 / (counts + electronic_noise**2 + TINY)
 
 
-def stiffness(job: Job, weights: HostSinogram) -> float:
+def stiffness(job: Job, weights: NumpySinogram) -> float:
     """The second derivative of a weighted least-squares term with respect to a typical pixel of the part.
 
     For pixel j that is sum_i w_i A_ij^2, where A_ij is the length of ray i in it: about a pixel's size, for each ray
@@ -76,7 +76,7 @@ def stiffness(job: Job, weights: HostSinogram) -> float:
     return float(geometry.views * crossing_rays_per_view * pixel_size**2 * typical_weight)
 
 
-def image_noise(job: Job, weights: HostSinogram) -> float:
+def image_noise(job: Job, weights: NumpySinogram) -> float:
     """The noise of a pixel that is fitted with the rest held, which is roughly that of a pixel of the FBP.
 
     Args:

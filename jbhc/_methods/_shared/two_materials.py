@@ -9,7 +9,7 @@ from jbhc._methods._shared.statistics import image_noise, stiffness
 from jbhc._methods.base import Job
 from jbhc._segmentation.levels import find_materials
 from jbhc._segmentation.shares import midpoints
-from jbhc._util.arrays import HostSinogram
+from jbhc._util.arrays import NumpySinogram
 from jbhc._util.errors import InputError
 from jbhc.objective import QGGMRF, Prediction
 from jbhc.solvers import ProximalGradient
@@ -74,14 +74,14 @@ _EDGE_OVER_LEVEL = 0.01  # of the light material's grey level, for scans with li
 _PRIOR_CURVATURE_BOUND = 4
 
 
-def neighbour_prior(job: Job, weights: HostSinogram, light_level: float, strength: float) -> QGGMRF:
+def neighbour_prior(job: Job, weights: NumpySinogram, light_level: float, strength: float) -> QGGMRF:
     """The q-GGMRF prior (37). At a `strength` of 1, its alpha is the data term's stiffness at one pixel."""
     alpha = strength * stiffness(job, weights)
     edge = max(_EDGE_OVER_NOISE * image_noise(job, weights), _EDGE_OVER_LEVEL * light_level)
     return QGGMRF(weight=alpha, edge=edge)
 
 
-def diagonally_scaled_step(job: Job, weights: HostSinogram, prior: QGGMRF) -> ProximalGradient:
+def diagonally_scaled_step(job: Job, weights: NumpySinogram, prior: QGGMRF) -> ProximalGradient:
     """A proximal gradient step on all pixels at once, in place of the paper's coordinate descent.
 
     Each pixel's step is the inverse of the diagonal bound A^T W A 1 + 4 alpha on the Hessian, where A is the projector
@@ -92,6 +92,6 @@ def diagonally_scaled_step(job: Job, weights: HostSinogram, prior: QGGMRF) -> Pr
     return ProximalGradient(scaling=1 / hessian_bound)
 
 
-def corrected_projections(job: Job, prediction: Prediction) -> HostSinogram:
+def corrected_projections(job: Job, prediction: Prediction) -> NumpySinogram:
     """y + A x - h: the measurements y, plus what the fitted model h says that hardening took from the image's A x."""
     return np.asarray(job.measured + prediction.line_integrals - prediction.sinogram)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jbhc._core.scan import SHADOW, Scan
 from jbhc._methods.base import Job
-from jbhc._util.arrays import HostSinogram, Indices, as_float32
+from jbhc._util.arrays import Indices, NumpySinogram, as_float32
 from jbhc._util.errors import InputError
 from jbhc._util.programs import kept_jit
 from jbhc.physics import Calibration
@@ -42,7 +42,7 @@ def sensitivities(
     job: Job,
     calibration: Calibration,
     table: Float[np.ndarray, "material_and_tungsten bin"],
-    lengths: HostSinogram,
+    lengths: NumpySinogram,
     rays: Indices,
 ) -> tuple[Float[np.ndarray, "mode ray"], Float[np.ndarray, "material ray"]]:
     """How these rays' log attenuation changes with each of the calibration's errors, and with each of their `lengths`.

@@ -24,7 +24,7 @@ from jbhc._methods._shared.statistics import open_beam_counts
 from jbhc._methods.auto.model import BlindModel
 from jbhc._methods.base import Job
 from jbhc._segmentation.segmentation import Segmentation
-from jbhc._util.arrays import Block, HostImage, HostSinogram, Scalar, Sinogram, SinogramLike
+from jbhc._util.arrays import Block, NumpyImage, NumpySinogram, Scalar, Sinogram, SinogramLike
 from jbhc._util.limits import check_fits
 from jbhc._util.programs import kept_jit
 from jbhc.models import Blur, Scanner
@@ -109,12 +109,12 @@ class Fill(NamedTuple):
     all rays that have under n_0 photons.
     """
 
-    share: HostSinogram
-    prediction: HostSinogram
+    share: NumpySinogram
+    prediction: NumpySinogram
     starved: float
 
     @classmethod
-    def of(cls, job: Job, segmentation: Segmentation, solved: HostSinogram, gain: HostSinogram) -> "Fill | None":
+    def of(cls, job: Job, segmentation: Segmentation, solved: NumpySinogram, gain: NumpySinogram) -> "Fill | None":
         """The prediction is the densest material at one grey, plus the rest as the rays around it show that.
 
         The present image cannot give the rest, since it holds the very streaks that these rays made.
@@ -150,10 +150,10 @@ def _gain(scanner: Scanner, measured: SinogramLike, stray: Sinogram, mixture: tu
     return jnp.maximum(jax.jvp(solved, (smooth,), (jnp.ones_like(smooth),))[1], 1e-3)
 
 
-def _amplitude(dense: HostSinogram, solved: HostSinogram, trust: HostSinogram) -> np.float32:
+def _amplitude(dense: NumpySinogram, solved: NumpySinogram, trust: NumpySinogram) -> np.float32:
     """The factor at which the densest material's shadow stands out from its background as in the trusted rays."""
 
-    def detail(values: HostSinogram) -> HostSinogram:
+    def detail(values: NumpySinogram) -> NumpySinogram:
         sums, totals = (ndimage.uniform_filter1d(some, _BACKGROUND) for some in (trust * values, trust))
         return values - sums / np.maximum(totals, 1e-6)
 
@@ -162,13 +162,13 @@ def _amplitude(dense: HostSinogram, solved: HostSinogram, trust: HostSinogram) -
     return np.float32((np.sum(trust * shadow * detail(solved)) + ridge) / (np.sum(trust * shadow**2) + ridge))
 
 
-def _photons(job: Job) -> HostSinogram:
+def _photons(job: Job) -> NumpySinogram:
     """Each ray's, from a mean over its neighbours, so that its own noise does not choose its weight."""
     smooth = ndimage.uniform_filter1d(job.measured, 3)
     return np.float32(open_beam_counts(job.scan)) * np.exp(-np.clip(smooth, 0, 30))
 
 
-def _from_neighbours(values: HostSinogram, weights: HostSinogram) -> HostSinogram:
+def _from_neighbours(values: NumpySinogram, weights: NumpySinogram) -> NumpySinogram:
     """Each value's weighted mean over the smallest window around it that holds enough photons."""
     estimate = np.zeros_like(values)
     for width in _FILL_WIDTHS:
@@ -200,7 +200,7 @@ class Correction:
     blur_mm: float
     mixture: Any
     fill: Fill | None = None
-    sinogram: HostSinogram = None  # type: ignore[assignment]
+    sinogram: NumpySinogram = None  # type: ignore[assignment]
 
     @classmethod
     def of(cls, job: Job, segmentation: Segmentation, model: BlindModel, blur_mm: float = 0.0) -> "Correction":
@@ -253,7 +253,7 @@ class Correction:
         return Mapped(solved, _filled, tuple(resampled(values, self.geometry, geometry) for values in fields))
 
 
-def blur_of_edges(image: HostImage) -> float:
+def blur_of_edges(image: NumpyImage) -> float:
     """The detector's blur in cells, from the strongest edges of a corrected plane that has a pixel for each cell.
 
     Across a step that a Gaussian of variance v has blurred, the gradient is that Gaussian, so everywhere on it

@@ -128,7 +128,9 @@ def _corrected(job: Job, attempt: _Attempt, warnings: list[str]) -> Outcome:
     stray = (outcome.details["glare_percent"] + outcome.details["scatter_percent"]) / 100
     shortcomings = []
     if not estimate.applied.model.several and has_light_matter(segmentation):
-        shortcomings.append("The part also holds a much lighter material, which one curve dims and leaves streaks in.")
+        shortcomings.append(
+            "The part also holds a much lighter material, which a single curve leaves dim and streaked."
+        )
     return replace(
         outcome,
         status="converged" if is_settled else "max_iterations",
@@ -146,7 +148,7 @@ def _declined(job: Job, attempt: _Attempt, warnings: list[str]) -> Outcome:
     # None was needed if the views show no hardening of the fitted kind, or the image was flat already.
     needed_none = evidence.is_contradicted or evidence.was_flat
     if evidence.has_lost_matter or not needed_none:
-        warnings = [*warnings, "No fit did better than plain FBP, although that is not flat."]
+        warnings = [*warnings, "No fit did better than plain FBP, so the image is uncorrected, and is not flat."]
     materials = len(attempt.segmentation.materials.levels)
     return unchanged(job, verdict.reason_against(evidence), warnings, materials=materials, **_views_details(evidence))
 
@@ -161,7 +163,10 @@ def unchanged(job: Job, reason: str, warnings: list[str], **more_details: Any) -
 
 def _views_details(evidence: Evidence) -> dict[str, float]:
     """The keys are stored in `result.json`."""
-    return {"hardening_seen_between_views": evidence.support, "hardening_seen_uncertainty": evidence.doubt}
+    return {
+        "hardening_seen_between_views": evidence.consistent_fraction,
+        "hardening_seen_uncertainty": evidence.uncertainty,
+    }
 
 
 def starvation_warnings(outcome: Outcome, job: Job) -> list[str]:

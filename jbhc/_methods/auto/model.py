@@ -14,7 +14,7 @@ from scipy import optimize
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
 from jbhc._segmentation.segmentation import Segmentation
-from jbhc._util.arrays import Flag, HostSinogram, HostVector, Scalar, Sinogram, SinogramLike
+from jbhc._util.arrays import Flag, NumpySinogram, NumpyVector, Scalar, Sinogram, SinogramLike
 from jbhc._util.programs import kept_jit
 from jbhc.models import Blur, Glare, PhotoCompton, Scanner, Scatter
 from jbhc.physics import Calibration
@@ -67,12 +67,12 @@ _REFERENCE_STEPS = 6  # towards the reference beam, which need not be exact
 LEAST_GAIN = 0.3  # of a band's grey in one round, as the next one sees it
 
 
-def usual_hardening(greys: HostVector, typical: float) -> Float[np.ndarray, " band"]:
+def usual_hardening(greys: NumpyVector, typical: float) -> Float[np.ndarray, " band"]:
     """The logits that the bands' greys suggest."""
     return np.clip(_HARDENING_SLOPE * np.log(greys / typical), *_HARDENING_LIMITS).astype(np.float32)
 
 
-def _hardening_of(kev: HostVector, mean_kev: float) -> HostVector:
+def _hardening_of(kev: NumpyVector, mean_kev: float) -> NumpyVector:
     """The attenuation of a material that is half photoelectric at the mean energy, over that there."""
     compton = ((_COMPTON_KNEE_KEV + kev) / (_COMPTON_KNEE_KEV + mean_kev)) ** _COMPTON_POWER
     return (compton * (kev / mean_kev) ** _COHERENT_POWER + (kev / mean_kev) ** _PHOTOELECTRIC_POWER) / 2
@@ -152,7 +152,7 @@ class BlindModel(eqx.Module):
 
     @classmethod
     def of_bands(
-        cls, scan: Scan, greys: HostVector, masses: HostVector, typical: float, last: "BlindModel | None"
+        cls, scan: Scan, greys: NumpyVector, masses: NumpyVector, typical: float, last: "BlindModel | None"
     ) -> "BlindModel":
         """As `of`, from the three attributes of a segmentation that it needs."""
         hardening = usual_hardening(greys, typical)
@@ -190,7 +190,7 @@ class BlindModel(eqx.Module):
         whole = np.exp(-np.outer(_TRIAL_DEPTHS, _hardening_of(calibration.kev, calibration.mean_kev)))
         weights = optimize.nnls(lines / (whole @ calibration.instrument.weights)[:, None], np.ones(len(lines)))[0]
 
-        def responses(widths: HostVector) -> Float[np.ndarray, "frequency halo"]:
+        def responses(widths: NumpyVector) -> Float[np.ndarray, "frequency halo"]:
             return np.exp(-2 * (np.pi * np.outer(_TRIAL_FREQUENCIES, widths)) ** 2)
 
         width_mm = geometry.columns * geometry.detector_pitch
@@ -288,7 +288,7 @@ class BlindModel(eqx.Module):
         return scanner.recorded(scanner.beam(paths), stray)
 
 
-def reported_scanner(model: BlindModel, measured: HostSinogram, columns: int, blur: Blur | None, beam: Any) -> Scanner:
+def reported_scanner(model: BlindModel, measured: NumpySinogram, columns: int, blur: Blur | None, beam: Any) -> Scanner:
     """For a result: on the host, with this beam, and without a stage that is negligible in the scan that was fitted."""
     fitted = model.scanner(np.float32(measured.shape[-1]))
     by_halo = _STRAY_UNIT * np.asarray(model.free.stray) * np.moveaxis(np.asarray(model.halos(measured)), 0, -1)

@@ -20,7 +20,7 @@ from jbhc._methods.auto.model import reported_scanner, scanner_details
 from jbhc._methods.auto.rounds import Estimate
 from jbhc._methods.base import Outcome
 from jbhc._segmentation.segmentation import Segmentation
-from jbhc._util.arrays import HostSinogram, Rays, ScalarLike
+from jbhc._util.arrays import NumpySinogram, Rays, ScalarLike
 from jbhc.models import MassAttenuation, PhotoCompton, Scanner
 
 _PLOTTED_RAYS = 2000  # enough to show their scatter about the curve in the report
@@ -134,12 +134,12 @@ def with_frames(shared: Outcome, estimate: Estimate, frames: Frames, scale: floa
     )
 
 
-def noise_amplification(measured: HostSinogram, corrected: HostSinogram) -> float:
+def noise_amplification(measured: NumpySinogram, corrected: NumpySinogram) -> float:
     """The ratio of the two sinograms' finest detail in the part's shadow, by the upper quartile of each."""
     views = slice(None, None, max(1, len(measured) // _NOISE_VIEWS))
     in_shadow = measured[views, ..., 1:-1] > _THICK_SHADOW * measured[views].max()
 
-    def roughness(sinogram: HostSinogram) -> np.floating:
+    def roughness(sinogram: NumpySinogram) -> np.floating:
         return np.quantile(np.abs(np.diff(sinogram[views], 2))[in_shadow], 0.75) if in_shadow.any() else np.float32(0)
 
     before = roughness(measured)

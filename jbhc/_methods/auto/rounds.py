@@ -23,7 +23,7 @@ from jbhc._methods.auto.user_terms import on_the_image
 from jbhc._methods.base import Job
 from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc._segmentation.segmentation import Segmentation, segment
-from jbhc._util.arrays import HostImage, HostSinogram
+from jbhc._util.arrays import NumpyImage, NumpySinogram
 from jbhc._util.limits import release_freed_memory
 from jbhc.models import Linear
 from jbhc.objective import Objective, Unknowns
@@ -83,7 +83,7 @@ class Progress(Protocol):
     @property
     def job(self) -> Job: ...
     @property
-    def image(self) -> HostImage: ...
+    def image(self) -> NumpyImage: ...
     @property
     def rounds(self) -> int: ...
 
@@ -120,8 +120,8 @@ class Estimate:
 
     whole: Job
     job: Job
-    sinogram: HostSinogram
-    image: HostImage
+    sinogram: NumpySinogram
+    image: NumpyImage
     model: Any = None
     correction: Correction | None = None
     terms: Sequence[TermLike] = ()
@@ -271,7 +271,7 @@ def measured_blur_mm(estimate: Estimate) -> float:
     return blur_of_edges(image) * float(geometry.detector_pitch)
 
 
-def _relative_change(before: HostSinogram, after: HostSinogram, measured: HostSinogram) -> float:
+def _relative_change(before: NumpySinogram, after: NumpySinogram, measured: NumpySinogram) -> float:
     """From one correction of the measurements to the next, as a share of the later one. A change of scale is none."""
     old_correction = matching_scale(before, measured) * before - measured
     new_correction = matching_scale(after, measured) * after - measured

@@ -25,7 +25,7 @@ from jbhc._radon.fbp.filtering import ViewFilter
 from jbhc._radon.fbp.points import PointInverse
 from jbhc._segmentation.bands import BANDS
 from jbhc._segmentation.segmentation import REGIONS, Segmentation, means_by
-from jbhc._util.arrays import HostImage, HostSinogram, HostVector, Indices, Scalar, Sinogram, SinogramLike
+from jbhc._util.arrays import Indices, NumpyImage, NumpySinogram, NumpyVector, Scalar, Sinogram, SinogramLike
 from jbhc._util.programs import kept_jit
 from jbhc.objective import Prediction, RegionFlatness, Squares, Unknowns
 
@@ -109,7 +109,7 @@ class Response(eqx.Module):
         """For the `Objective`: the model's prediction from the paths, with the halos that are already known."""
         return _Predict(self.halos)
 
-    def bands_at(self, x: HostVector, y: HostVector, z: HostVector) -> Float[np.ndarray, "band point"]:
+    def bands_at(self, x: NumpyVector, y: NumpyVector, z: NumpyVector) -> Float[np.ndarray, "band point"]:
         """At points in mm, as blurred as the coarse scan's FBP would show them."""
         grid = self.grid
         from_corner = np.array([grid.z()[0] - z, grid.y()[0, 0] - y, x - grid.x()[0, 0]])
@@ -138,16 +138,16 @@ def _prediction_and_gain(
     return predicted, 1 / jnp.maximum(slope, 1 / _MOST_GAIN)
 
 
-def coarse_rays(sinogram: HostSinogram, fine: Geometry, coarse: Geometry) -> HostSinogram:
+def coarse_rays(sinogram: NumpySinogram, fine: Geometry, coarse: Geometry) -> NumpySinogram:
     """Blurred by a third of a coarse cell, which is about as much as averaging over one does, and resampled."""
     smooth = ndimage.gaussian_filter(sinogram, coarse.axis_pitch / fine.axis_pitch / 3, axes=range(1, sinogram.ndim))
     return resampled(smooth, fine, coarse).gather().reshape(coarse.shape)
 
 
-def _coarse_image(image: HostImage, fine: Grid, coarse: Grid) -> HostImage:
+def _coarse_image(image: NumpyImage, fine: Grid, coarse: Grid) -> NumpyImage:
     """Each coarse pixel is the mean of what it covers."""
 
-    def overlaps(fine_centres: HostVector, coarse_centres: HostVector) -> Float[np.ndarray, "coarse fine"]:
+    def overlaps(fine_centres: NumpyVector, coarse_centres: NumpyVector) -> Float[np.ndarray, "coarse fine"]:
         overlap = (fine.pixel_size + coarse.pixel_size) / 2 - np.abs(coarse_centres[:, None] - fine_centres)
         return (np.clip(overlap, 0, fine.pixel_size) / coarse.pixel_size).astype(np.float32)
 
@@ -183,7 +183,7 @@ class Flatness(Squares):
 
     @classmethod
     def of(
-        cls, job: Job, segmentation: Segmentation, response: Response, image: HostImage, is_early: bool = False
+        cls, job: Job, segmentation: Segmentation, response: Response, image: NumpyImage, is_early: bool = False
     ) -> "Flatness":
         """`image` is the FBP of the correction that the response is about.
 
@@ -221,7 +221,7 @@ class Flatness(Squares):
         return self.by_regions_and_groups.residual(replace(prediction, image=jnp.tile(self.values(prediction), 2)))
 
 
-def _region_flatness(segmentation: Segmentation, values: HostVector, is_early: bool) -> RegionFlatness:
+def _region_flatness(segmentation: Segmentation, values: NumpyVector, is_early: bool) -> RegionFlatness:
     """The term on two copies of the patch means, with its weights set at these values."""
     patches = segmentation.patches
     regions, groups, sizes = patches.regions, segmentation.groups, patches.sizes
@@ -237,7 +237,7 @@ def _region_flatness(segmentation: Segmentation, values: HostVector, is_early: b
     region_patches = np.maximum(np.bincount(regions, fullness)[regions], 1e-9)
     weights = fullness / errors**2 * np.minimum(1, _LARGE_REGION / region_patches) ** 0.5
 
-    def robust(labels: Indices) -> HostVector:
+    def robust(labels: Indices) -> NumpyVector:
         shares = np.ones(len(values))
         for _ in range(4):
             departures = (values - means_by(labels, values, weights * shares)[labels]) / reaches
@@ -362,7 +362,7 @@ class UsualPhysics(Squares):
     stray_offsets: Float[Array | np.ndarray, " halo"]
 
     @classmethod
-    def of(cls, greys: HostVector, typical: float, weight: float = 2.0, is_sharp: bool = True) -> "UsualPhysics":
+    def of(cls, greys: NumpyVector, typical: float, weight: float = 2.0, is_sharp: bool = True) -> "UsualPhysics":
         """From a segmentation's. The walk's variance grows with the gap in log grey, and a small gap has no drift.
 
         A detector that blurs spreads light, so only if it `is_sharp` does a halo that explains little vanish.

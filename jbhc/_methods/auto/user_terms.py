@@ -21,7 +21,7 @@ from jbhc._methods.auto.terms import Response
 from jbhc._methods.base import Job
 from jbhc._radon.fbp.points import PointInverse
 from jbhc._radon.fbp.reconstruction import reconstruct
-from jbhc._util.arrays import HostMask, HostSinogram, HostVector, ImageLike, Scalar, Sinogram, SinogramLike
+from jbhc._util.arrays import ImageLike, NumpyMask, NumpySinogram, NumpyVector, Scalar, Sinogram, SinogramLike
 from jbhc._util.errors import InputError
 from jbhc.objective import NonSmooth, Prediction, Term
 from jbhc.objective.term import TermLike, term_name
@@ -49,7 +49,7 @@ def check_terms(job: Job, terms: Sequence[TermLike]) -> None:
 
 
 def on_the_image(
-    terms: Sequence[TermLike], whole: Job, job: Job, response: Response, corrected: HostSinogram
+    terms: Sequence[TermLike], whole: Job, job: Job, response: Response, corrected: NumpySinogram
 ) -> list[Term]:
     """The terms, for the objective of a round on `job`. They see an image on the grid of `whole`."""
     if not terms:
@@ -88,7 +88,7 @@ class _View(eqx.Module):
     gain: Sinogram
     inverse: PointInverse
     lattice: tuple[int, ...] = eqx.field(static=True)
-    in_field: HostMask
+    in_field: NumpyMask
 
     def __call__(self, prediction: Prediction) -> Prediction:
         by_strengths = jnp.tensordot(prediction.model.free.strengths, prediction.paths, 1)
@@ -116,11 +116,11 @@ class _OnImage(Term):
         return self.term(self.view(prediction))
 
 
-def _lattice(grid: Grid, spacing: float) -> tuple[tuple[int, ...], tuple[HostVector, HostVector, HostVector]]:
+def _lattice(grid: Grid, spacing: float) -> tuple[tuple[int, ...], tuple[NumpyVector, NumpyVector, NumpyVector]]:
     """The shape and the centres of cells that tile the grid, about so many mm apart and no finer than its pixels."""
     coarseness = max(1.0, spacing / grid.pixel_size)
 
-    def centres(pixels: int) -> HostVector:
+    def centres(pixels: int) -> NumpyVector:
         cells = math.ceil(pixels / coarseness)
         return ((np.arange(cells) + 0.5) / cells - 0.5) * pixels * grid.pixel_size
 

@@ -15,7 +15,7 @@ from jbhc._methods.auto.model import HALOS, BlindModel, Halos
 from jbhc._methods.auto.terms import UsualPhysics
 from jbhc._methods.auto_tv.scales import Scales
 from jbhc._methods.auto_tv.state import MOST_FITTED_RAYS, State
-from jbhc._util.arrays import HostSinogram, Sinogram
+from jbhc._util.arrays import NumpySinogram, Sinogram
 from jbhc._util.programs import kept_jit
 from jbhc.objective import Prediction, Squares
 
@@ -103,12 +103,12 @@ class Beam:
     model: BlindModel
     physics: UsualPhysics
     shares: BandPaths
-    paths: HostSinogram
+    paths: NumpySinogram
     halos: Halos
     has_stray: bool
 
     @classmethod
-    def of(cls, state: State, model: BlindModel, paths: HostSinogram, band_paths: BandPaths, typical: float) -> "Beam":
+    def of(cls, state: State, model: BlindModel, paths: NumpySinogram, band_paths: BandPaths, typical: float) -> "Beam":
         """For a model whose bands have these line integrals. `typical` is the part's grey."""
         masses = np.asarray(model.masses).reshape(-1, *[1] * paths.ndim)
         amounts = np.maximum(band_paths, 0) + _TRACE * paths.max() * masses
@@ -119,16 +119,16 @@ class Beam:
         return cls(model, physics, amounts, paths, model.halos(state.job.measured), state.has_stray)
 
     @cached_property
-    def _tangent(self) -> tuple[HostSinogram, HostSinogram]:
+    def _tangent(self) -> tuple[NumpySinogram, NumpySinogram]:
         return jax.device_get(_values_and_slopes(self.model, self.halos, self.shares, self.paths))
 
     @property
-    def values(self) -> HostSinogram:
+    def values(self) -> NumpySinogram:
         """y."""
         return self._tangent[0]
 
     @property
-    def slopes(self) -> HostSinogram:
+    def slopes(self) -> NumpySinogram:
         """Of y against T."""
         return np.maximum(self._tangent[1], _LEAST_SLOPE)
 
@@ -195,14 +195,14 @@ class Beam:
 
 @kept_jit
 def _values_and_slopes(
-    model: BlindModel, halos: Halos, shares: BandPaths, paths: HostSinogram
+    model: BlindModel, halos: Halos, shares: BandPaths, paths: NumpySinogram
 ) -> tuple[Sinogram, Sinogram]:
     return jax.jvp(lambda paths: model(shares * paths, halos), (paths,), (jnp.ones_like(paths),))
 
 
 @kept_jit
 def _jacobians(
-    model: BlindModel, physics: UsualPhysics, halos: Halos, shares: BandPaths, paths: HostSinogram
+    model: BlindModel, physics: UsualPhysics, halos: Halos, shares: BandPaths, paths: NumpySinogram
 ) -> tuple[Array, Array, Array]:
     """That of y, the prior's residuals, and theirs. The parameter is the first axis."""
     parameters, unravel = ravel_pytree(model.free)

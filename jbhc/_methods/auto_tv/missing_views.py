@@ -20,7 +20,7 @@ from jbhc._radon.coverage import coverage, has_wedge
 from jbhc._radon.projectors.fast import Radon
 from jbhc._segmentation.bands import BANDS
 from jbhc._segmentation.segmentation import segment
-from jbhc._util.arrays import HostImage
+from jbhc._util.arrays import NumpyImage
 
 # Filling in a missing wedge, first on the hypothesis that the part is one material and air.
 #
@@ -65,7 +65,7 @@ def _coarse_size(job: Job) -> int:
     return _COARSE_VOXELS if job.grid.slices else _COARSE_PIXELS
 
 
-def _grey_share(filled: HostImage) -> float:
+def _grey_share(filled: NumpyImage) -> float:
     """How much of an image, in units of the level, is neither 0 nor 1 and lies on no edge between them."""
     window = 2 * _EDGE_REACH + 1
     on_edge = ndimage.maximum_filter(filled, window) - ndimage.minimum_filter(filled, window) > 0.5

@@ -23,7 +23,7 @@ from jbhc._methods.auto_tv.state import State
 from jbhc._methods.base import Job
 from jbhc._segmentation.bands import BANDS
 from jbhc._segmentation.segmentation import REGIONS, Segmentation
-from jbhc._util.arrays import HostSinogram, Image, Sinogram
+from jbhc._util.arrays import Image, NumpySinogram, Sinogram
 from jbhc._util.limits import release_freed_memory
 from jbhc.objective import Discreteness, Objective, Prediction, RegionFlatness, Squares, Unknowns
 from jbhc.objective.term import TermLike
@@ -200,7 +200,7 @@ class BandAnchor(Squares):
     image: Image
 
     @classmethod
-    def of(cls, image: np.ndarray, bands: np.ndarray, band_paths: np.ndarray, weights: HostSinogram) -> "BandAnchor":
+    def of(cls, image: np.ndarray, bands: np.ndarray, band_paths: np.ndarray, weights: NumpySinogram) -> "BandAnchor":
         """It is as stiff as the data term is in each band. `weights` are those of the line integrals."""
         stiffnesses = np.array([np.sum(weights * paths**2) for paths in band_paths])
         energies = np.array([np.sum(band**2) for band in bands]) + 1e-30

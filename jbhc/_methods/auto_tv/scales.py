@@ -10,7 +10,7 @@ import numpy as np
 from jbhc._methods._shared.statistics import TINY, statistical_weights, stiffness
 from jbhc._methods.base import Job
 from jbhc._radon.coverage import coverage, missing_wedge
-from jbhc._util.arrays import HostImage, HostSinogram
+from jbhc._util.arrays import NumpyImage, NumpySinogram
 from jbhc.models import Linear
 from jbhc.objective import DirectionalTotalVariation, NegativityPenalty, Objective, Unknowns, WeightedLeastSquares
 from jbhc.objective.term import TermLike
@@ -43,13 +43,13 @@ class Scales(NamedTuple):
     """
 
     job: Job
-    weights: HostSinogram
+    weights: NumpySinogram
     grey: float
     stiffness: float
     variation: float
 
     @classmethod
-    def of(cls, job: Job, image: HostImage, slopes: HostSinogram | float, strength: float) -> "Scales":
+    def of(cls, job: Job, image: NumpyImage, slopes: NumpySinogram | float, strength: float) -> "Scales":
         """`slopes` are those of each ray's log attenuation against its line integral."""
         grey = np.sum(image**2) / (np.abs(image).sum() + TINY)  # a mean weighted by grey, so that air does not count
         model_error = slopes * _MODEL_ERROR * grey * job.grid.pixel_size
@@ -91,7 +91,7 @@ class Scales(NamedTuple):
         smoothing, negativity = (_FINAL_SMOOTHING, _FINAL_NEGATIVITY) if is_final else (_SMOOTHING, 1.0)
         return [data, self._variation(saturated, smoothing), NegativityPenalty(negativity * self.stiffness)]
 
-    def total_variation(self, image: HostImage) -> float:
+    def total_variation(self, image: NumpyImage) -> float:
         return float(Objective(Linear(), [self._variation(saturated=False)])(Unknowns(image)))
 
     def _variation(self, saturated: bool, smoothing: float = _SMOOTHING) -> DirectionalTotalVariation:

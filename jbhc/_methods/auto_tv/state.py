@@ -12,7 +12,7 @@ from jbhc._core.scan import SHADOW, Scan
 from jbhc._core.vectors import VectorGeometry
 from jbhc._methods.auto.model import BlindModel
 from jbhc._methods.base import Job, with_crossed_slices
-from jbhc._util.arrays import HostImage, HostSinogram, HostVector
+from jbhc._util.arrays import NumpyImage, NumpySinogram, NumpyVector
 from jbhc.prepare.reduction import reduced
 from jbhc.solvers import Solution
 
@@ -20,7 +20,7 @@ _FEW_VIEWS = 0.1  # for each pixel of the width; from 0.09, an uncorrected start
 MOST_FITTED_RAYS = 2**20  # the model's Jacobian holds about thirty numbers for each
 
 
-def _no_rays() -> HostSinogram:
+def _no_rays() -> NumpySinogram:
     return np.zeros(0, np.float32)
 
 
@@ -43,7 +43,7 @@ class State:
     """
 
     job: Job
-    image: HostImage
+    image: NumpyImage
     strength: float
     level: float | None = None
     has_stray: bool = False
@@ -53,7 +53,7 @@ class State:
     rounds: int = 0
     model: BlindModel | None = None
     solution: Solution | None = None
-    paths: HostSinogram = field(default_factory=_no_rays)
+    paths: NumpySinogram = field(default_factory=_no_rays)
     misfit: float = np.nan
 
     @property
@@ -68,7 +68,7 @@ class State:
         return float(self.solution.history["region_flatness"][-1])
 
     @property
-    def gains(self) -> HostVector:
+    def gains(self) -> NumpyVector:
         """By how much each band's true grey exceeds that in the image, as a share."""
         assert self.model is not None
         return np.asarray(self.model.free.strengths)

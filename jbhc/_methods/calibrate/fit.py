@@ -18,7 +18,7 @@ from jbhc._methods.base import Job
 from jbhc._methods.calibrate.model import GLARE_WIDTHS, SCATTER_WIDTHS, RayGroups, ScannerModel, UsualScanner
 from jbhc._methods.calibrate.references import Observations, Reference, evaluated, wedge_observations
 from jbhc._segmentation.segmentation import segment
-from jbhc._util.arrays import HostVector, Rays, as_float32
+from jbhc._util.arrays import NumpyVector, Rays, as_float32
 from jbhc._util.errors import InputError
 from jbhc._util.programs import kept_jit
 from jbhc.models import Linear
@@ -69,17 +69,17 @@ class _Errors(NamedTuple):
     def misfit(self) -> float:
         return float(max(self.air / _FIRST_ERRORS[0], self.share / _FIRST_ERRORS[1]))
 
-    def weights(self, observations: Observations) -> HostVector:
+    def weights(self, observations: Observations) -> NumpyVector:
         _, measured, precisions, edges = observations
         variances = self.air**2 + (self.share * measured) ** 2 + (self.edge * edges) ** 2
         return precisions / (1 + precisions * variances)
 
     @classmethod
-    def of(cls, observations: Observations, residuals: HostVector) -> "_Errors":
+    def of(cls, observations: Observations, residuals: NumpyVector) -> "_Errors":
         """By maximum likelihood."""
         is_used = observations.precisions > 0
 
-        def cost(logs: HostVector) -> float:
+        def cost(logs: NumpyVector) -> float:
             weights = cls(*np.exp(logs)).weights(observations)[is_used]
             return float(np.sum(weights * residuals[is_used] ** 2 - np.log(weights)))
 

@@ -24,7 +24,7 @@ from jbhc._methods.calibrate.model import GLARE_WIDTHS, SCATTER_WIDTHS, RayGroup
 from jbhc._radon.projectors.direct import DirectRadon
 from jbhc._segmentation.segmentation import Segmentation, segment
 from jbhc._segmentation.shares import eroded, steepness
-from jbhc._util.arrays import HostImage, HostSinogram, HostVector, Sinogram
+from jbhc._util.arrays import NumpyImage, NumpySinogram, NumpyVector, Sinogram
 from jbhc._util.programs import kept_jit
 from jbhc.models import Blur
 from jbhc.physics import Calibration, Material, Wedge
@@ -68,9 +68,9 @@ class Observations(NamedTuple):
     """
 
     groups: RayGroups
-    measured: HostVector
-    precisions: HostVector
-    edges: HostVector
+    measured: NumpyVector
+    precisions: NumpyVector
+    edges: NumpyVector
 
     @classmethod
     def joined(cls, several: Sequence["Observations"]) -> "Observations":
@@ -102,7 +102,7 @@ class Reference:
     index: int
     estimate: Estimate
     few_views: Job
-    greys: HostVector | None = None
+    greys: NumpyVector | None = None
     segmentation: Segmentation | None = None
 
     @classmethod
@@ -130,7 +130,7 @@ class Reference:
         greys = known.greys[[by_grey.index(material) for material in materials]]
         return replace(self, estimate=estimate, greys=greys, segmentation=segment(estimate.image, estimate.job.space))
 
-    def levels(self) -> HostVector:
+    def levels(self) -> NumpyVector:
         """The median grey of the pixels that are nearest to each material's; NaN if it has none away from edges.
 
         Flat ones are taken if there are any. A dense rod has none while the scanner is still far from right.
@@ -160,7 +160,7 @@ class Reference:
             outlines[index] = np.clip(0.5 + (smooth - 0.5) / (steepness(smooth) + 1e-6), 0, 1)
         return outlines
 
-    def _flaws(self, outline: HostImage) -> HostImage:
+    def _flaws(self, outline: NumpyImage) -> NumpyImage:
         """The relative density: 1, except around spots that stand out from the noise and from any cupping."""
         is_deep = eroded(outline > 0.5, _FLAW_MARGIN)
         if not is_deep.any():
@@ -206,7 +206,7 @@ class Reference:
         measured = np.asarray(evaluated(model, groups)) + residual
         return Observations(groups, measured, sums, edges), self._fit(predicted, outlines)
 
-    def _is_known(self, outlines: Float[np.ndarray, "material *slice y x"]) -> HostSinogram:
+    def _is_known(self, outlines: Float[np.ndarray, "material *slice y x"]) -> NumpySinogram:
         """Whether each ray stays clear of where the reference may go on above and below what the cone shows."""
         job = self.few_views
         if job.grid.slices is None:
@@ -217,10 +217,10 @@ class Reference:
         unknown = np.asarray(job.radon((is_cut & footprint).astype(np.float32)))
         return (unknown < 0.1 * job.grid.pixel_size).astype(np.float32)
 
-    def _fit(self, predicted: HostSinogram, outlines: Float[np.ndarray, "material *slice y x"]) -> ReferenceFit:
+    def _fit(self, predicted: NumpySinogram, outlines: Float[np.ndarray, "material *slice y x"]) -> ReferenceFit:
         job = self.few_views
         measured = job.measured
-        labels: HostImage = np.where(outlines.max(0) > 0.5, 1 + outlines.argmax(0), 0)
+        labels: NumpyImage = np.where(outlines.max(0) > 0.5, 1 + outlines.argmax(0), 0)
         if job.grid.slices is not None:
             row = round(richest_row(job.scan))
             measured, predicted = measured[:, row], predicted[:, row]
@@ -245,14 +245,14 @@ def _predicted(model: ScannerModel, rays: RayGroups, blur: Blur) -> tuple[Sinogr
     return jax.jvp(lambda variance: Blur(variance**0.5, blur.reach)(sharp), (blur.width**2,), (blur.width**0,))
 
 
-def _slopes(sinogram: HostSinogram) -> HostSinogram:
+def _slopes(sinogram: NumpySinogram) -> NumpySinogram:
     """Along the detector, for each cell."""
     return np.sqrt(sum(np.gradient(sinogram, axis=axis) ** 2 for axis in range(1, sinogram.ndim)))
 
 
 def _grouped(
-    rays: RayGroups, residual: HostSinogram, predicted: HostSinogram, edges: HostSinogram, weights: HostSinogram
-) -> tuple[RayGroups, HostVector, HostVector, HostVector]:
+    rays: RayGroups, residual: NumpySinogram, predicted: NumpySinogram, edges: NumpySinogram, weights: NumpySinogram
+) -> tuple[RayGroups, NumpyVector, NumpyVector, NumpyVector]:
     """Each group's weighted means of the rays, of the residual and of `edges`; and its sum of weights."""
     lengths, places, halos = map(np.asarray, rays.rays)
     matter = np.maximum(lengths, 0) / (lengths.reshape(len(lengths), -1).max(1) + 1e-9).reshape(

@@ -16,7 +16,7 @@ from jbhc._methods._evidence.resolution import working_job
 from jbhc._methods._shared.known import KnownModel, few_lines, secant_greys
 from jbhc._methods.auto.correction import Correction
 from jbhc._methods.base import Job, Maps
-from jbhc._util.arrays import Block, HostImage, HostVector, Indices, Rays, RaysLike, VectorLike, as_float32
+from jbhc._util.arrays import Block, Indices, NumpyImage, NumpyVector, Rays, RaysLike, VectorLike, as_float32
 from jbhc._util.programs import kept_jit
 from jbhc.models import Linear
 from jbhc.objective import LeastSquares, Objective, SmoothTotalVariation, Unknowns
@@ -138,7 +138,7 @@ class Basis(eqx.Module):
         return np.array([_ELEMENTS, low / high, electrons / high])[:, is_rising]
 
 
-def _per_pair(pair_kev: HostVector, kev: HostVector) -> Float[np.ndarray, "2 line"]:
+def _per_pair(pair_kev: NumpyVector, kev: NumpyVector) -> Float[np.ndarray, "2 line"]:
     at_pair, at_lines = (np.array([element(number).attenuation(at) for number in BASIS]) for at in (pair_kev, kev))
     return np.linalg.solve(at_pair, at_lines)
 
@@ -210,7 +210,7 @@ class Chemistry(Maps):
 
     split: Matrix
     joined: Matrix
-    at_energy: HostVector
+    at_energy: NumpyVector
     elements: Float[np.ndarray, "3 element"]
     least_guide: float
     second: Frames | None = None
@@ -218,7 +218,7 @@ class Chemistry(Maps):
 
     @classmethod
     def of_part(
-        cls, second: Frames, factors: Matrix, mean: HostVector, noise: Matrix, elements: Float[np.ndarray, "3 element"]
+        cls, second: Frames, factors: Matrix, mean: NumpyVector, noise: Matrix, elements: Float[np.ndarray, "3 element"]
     ) -> "Chemistry":
         """`factors` take a pair to the two reconstructions. `mean` is the part's pair, and `noise` its covariance."""
         noise = noise + (_LEAST_NOISE * np.linalg.norm(mean)) ** 2 * np.outer(mean, mean) / (mean @ mean)
@@ -229,7 +229,7 @@ class Chemistry(Maps):
         split = channels @ np.linalg.inv(factors)
         return cls(split, np.linalg.inv(channels), factors[0], elements, least_guide, second)
 
-    def smoothed(self, *planes: HostImage) -> tuple[HostImage, Solution]:
+    def smoothed(self, *planes: NumpyImage) -> tuple[NumpyImage, Solution]:
         """The guide, and the solve for the rest."""
         guide, rest = np.tensordot(self.split, planes, 1).astype(np.float32)
         smooth = ndimage.gaussian_filter(guide, _GUIDE_BLUR)
@@ -238,7 +238,7 @@ class Chemistry(Maps):
         objective = Objective(Linear(), [LeastSquares(rest), joint])
         return guide, solve(objective, Unknowns(rest), tolerance=1e-4, patience=3, stop="plateau")
 
-    def of_plane(self, *planes: HostImage) -> dict[str, HostImage]:
+    def of_plane(self, *planes: NumpyImage) -> dict[str, NumpyImage]:
         guide, solution = self.smoothed(*planes)
         pair = np.tensordot(self.joined, [guide, np.asarray(solution.unknowns.image)], 1)
         is_matter = guide > self.least_guide

@@ -23,7 +23,7 @@ from jbhc._methods.two_energies.basis import BASIS, Basis, Chemistry, Combined
 from jbhc._methods.two_energies.registration import Move, found_move, on_first_rays
 from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc._segmentation.segmentation import segment
-from jbhc._util.arrays import HostImage
+from jbhc._util.arrays import NumpyImage
 from jbhc._util.errors import InputError
 from jbhc.physics import Calibration
 from jbhc.physics.calibration import Setup, attenuation_table
@@ -136,7 +136,7 @@ def _check_possible(mean: Float[np.ndarray, " 2"], elements: Float[np.ndarray, "
         )
 
 
-def _one_plane(job: Job, scans: Sequence[Scan]) -> tuple[list[HostImage], Float[np.ndarray, "2 pixel"]]:
+def _one_plane(job: Job, scans: Sequence[Scan]) -> tuple[list[NumpyImage], Float[np.ndarray, "2 pixel"]]:
     """Both reconstructions of the richest row, and a draw of their noise in matter. They have the image's pixels."""
     rows = [row_scan(scan, round(richest_row(job.scan))) if scan.geometry.rows > 1 else scan for scan in scans]
     grid = grid_for(rows[0].geometry, job.grid.size, job.grid.pixel_size)

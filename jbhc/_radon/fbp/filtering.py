@@ -25,11 +25,11 @@ from jbhc._core.geometry import Geometry
 from jbhc._core.grid import Grid
 from jbhc._radon.coverage import ray_weights
 from jbhc._radon.primitives import Taps, in_even_shares, index_and_share, take, written_out
-from jbhc._util.arrays import HostVector, Scalar, VectorLike
+from jbhc._util.arrays import NumpyVector, Scalar, VectorLike
 from jbhc._util.errors import InputError
 
 # Each is a function of frequency in cycles a column, from 0 to 1/2.
-WINDOWS: dict[str, Callable[[HostVector], HostVector]] = {
+WINDOWS: dict[str, Callable[[NumpyVector], NumpyVector]] = {
     "ramp": np.ones_like,
     "shepp-logan": np.sinc,
     "cosine": lambda f: np.cos(np.pi * f),
@@ -96,7 +96,7 @@ class ViewFilter(eqx.Module):
 
     geometry: Geometry
     weights: Float[np.ndarray, "view column"]  # w
-    ramp: HostVector  # the real FFT of h, with its window
+    ramp: NumpyVector  # the real FFT of h, with its window
     margin: int = eqx.field(static=True)
 
     def __init__(self, geometry: Geometry, window: str, blur: float = 0.0, pixel_size: float = 0.0) -> None:
@@ -126,7 +126,7 @@ class ViewFilter(eqx.Module):
         factors = weights * self.obliquity(heights)
         return self.ramp_filtered(lines * factors.astype(lines.dtype))
 
-    def softening_at(self, cycles: HostVector) -> HostVector:
+    def softening_at(self, cycles: NumpyVector) -> NumpyVector:
         """The filter over the bare ramp, at frequencies up to 1/2 a cycle a column."""
         length = 2 * (len(self.ramp) - 1)
         return np.interp(cycles, np.fft.rfftfreq(length), self.ramp * self.geometry.axis_pitch / ramp(length))
@@ -174,14 +174,14 @@ class ViewFilter(eqx.Module):
         return self.geometry.columns + 2 * self.margin
 
 
-def ramp(length: int) -> HostVector:
+def ramp(length: int) -> NumpyVector:
     """The real FFT of the band-limited ramp filter. It is sampled in space, so that its mean is right."""
     lag = np.minimum(np.arange(length), length - np.arange(length))
     kernel = np.sinc(lag) / 2 - np.sinc(lag / 2) ** 2 / 4
     return np.fft.rfft(kernel).real
 
 
-def _against_aliasing(frequencies: HostVector, coarseness: float) -> HostVector:
+def _against_aliasing(frequencies: NumpyVector, coarseness: float) -> NumpyVector:
     """For pixels that are `coarseness` columns wide, on which fine noise would alias into blotches.
 
     A notch takes out the frequency that lands on zero, as long as it lies beyond what the pixels resolve. The pixels

@@ -21,7 +21,7 @@ from jbhc._core.grid import Grid
 from jbhc._radon.fbp.filtering import ViewFilter, ramp
 from jbhc._radon.nufft import RadialNufft, even_fast_length, fold, inverse_transform, kaiser_bessel_shape, padded_size
 from jbhc._radon.primitives import SparseMatrix, Taps, cubic_weights, written_out
-from jbhc._util.arrays import HostVector, Image, Sinogram
+from jbhc._util.arrays import Image, NumpyVector, Sinogram
 
 _GAP = 8  # columns between a view's ends, where it repeats; the step there rings
 # Planning takes as long as the direct method does for about so many views of a pixel a column, as measured.
@@ -48,11 +48,11 @@ class ViewSpectra(eqx.Module):
         self.gains = np.where(cycles, 2, 1) * np.sinc(cycles) ** 2 * to_the_axis / self.period
 
     @property
-    def angles_deg(self) -> HostVector:
+    def angles_deg(self) -> NumpyVector:
         return self.filter.geometry.angles_deg
 
     @property
-    def frequencies(self) -> HostVector:
+    def frequencies(self) -> NumpyVector:
         """In cycles per mm."""
         return np.arange(len(self.gains)) / (self.period * self.filter.geometry.axis_pitch)
 
@@ -91,15 +91,15 @@ class HarmonicSpectra(eqx.Module):
     """Q of `fourier_inverse.py`, for even views over half a turn."""
 
     weights: Float[np.ndarray, "view column"]
-    softening: HostVector  # what the direct method does to each frequency of a view, besides the ramp
+    softening: NumpyVector  # what the direct method does to each frequency of a view, besides the ramp
     to_offsets: Taps
     to_views: SparseMatrix  # from even angles; its adjoint spreads the views over them
     coarse_phases: Complex[np.ndarray, "offset coarse 1"]  # exp(i n g) is the product of these two
     fine_phases: Complex[np.ndarray, "offset 1 fine"]
-    deapodisation: HostVector
-    long_ramp: HostVector
-    frequencies: HostVector  # in cycles per mm
-    radius: HostVector
+    deapodisation: NumpyVector
+    long_ramp: NumpyVector
+    frequencies: NumpyVector  # in cycles per mm
+    radius: NumpyVector
     view_length: int = eqx.field(static=True)
     turn: int = eqx.field(static=True)  # the number of those even angles
 
@@ -135,7 +135,7 @@ class HarmonicSpectra(eqx.Module):
         self.to_views, self.deapodisation = _gridding(geometry.angles_deg, self.turn, harmonics)
 
     @property
-    def angles_deg(self) -> HostVector:
+    def angles_deg(self) -> NumpyVector:
         return np.arange(len(self.deapodisation)) * 180 / len(self.deapodisation)
 
     def __call__(self, sinogram: Sinogram) -> Complex[Array, "view frequency"]:
@@ -186,7 +186,7 @@ def past_nyquist(half: Complex[Array, "view half"], count: int) -> Complex[Array
     return jnp.hstack([half, jnp.conj(half[:, -2 : length - count : -1])])
 
 
-def _gridding(angles_deg: HostVector, turn: int, harmonics: HostVector) -> tuple[SparseMatrix, HostVector]:
+def _gridding(angles_deg: NumpyVector, turn: int, harmonics: NumpyVector) -> tuple[SparseMatrix, NumpyVector]:
     """The kernel between the views and so many even angles, and 1 over its transform at these harmonics."""
     beta = kaiser_bessel_shape(_TAPS, _OVERSAMPLING)
     positions = angles_deg[:, None] / 360 * turn

@@ -20,7 +20,7 @@ from jbhc._radon.fbp.inverse import fbp
 from jbhc._radon.fbp.ladder import BAND_SLICES, Ladder, rows_needed
 from jbhc._radon.fbp.sectors import VIEWS_AT_ONCE, Sectors, most_sector_views
 from jbhc._radon.fbp.truncation import continued, continued_geometry
-from jbhc._util.arrays import Block, HostImage, HostVector, Indices, divide_up
+from jbhc._util.arrays import Block, Indices, NumpyImage, NumpyVector, divide_up
 
 # The size of a block of views. A larger one takes fewer calls, and more memory. Each call takes its working memory anew
 # from the system, which for large slices costs a quarter as much as a sector does; so a block grows with the volume.
@@ -41,7 +41,7 @@ _back_projected = jax.jit(Feldkamp.back_projected, donate_argnums=1)  # adds to 
 _images = jax.jit(Field.images)
 
 
-def reconstruct(scan: Scan, grid: Grid, window: str = "ramp") -> HostImage:
+def reconstruct(scan: Scan, grid: Grid, window: str = "ramp") -> NumpyImage:
     """As `fbp`, reading a few views at a time and only the rows that the grid needs.
 
     The shadow is continued if preparation found the scan truncated and chose to pad it. A scan with vectors for each
@@ -98,7 +98,7 @@ def _block_rows(geometry: Geometry, least_rows: int) -> int:
     return min(geometry.rows, int(np.ceil(_LEAST_ROWS * _ROW_GROWTH**growths)))
 
 
-def _volume(scan: Scan, grid: Grid, window: str) -> HostImage:
+def _volume(scan: Scan, grid: Grid, window: str) -> NumpyImage:
     """Read and filter each block of sectors once, and add it to every band of slices."""
     filter = ViewFilter(_filtered_geometry(scan), window, pixel_size=grid.pixel_size)
     plan = VolumePlan.of(filter, grid, scan.geometry.field_radius)
@@ -120,7 +120,9 @@ def _volume(scan: Scan, grid: Grid, window: str) -> HostImage:
     return _emptied_into_volume(chunks, [run for stage in plan.stages for run in stage.runs], inverse.field, grid)
 
 
-def _blocks(scan: Scan, sectors: Sectors, rows: Indices, most_rays: int) -> Iterator[tuple[Block, Indices, HostVector]]:
+def _blocks(
+    scan: Scan, sectors: Sectors, rows: Indices, most_rays: int
+) -> Iterator[tuple[Block, Indices, NumpyVector]]:
     """These rows of a few sectors' views, with their part of `sectors`. All are one array, to compile once."""
     geometry = _filtered_geometry(scan)
     block_rows = _block_rows(geometry, len(rows))
@@ -139,7 +141,7 @@ def _blocks(scan: Scan, sectors: Sectors, rows: Indices, most_rays: int) -> Iter
         yield block, views, np.pad(sectors.middles[first : first + count], spare)
 
 
-def _emptied_into_volume(chunks: list[Chunk], runs: list[range], field: Field, grid: Grid) -> HostImage:
+def _emptied_into_volume(chunks: list[Chunk], runs: list[range], field: Field, grid: Grid) -> NumpyImage:
     """Each chunk is taken off the list once it is copied, so that the volume is never held twice."""
     volume = np.empty(grid.shape, np.float32)
     for run in runs:

@@ -5,7 +5,7 @@ import numpy as np
 from jbhc._core.geometry import LEFT, Geometry, long_side
 from jbhc._core.vectors import select_cells
 from jbhc._radon.coverage import is_half_field
-from jbhc._util.arrays import HostSinogram
+from jbhc._util.arrays import NumpySinogram
 
 # The share of the detector's width over which the slope at each edge is measured. It is chosen: more averages out more
 # noise, and says less about the edge itself.
@@ -25,7 +25,7 @@ def padded_geometry(geometry: Geometry) -> Geometry:
     return geometry.replace(columns=geometry.columns + 2 * added, axis_column=geometry.axis_column + added)
 
 
-def pad_truncated(sinogram: HostSinogram) -> HostSinogram:
+def pad_truncated(sinogram: NumpySinogram) -> NumpySinogram:
     """Widen a truncated sinogram, with each row falling to zero as a cylinder's shadow does.
 
     That takes away the bright rim. The level inside stays uncertain by several per cent.
@@ -53,7 +53,7 @@ def continued_geometry(geometry: Geometry) -> Geometry:
     return select_cells(padded_geometry(geometry), geometry.rows, len(kept), first_column=kept.start)
 
 
-def continued(sinogram: HostSinogram, geometry: Geometry) -> HostSinogram:
+def continued(sinogram: NumpySinogram, geometry: Geometry) -> NumpySinogram:
     """As `pad_truncated`, but not on the short side of a half-field scan, whose rays were measured from behind."""
     kept = _kept_columns(geometry)
     return pad_truncated(sinogram)[..., kept.start : kept.stop]
@@ -68,7 +68,7 @@ def _kept_columns(geometry: Geometry) -> range:
     return padded[:-added] if long_side(geometry) == LEFT else padded[added:]
 
 
-def _before_first_column(sinogram: HostSinogram) -> HostSinogram:
+def _before_first_column(sinogram: NumpySinogram) -> NumpySinogram:
     """p(d), for d = 1, 2, ... The slope is that between the means of the first two bands of columns."""
     columns = sinogram.shape[-1]
     added = columns // 2

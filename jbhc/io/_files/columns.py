@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jbhc._util.arrays import HostVector
+from jbhc._util.arrays import NumpyVector
 from jbhc._util.errors import InputError
 from jbhc.io._files.refusal import reading
 from jbhc.io._files.table import COMMENT, LINES_SEARCHED, Line, cells_of, filled_lines
@@ -55,7 +55,7 @@ class Columns:
         if not self.numeric:
             raise InputError(f"Line {self._rows[0].number}: {self._rows[0].text[:40]!r} has no number; correct it.")
 
-    def numbers(self, column: int) -> HostVector:
+    def numbers(self, column: int) -> NumpyVector:
         values = np.array([_number_or_nan(cells[column]) for cells in self._cells])
         if not np.isfinite(values).all():
             row = np.flatnonzero(~np.isfinite(values))[0]
@@ -150,7 +150,7 @@ def _are_two_columns(before: tuple[str, ...], after: tuple[str, ...]) -> bool:
     return True
 
 
-def _is_index(values: HostVector) -> bool:
+def _is_index(values: NumpyVector) -> bool:
     return values[0] in (0, 1) and bool((values == values[0] + np.arange(len(values))).all())
 
 
@@ -181,7 +181,7 @@ _RADIANS = re.compile(r"(?<![a-z])rad(ians?)?(?![a-z])")
 _USUAL_SPAN_DEG = (160, 370)
 
 
-def read_angles(path: Path) -> HostVector:
+def read_angles(path: Path) -> NumpyVector:
     """One angle a row, in degrees. They are converted if their heading says that they are in radians."""
     with reading(path):
         table = Columns(path)
@@ -215,6 +215,6 @@ def _angle_column(table: Columns) -> int:
     return candidates[0]
 
 
-def _spans_a_scan(values: HostVector) -> bool:
+def _spans_a_scan(values: NumpyVector) -> bool:
     least, most = _USUAL_SPAN_DEG
     return least <= float(values.max()) - float(values.min()) <= most

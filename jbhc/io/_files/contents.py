@@ -9,7 +9,7 @@ import numpy as np
 
 from jbhc._core.frames import Frames
 from jbhc._core.scan import ScannerFiles
-from jbhc._util.arrays import HostVector
+from jbhc._util.arrays import NumpyVector
 from jbhc.io._files.series import image_files
 from jbhc.io._files.shifts import Shifts
 from jbhc.io._files.text import as_float, plain
@@ -79,7 +79,7 @@ class Contents:
     is_offset: bool = False
     are_shifted: bool = False
     bad_pixels: list[tuple[int, int]] = field(default_factory=list)
-    flat_times: HostVector | None = None
+    flat_times: NumpyVector | None = None
 
     def use_flats_through_scan(self, paths: list[Path]) -> None:
         """Flats in files of their own, taken at even intervals from before the first view to after the last."""

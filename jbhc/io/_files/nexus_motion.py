@@ -9,7 +9,7 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from jbhc._util.arrays import HostVector, Indices
+from jbhc._util.arrays import Indices, NumpyVector
 from jbhc._util.errors import InputError
 from jbhc.io._files.contents import Flips
 from jbhc.io._files.hdf5 import TO_DEGREES, TO_MILLIMETRES, as_text, dataset_in, is_true, member, numbers
@@ -107,7 +107,7 @@ def sample_shifts(
     return shifts if np.any(shifts) else None
 
 
-def _motion_in_pixels(dataset: h5py.Dataset, views: Indices, frame_count: int, axis_pitch: float | None) -> HostVector:
+def _motion_in_pixels(dataset: h5py.Dataset, views: Indices, frame_count: int, axis_pitch: float | None) -> NumpyVector:
     """From the sample's usual place. Where that is does not matter, since the data show the centre of rotation."""
     stored = numbers(dataset)
     of_views = views if len(stored) == frame_count else slice(None)

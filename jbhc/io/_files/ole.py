@@ -16,7 +16,7 @@ import numpy as np
 import olefile
 
 from jbhc._core.frames import Frames
-from jbhc._util.arrays import HostVector, Indices
+from jbhc._util.arrays import Indices, NumpyVector
 from jbhc._util.errors import InputError
 from jbhc.io._files.stored import FRAME_AXES, Box, BoxReader, Stored, in_memory, read_exactly
 
@@ -42,7 +42,7 @@ class CompoundFile:
     def __contains__(self, name: str) -> bool:
         return name.lower() in self._entries
 
-    def numbers(self, name: str, dtype: str, count: int) -> HostVector:
+    def numbers(self, name: str, dtype: str, count: int) -> NumpyVector:
         """The first so many of a stream's. They must be finite."""
         size = count * np.dtype(dtype).itemsize
         self._entry(name, size)

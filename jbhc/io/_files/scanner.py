@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from jbhc._core.scan import ScannerFiles
-from jbhc._util.arrays import HostVector
+from jbhc._util.arrays import NumpyVector
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_scan_size
 from jbhc.io._files.authorship import read_manifest
@@ -64,7 +64,7 @@ class ScannerSettings:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     numbers: range | None = None
-    angles_deg: HostVector | None = None
+    angles_deg: NumpyVector | None = None
     shifts: Shifts | None = None
     copied: list[Path] = field(default_factory=list)
     consumed: list[Path] = field(default_factory=list)

@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jbhc._core.frames import Derived
-from jbhc._util.arrays import Block, HostVector, Indices
+from jbhc._util.arrays import Block, Indices, NumpyVector
 
 
 class Shifts(NamedTuple):
     """How far to move each view's picture, in pixels: towards later rows, and towards later columns."""
 
-    down: HostVector
-    right: HostVector
+    down: NumpyVector
+    right: NumpyVector
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +51,10 @@ class _Neighbours(NamedTuple):
 
     before: Indices
     after: Indices
-    share_of_after: HostVector
+    share_of_after: NumpyVector
 
 
-def _neighbours(positions: HostVector, count: int) -> _Neighbours:
+def _neighbours(positions: NumpyVector, count: int) -> _Neighbours:
     inside = np.clip(positions, 0, count - 1)
     before = np.floor(inside).astype(int)
     return _Neighbours(before, np.ceil(inside).astype(int), inside - before)

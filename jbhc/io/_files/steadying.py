@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jbhc._core.frames import Derived, spread
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
-from jbhc._util.arrays import Block, HostVector, Indices
+from jbhc._util.arrays import Block, Indices, NumpyVector
 from jbhc.io._files.contents import Contents, Flips
 from jbhc.io._files.shifts import Shifted, Shifts
 
@@ -127,14 +127,14 @@ def _sums(scan: Scan, views: Indices) -> tuple[Float[np.ndarray, "view row"], Fl
     return np.concatenate(row_sums), np.concatenate(column_sums)
 
 
-def _moved(row_sums: Float[np.ndarray, "view row"], down: HostVector) -> Float[np.ndarray, "view row"]:
+def _moved(row_sums: Float[np.ndarray, "view row"], down: NumpyVector) -> Float[np.ndarray, "view row"]:
     """Each view's sums, moved, and less their mean, which follows the source's brightness."""
     rows = np.arange(row_sums.shape[1])
     moved = np.array([np.interp(rows - shift, rows, sums) for sums, shift in zip(row_sums, down, strict=True)])
     return moved - moved.mean(1, keepdims=True)
 
 
-def _centres_of_mass(column_sums: Float[np.ndarray, "view column"]) -> HostVector | None:
+def _centres_of_mass(column_sums: Float[np.ndarray, "view column"]) -> NumpyVector | None:
     """In columns. None if the part leaves the frame, or there is none."""
     edges = column_sums[:, [0, -1]]
     mass = column_sums - edges.mean(1, keepdims=True)
@@ -144,7 +144,9 @@ def _centres_of_mass(column_sums: Float[np.ndarray, "view column"]) -> HostVecto
     return mass @ np.arange(mass.shape[1]) / mass.sum(1)
 
 
-def _steadiest_sign(with_sign: Callable[[int], _ByView], shifts: HostVector, angles: HostVector, expected: int) -> int:
+def _steadiest_sign(
+    with_sign: Callable[[int], _ByView], shifts: NumpyVector, angles: NumpyVector, expected: int
+) -> int:
     if _residual(shifts, angles) < _LEAST_TELLING_SHIFT:
         return expected
     residuals = {sign: _residual(with_sign(sign), angles) for sign in (1, -1, 0)}
@@ -152,7 +154,7 @@ def _steadiest_sign(with_sign: Callable[[int], _ByView], shifts: HostVector, ang
     return best if residuals[best] < _CLEARLY_LESS * residuals[expected] else expected
 
 
-def _residual(values: _ByView, angles: HostVector) -> float:
+def _residual(values: _ByView, angles: NumpyVector) -> float:
     """The root mean square of what two harmonics leave. A parallel beam needs one, and perspective adds the second."""
     terms = [np.ones_like(angles), np.cos(angles), np.sin(angles), np.cos(2 * angles), np.sin(2 * angles)]
     basis = np.stack(terms, 1)

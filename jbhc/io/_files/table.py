@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbhc._util.arrays import HostVector
+from jbhc._util.arrays import NumpyVector
 from jbhc._util.errors import InputError
 from jbhc._util.limits import MOST_VIEWS
 from jbhc.io._files.text import as_float, plain, read_text, simplified
@@ -124,7 +124,7 @@ class Table:
                 )
         return [row.cells[column] for row in self._rows]
 
-    def numbers(self, factors: Mapping[str, float]) -> HostVector:
+    def numbers(self, factors: Mapping[str, float]) -> NumpyVector:
         """The column under the first key of `factors` that is a heading, times that key's factor."""
         heading = next(name for name in factors if self.has(name))
         unit = self._units.get(simplified(heading), "")

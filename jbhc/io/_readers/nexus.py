@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from jbhc._core.frames import of_views
-from jbhc._util.arrays import HostVector
+from jbhc._util.arrays import NumpyVector
 from jbhc._util.errors import InputError
 from jbhc.io._files.contents import ArrayChoice, Contents, saturation_of
 from jbhc.io._files.hdf5 import (
@@ -169,7 +169,7 @@ def _data(detector: h5py.Group) -> h5py.Dataset:
     return data
 
 
-def _image_keys(detector: h5py.Group, frame_count: int) -> HostVector:
+def _image_keys(detector: h5py.Group, frame_count: int) -> NumpyVector:
     """What each frame is."""
     keys = numbers(detector["image_key"])
     projections = np.sum(keys == PROJECTION)
@@ -243,7 +243,7 @@ def _axis_hint(detector: h5py.Group, columns: int, warnings: list[str]) -> float
     return None
 
 
-def _angles_deg(entry: h5py.Group, frame_count: int, notes: list[str]) -> HostVector | None:
+def _angles_deg(entry: h5py.Group, frame_count: int, notes: list[str]) -> NumpyVector | None:
     dataset = dataset_in(entry, "sample/rotation_angle", "data/rotation_angle")
     if dataset is None:
         dataset = _other_list_of_angles(entry, frame_count, notes)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbhc._util.arrays import HostVector
+from jbhc._util.arrays import NumpyVector
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_scan_size
 from jbhc.io._files.columns import read_angles
@@ -209,7 +209,7 @@ def use_angle_file(settings: ScannerSettings, settings_file: Path, names: list[s
             settings.copied.append(path)
 
 
-def _listed(path: Path, views: int) -> HostVector:
+def _listed(path: Path, views: int) -> NumpyVector:
     """One for each view, and perhaps one for a closing frame."""
     angles = read_angles(path)
     if len(angles) not in (views, views + 1):
@@ -219,7 +219,7 @@ def _listed(path: Path, views: int) -> HostVector:
     return angles
 
 
-def _as_the_settings_turn(listed: HostVector, first_deg: float, step_deg: float) -> HostVector:
+def _as_the_settings_turn(listed: NumpyVector, first_deg: float, step_deg: float) -> NumpyVector:
     """In jbhc's sign, which is the opposite of Nikon's.
 
     Some lists count backwards, and some from another zero. They are brought to the settings' direction and start, so
@@ -236,9 +236,9 @@ def _as_the_settings_turn(listed: HostVector, first_deg: float, step_deg: float)
     return start + angles - angles[0]
 
 
-def _wrapped(degrees: HostVector) -> HostVector:
+def _wrapped(degrees: NumpyVector) -> NumpyVector:
     return (degrees + 180) % 360 - 180
 
 
-def _largest_difference(some: HostVector, others: HostVector) -> float:
+def _largest_difference(some: NumpyVector, others: NumpyVector) -> float:
     return float(np.abs(_wrapped(some - others)).max())

@@ -10,7 +10,7 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from jbhc._util.arrays import HostVector
+from jbhc._util.arrays import NumpyVector
 from jbhc._util.errors import InputError
 from jbhc.io._files.contents import ArrayChoice, Contents, Flips, stated_tube
 from jbhc.io._files.ini import Section
@@ -84,7 +84,7 @@ def read(path: Path, choice: ArrayChoice) -> Contents:
     return replace(contents, flips=flips, shape=(views, columns, rows) if flips.transposed else contents.shape)
 
 
-def _vector(section: Section, key: str, length: int = 3) -> HostVector:
+def _vector(section: Section, key: str, length: int = 3) -> NumpyVector:
     texts = plain(section.text(key)).split()
     if len(texts) != length or not all(map(DECIMAL_NUMBER.fullmatch, texts)):
         raise InputError(f"`{key}` under <{section.name}> is not {length} numbers; correct that line.")

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 from scipy.linalg import eigh_tridiagonal
 
-from jbhc._util.arrays import HostVector
+from jbhc._util.arrays import NumpyVector
 from jbhc._util.errors import InputError
 from jbhc._util.tracing import check_not_traced, in_float64
 from jbhc.objective.term import floats_as_arrays
@@ -131,14 +131,14 @@ def _check_finite(values: np.ndarray) -> None:
         raise InputError("The Hessian is not finite at these unknowns; jbhc.check_derivatives names the term.")
 
 
-def _trusted(eigenvalues: HostVector) -> HostVector:
+def _trusted(eigenvalues: NumpyVector) -> NumpyVector:
     greatest = max(eigenvalues.max(), np.finfo(np.float32).tiny)
     if eigenvalues.min() < -_NEGATIVE_EIGENVALUE_TOLERANCE * greatest:
         raise InputError("The Hessian has negative curvature, so these unknowns are not a minimum; solve further.")
     return np.maximum(np.abs(eigenvalues), _EIGENVALUE_FLOOR * greatest)
 
 
-def _check_at_minimum(x: Vector, gradient: HostVector, newton_step: HostVector) -> None:
+def _check_at_minimum(x: Vector, gradient: NumpyVector, newton_step: NumpyVector) -> None:
     in_errors = np.sqrt(abs(gradient @ newton_step) / x.size)
     if in_errors > _FAR_BY_ERRORS and np.linalg.norm(newton_step) > _FAR_BY_SIZE * np.linalg.norm(x):
         raise InputError(
@@ -185,7 +185,7 @@ class _HessianPower:
         self._run = partial(_lanczos, times_hessian)
         self._first_try = 0
 
-    def tridiagonal(self, vector: HostVector, steps: int) -> tuple[HostVector, HostVector]:
+    def tridiagonal(self, vector: NumpyVector, steps: int) -> tuple[NumpyVector, NumpyVector]:
         _, diagonal, off_diagonal = map(np.asarray, self._run(vector / np.linalg.norm(vector), np.zeros(steps)))
         _check_finite(diagonal)
         # The basis ends early if the vector lies in few eigenspaces.
@@ -194,7 +194,7 @@ class _HessianPower:
         _trusted(eigh_tridiagonal(diagonal[:size], off_diagonal[: size - 1], eigvals_only=True))
         return diagonal[:size], off_diagonal[: size - 1]
 
-    def __call__(self, vector: HostVector, power: float) -> HostVector:
+    def __call__(self, vector: NumpyVector, power: float) -> NumpyVector:
         length = np.linalg.norm(vector)
         if not length:
             return vector
@@ -213,7 +213,7 @@ class _HessianPower:
         )
 
 
-def _first_column(diagonal: HostVector, off_diagonal: HostVector, power: float, length: int) -> HostVector:
+def _first_column(diagonal: NumpyVector, off_diagonal: NumpyVector, power: float, length: int) -> NumpyVector:
     """Of T^p, padded with zeros."""
     eigenvalues, eigenvectors = eigh_tridiagonal(diagonal, off_diagonal)
     return np.pad(eigenvectors @ (_trusted(eigenvalues) ** power * eigenvectors[0]), (0, length - len(diagonal)))

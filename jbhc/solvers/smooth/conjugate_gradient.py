@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jbhc._util.arrays import HostMask, Image, Scalar, ScalarLike
+from jbhc._util.arrays import Image, NumpyMask, Scalar, ScalarLike
 from jbhc.solvers.block import Block, Part, Point, Problem
 from jbhc.solvers.linesearch import LineValue, backtrack, curvature_at_start
 from jbhc.solvers.numerics import add_scaled, dot, negated, zeros_like
@@ -88,7 +88,7 @@ class RampPreconditioner(eqx.Module):
     """
 
     knee: ScalarLike = eqx.field(converter=jnp.asarray, default=0.25)
-    inside: HostMask | bool = True
+    inside: NumpyMask | bool = True
 
     def __call__(self, image: Image) -> Image:
         """Filter an image.
