@@ -72,22 +72,24 @@ class ProgramStore:
                 return Program(serialize_executable.deserialize_and_load(*serialised), outline)
         return None
 
-    def save(self, name: str, program: Program, arrays: list[Array]) -> None:
+    def save(self, name: str, program: Program, arrays: list[Array]) -> list[Array] | None:
         """Only if its copy runs on these arrays: one that came from JAX's cache may be serialised without its code.
 
-        The file appears whole or not at all.
+        The file appears whole or not at all. Returns what the copy gave, if it ran, so that no work is done twice.
         """
+        results = None
         with suppress(Exception):  # the disk may refuse it, and so may JAX
             if _source_changed_since_start():
-                return
+                return None
             serialised = serialize_executable.serialize(program.executable)
-            jax.block_until_ready(serialize_executable.deserialize_and_load(*serialised)(arrays))
+            results = jax.block_until_ready(serialize_executable.deserialize_and_load(*serialised)(arrays))
             contents = pickle.dumps((name, serialised, program.outline))
             self._folder.mkdir(parents=True, exist_ok=True)
             # It ends as the finished files do, so that one that is left over is pruned with them.
             with tempfile.NamedTemporaryFile(dir=self._folder, suffix="-cache", delete=False) as file:
                 file.write(zlib.compress(contents, _COMPRESSION))
             Path(file.name).replace(self._path(name))
+        return results
 
     def _path(self, name: str) -> Path:
         return self._folder / f"program-{name}-cache"
@@ -178,11 +180,12 @@ def kept_jit(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, 
             return jitted(*arguments, **keywords)
 
         program = _programs.get(name) or _store.load(name)
+        results = None
         if program is None:
             program = _compiled(function, (arguments, keywords), _store.environment)
-            _store.save(name, program, _arrays(leaves))
+            results = _store.save(name, program, _arrays(leaves))
         _programs[name] = program
-        return _filled(program.outline, program.executable(_arrays(leaves)))
+        return _filled(program.outline, results or program.executable(_arrays(leaves)))
 
     return call
 
