@@ -7,26 +7,28 @@ watch: [README.md, jbhc]
 nav:
   - Home: index.md
   - What beam hardening is: beam-hardening.md
-  - For the lab:
+  - Correct a scan:
       - first-scan.md
-      - batch.md
       - report.md
-      - calibration.md
       - troubleshooting.md
+      - measuring.md
+      - batch.md
+      - volumes.md
+      - calibration.md
+  - Try an idea:
+      - python.md
+      - first-term.md
+      - recipes.md
+      - own-methods.md
+      - bench.md
+  - Look it up:
       - correcting.md
       - methods.md
       - formats.md
-      - volumes.md
-  - For the researcher:
-      - python.md
-      - models.md
-      - first-term.md
-      - recipes.md
-      - terms.md
-      - own-methods.md
-      - bench.md
-      - splitting.md
       - geometry.md
+      - models.md
+      - terms.md
+      - splitting.md
   - Gallery: gallery.md
   - Evidence:
       - studies.md
@@ -48,6 +50,7 @@ nav:
       - jbhc.report: api/report.md
       - jbhc.bench: api/bench.md
       - command.md
+  - Releases: releases.md
   - Contributing: contributing.md
 
 theme:

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import tifffile
 from common import measured, table
+from scipy import ndimage
 
 import jbhc
 from jbhc import physics
@@ -52,8 +53,8 @@ class Run(NamedTuple):
     unevenness: str
 
 
-def write_scan(folder, size, pins):
-    """Frames of 16-bit counts with photon noise, and their geometry file."""
+def write_scan(folder, size, pins, blur):
+    """Frames of 16-bit counts with a blur and photon noise, and their geometry file."""
     spectrum = physics.tube_spectrum(160, {"Al": 1})
     bands = np.array_split(np.flatnonzero(spectrum.weights > 1e-5), 6)
     weights = np.array([spectrum.weights[band].sum() for band in bands], np.float32)
@@ -66,6 +67,7 @@ def write_scan(folder, size, pins):
         steel = np.float32(sum(pin.chords(geometry)[0] for pin in PINS) if pins else 0)
         host = np.float32(BODY.chords(geometry)[0] - BORE.chords(geometry)[0]) - steel
         signal = 5e4 * sum(w * np.exp(-a * host - b * steel) for w, a, b in zip(weights, light, dense, strict=True))
+        signal = ndimage.gaussian_filter(signal, blur, mode="nearest")
         noise = np.random.default_rng(view).standard_normal(signal.shape, np.float32)
         tifffile.imwrite(folder / f"frame_{view:04}.tif", (signal + np.sqrt(signal) * noise).astype(np.uint16))
 
@@ -81,11 +83,11 @@ def write_scan(folder, size, pins):
     (folder / "geometry.toml").write_text("".join(f"{key} = {value}\n" for key, value in keys.items()))
 
 
-def scan_folder(folder, size, pins):
+def scan_folder(folder, size, pins, blur):
     """It is made unless it is there already. Its geometry file is written last."""
-    scan = folder / f"scan-{size.columns}x{size.rows}x{size.views}-{int(pins)}"
+    scan = folder / f"scan-{size.columns}x{size.rows}x{size.views}-{int(pins)}-{blur:g}"
     if not (scan / "geometry.toml").exists():
-        write_scan(scan, size, pins)
+        write_scan(scan, size, pins, blur)
     return scan
 
 
@@ -129,6 +131,7 @@ if __name__ == "__main__":
     parser.add_argument("--views", type=int, default=400, help="for a size that does not state them")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--pins", action="store_true")
+    parser.add_argument("--blur", type=float, default=0.0, help="the detector's, in cells")
     parser.add_argument("--max-memory", type=float, default=1.5)
     parser.add_argument("--beside", type=Path, help="another checkout of jbhc, to run on the same scans")
     parser.add_argument("--folder", type=Path, help="keep the scans, and each checkout's last result, here")
@@ -145,7 +148,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         folder = given.folder or Path(scratch)
         for size in sizes:
-            scan = scan_folder(folder, size, given.pins)
+            scan = scan_folder(folder, size, given.pins, given.blur)
             for name, checkout in checkouts.items():
                 runs[name][size] = run(checkout, scan, folder / f"out-{name}", options)
 

@@ -10,9 +10,9 @@ from fnmatch import fnmatch
 from pathlib import Path
 
 from common import arguments
-from manual import canvas, gallery, principles, reports, runs, symptoms
+from manual import canvas, gallery, measurements, principles, reports, runs, symptoms
 
-PICTURES = principles.PICTURES | symptoms.PICTURES | gallery.PICTURES | reports.PICTURES
+PICTURES = principles.PICTURES | symptoms.PICTURES | gallery.PICTURES | measurements.PICTURES | reports.PICTURES
 QUICK = ["hardening-spectrum", "hardening-artifacts", "symptom-rings"]
 
 

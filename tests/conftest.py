@@ -26,7 +26,7 @@ def pytest_configure():
 
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that the two workers end together."""
-    longest = ["test_auto.py", "test_docs.py", "test_volumes.py", "test_sparsity.py", "test_every_derivative.py"]
+    longest = ["test_every_derivative.py", "test_calibration.py", "test_auto.py", "test_docs.py", "test_volumes.py"]
     longest += ["test_multi_material.py", "test_cone.py", "test_extending.py", "test_single_material.py"]
     longest += ["test_command.py", "test_auto_tv.py", "test_splitting.py", "test_sharding.py"]
     items.sort(key=lambda item: [*longest, item.path.name].index(item.path.name))
@@ -50,6 +50,12 @@ def quick_compile():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """For tests that write many reports and look at none. Drawing one takes over a second."""
+    monkeypatch.setattr("jbhc.report.rendering.as_png", lambda drawing: b"")
 
 
 @pytest.fixture

@@ -26,6 +26,7 @@ def sample():
     return bench.specimen(rod, columns=192)
 
 
+@pytest.mark.slow
 def test_version_1_draws_these_parts():
     """A change here changes everyone's scores, and needs a new version."""
     means = [bench.specimen(kind, 1, columns=64, cache=False).scan.sinogram.mean() for kind in bench.KINDS[::3]]
@@ -74,6 +75,7 @@ def test_the_cache_is_used_and_a_damaged_one_is_made_again(tmp_path, monkeypatch
     assert not np.array_equal(bench.specimen("crown", 1, cache=tmp_path, **SMALL).best, first.best)
 
 
+@pytest.mark.slow
 def test_a_method_that_fails_counts_as_the_worst():
     def picky(job):
         if job.scan.geometry.views < 100:
@@ -106,6 +108,7 @@ def test_bad_choices_are_refused(changes, cause):
         bench.run(**{"methods": "fbp", "scans": "full", "kinds": "crown", **SMALL} | changes)
 
 
+@pytest.mark.slow
 def test_the_command_scores_a_method_in_a_file_and_overwrites_nothing(tmp_path):
     (tmp_path / "mine.py").write_text(
         "def square(job, bend: float = 0.0):\n    return job.measured + bend * job.measured**2"
@@ -125,7 +128,7 @@ def test_the_command_scores_a_method_in_a_file_and_overwrites_nothing(tmp_path):
 def test_the_readmes_headline_holds(request):
     words = r"leaves a median of ([\d.]+)% of the artifact, and ([\d.]+)% at worst"
     median, worst = map(float, re.search(words, (request.config.rootpath / "README.md").read_text("utf-8")).groups())
-    scores = bench.run("auto", "full")
+    scores = bench.run("auto", "full", scanner="lab")
     # Rounding steers `auto`'s segmentation, so the figures differ a little between processors.
     assert scores.median("auto") < median + 1
     assert max(row.share_left for row in scores.rows) < worst + 5

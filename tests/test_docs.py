@@ -2,6 +2,7 @@ import ast
 import inspect
 import json
 import re
+from graphlib import TopologicalSorter
 from importlib import import_module
 from pathlib import Path
 
@@ -24,7 +25,17 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-LONGEST = "bench.md", "calibration.md", "terms.md", "splitting.md", "python.md", "own-methods.md"
+LONGEST = (
+    "bench.md",
+    "calibration.md",
+    "terms.md",
+    "splitting.md",
+    "python.md",
+    "own-methods.md",
+    "first-term.md",
+    "volumes.md",
+    "models.md",
+)
 
 
 @pytest.mark.parametrize(
@@ -98,4 +109,16 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jbhc"):
                 used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
                 backwards += [(path.name, name) for name in used if order.index(name) > order.index(own)]
-    assert backwards == []
+    assert backwards == [("__init__.py", "_export")]  # `io.correct_frames`, which is imported when it is asked for
+
+
+def test_no_modules_import_each_other():
+    """Imports within functions count too."""
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "jbhc").rglob("*.py")}
+    paths = {name.removesuffix(".__init__"): path for name, path in paths.items() if name != "jbhc.__init__"}
+    imports = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            for alias in node.names if isinstance(node, ast.ImportFrom) else ():
+                imports[name].add(next(filter(paths.get, [f"{node.module}.{alias.name}", node.module]), "outside"))
+    assert len(list(TopologicalSorter(imports).static_order())) == len(paths) + 1

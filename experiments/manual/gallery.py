@@ -14,7 +14,7 @@ from .scenes import crowded, host, many_pins
 
 BLUR = 0.7  # pixels; about what a Hann window does, so that aliasing does not hide the hardening
 WIDE = (-0.5, 2.0)
-# Black and white, in units of the host's grey. A window is narrowed where the artifact would not show in the wide one.
+# Black and white, in units of the main material's grey. A window is narrowed where the artifact would not show in the wide one.
 WINDOWS = {"soil-core": (0.4, 1.6), "fossil": (0.4, 1.6)}
 
 
@@ -68,6 +68,8 @@ def pins():
 
 MEASURED = {
     "measured-disc": partial(measured, "htc2022/htc2022_ta_full.mat", (0.6, 1.3)),
+    "measured-quail": partial(measured, "quail/quail-50kV.npz", (-0.2, 2.5)),
+    "measured-molar": partial(measured, "molar/molar.npz", (-0.2, 1.8)),
     "measured-walnut": partial(measured, "walnut/walnut.npz", (-0.2, 1.6)),
 }
 PICTURES = {

@@ -62,8 +62,8 @@ def report_of(result):
 
 @remembered
 def random_part(kind, seed=0, columns=COLUMNS):
-    """A specimen of the benchmark, and `auto`'s run on it."""
-    specimen = jbhc.bench.specimen(kind, seed, columns=columns)
+    """A specimen of the benchmark on its laboratory scanner, and `auto`'s run on it."""
+    specimen = jbhc.bench.specimen(kind, seed, scanner="lab", columns=columns)
     return specimen, Run.of(specimen.scan, size=specimen.grid.size, pixel_size=specimen.grid.pixel_size)
 
 

@@ -1,6 +1,5 @@
 """Where output may go, and writing it whole or not at all."""
 
-import json
 import os
 import shutil
 import tempfile
@@ -9,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from jbhc._util.errors import InputError
-from jbhc.io._files.authorship import COMPARISON, MANIFEST, RECORD, Authorship, outputs_in, stamps_of
+from jbhc.io._files.authorship import COMPARISON, MANIFEST, RECORD, Authorship, outputs_in, stamps_of, write_manifest
 
 BENCH_FILES = ("table.md", "table.tex", "scores.csv", "sheet.png", "sheet.pdf")
 # In an output folder: the folder of a job's unfinished work, and how the name of any other scratch folder starts.
@@ -137,10 +136,3 @@ def staged(folder: Path, overwrite: bool, stale: Collection[str] = (), *, stampe
         if stamped:
             add_manifest(stage, folder, stale)
         move_in(stage, folder, overwrite, stale)
-
-
-def write_manifest(folder: Path, stamps: dict[str, str]) -> None:
-    """It appears whole or not at all."""
-    scratch = folder / f"{MANIFEST}.new"
-    scratch.write_text(json.dumps({"format_version": _FORMAT_VERSION, "stamps": stamps}), encoding="utf-8")
-    scratch.replace(folder / MANIFEST)

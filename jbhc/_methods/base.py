@@ -89,7 +89,8 @@ class Job:
         field = np.broadcast_to(grid.disc(_FIELD * self.scan.geometry.field_radius), grid.shape)
         seen = field
         if grid.slices:
-            seen = field & np.array([depth_in_cone(self.scan.geometry, grid, z) >= 0 for z in grid.z()])
+            radii = np.hypot(grid.x(), grid.y())
+            seen = field & np.array([depth_in_cone(self.scan.geometry, radii, z) >= 0 for z in grid.z()])
 
         # Where this back-projection is positive, over that share of the views are clear.
         clear_views = self.radon.T(_clear_rays(self.scan).astype(np.float32) - np.float32(_CLEAR_VIEWS))

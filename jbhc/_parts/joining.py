@@ -72,7 +72,7 @@ def _is_on_detector(geometry: Geometry, z: float) -> bool:
 def _weight(part: int, geometries: list[Geometry], z: Float[np.ndarray, " part"], grid: Grid) -> NumpyImage:
     """Of one part, in a slice that lies at z in each part's coordinates. Outside every cone the nearest one serves."""
     depths = {
-        index: depth_in_cone(geometry, grid, z[index])
+        index: depth_in_cone(geometry, np.hypot(grid.x(), grid.y()), z[index])
         for index, geometry in enumerate(geometries)
         if _is_on_detector(geometry, z[index])
     }
@@ -244,7 +244,9 @@ def _coarse(scan: Scan) -> _Coarse:
     size = geometry.columns
     grid = joined_grid([geometry], [0.0], grid_for(geometry, size, geometry.axis_pitch))
     volume = ndimage.gaussian_filter(reconstruct(small, grid), _BLUR)
-    in_cone = np.array([depth_in_cone(geometry, grid, z) > _CONE_MARGIN * grid.pixel_size for z in grid.z()])
+    in_cone = np.array(
+        [depth_in_cone(geometry, np.hypot(grid.x(), grid.y()), z) > _CONE_MARGIN * grid.pixel_size for z in grid.z()]
+    )
     seen = (in_cone & grid.disc(_FIELD * geometry.field_radius)).reshape(len(volume), -1).astype(np.float32)
     return _Coarse(grid, volume.reshape(seen.shape) * seen, seen)
 

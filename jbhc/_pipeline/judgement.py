@@ -58,7 +58,7 @@ def _judged_slices(measured: Scan, corrected: Scan, grid: Grid, shown: int | Non
     _, rows = measured.sample_indices
     changes = np.abs(matching_scale(corrected.sample, measured.sample) * corrected.sample - measured.sample)
     row_of_slice = geometry.mid_row - grid.z() / geometry.axis_pitch
-    is_seen = np.array([np.all(depth_in_cone(geometry, grid, z)[grid.disc(grid.radius / 2)] >= 0) for z in grid.z()])
+    is_seen = depth_in_cone(geometry, grid.radius / 2, grid.z()) >= 0
 
     mean_change = np.sqrt(np.mean(changes**2, (0, 2)))
     worst_change, thickest = (np.quantile(rays, _STRONGEST_RAYS, (0, 2)) for rays in (changes, measured.sample))

@@ -1,12 +1,11 @@
 """Which directions a scan covers, and the weight that each ray takes in a back-projection."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jbhc._core.geometry import LEFT, Geometry, is_offset, long_side, side_widths
-from jbhc._core.grid import Grid
 from jbhc._core.vectors import require_circular
 from jbhc._util.arrays import NumpyVector
 
@@ -140,8 +139,11 @@ def opposite_angles(geometry: Geometry) -> ByRay:
     return geometry.angles_deg[:, None] + 180 - 2 * fan_angles
 
 
-def depth_in_cone(geometry: Geometry, grid: Grid, z: float) -> Float[np.ndarray, "y x"]:
-    """In mm, by how far each voxel at height z could rise or sink before its shadow left the detector in some view."""
-    narrowing = np.hypot(grid.x(), grid.y()) * geometry.convergence
+def depth_in_cone(geometry: Geometry, radius: Any, z: Any) -> Float[np.ndarray, "..."]:
+    """In mm, how far a point could rise or sink before its shadow left the detector in some view.
+
+    Its distance from the rotation axis and its height broadcast against each other.
+    """
+    narrowing = radius * geometry.convergence
     highest, lowest = geometry.row_positions()[[0, -1]]
     return np.minimum(highest - abs(highest) * narrowing - z, z - lowest - abs(lowest) * narrowing)

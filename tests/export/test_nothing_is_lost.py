@@ -13,10 +13,12 @@ from conftest import run
 
 import jbhc
 from jbhc import InputError, physics
-from jbhc._export import workspace
+from jbhc._export import workspace, writer
 from jbhc._results import saving
 from jbhc._util import limits
 from jbhc.cli import commands
+
+pytestmark = pytest.mark.usefixtures("blank_pictures")
 
 GEOMETRY = jbhc.Geometry(np.arange(40) * 9, 32, 0.5, 50, 100, 16.25, rows=9, mid_row=4)
 SCAN = jbhc.Scan(0.3 * physics.Ellipsoid(0.5, 0, 2.5, z=0.2, c=2).chords(GEOMETRY), GEOMETRY, 1e5, "ball")
@@ -92,7 +94,7 @@ def test_of_two_commands_into_one_new_folder_the_later_is_refused(tmp_path, monk
     where = [tmp_path / "a.npz", "-o", tmp_path / "out"]
     calls = {"correct": ["correct", *where, "--method", "fbp"], "compare": ["compare", *where, "--methods", "fbp"]}
     (early,) = set(calls) - {late}
-    owner, name = (saving, "page") if late == "correct" else (commands, "save_comparison")
+    owner, name = (writer, "page") if late == "correct" else (commands, "save_comparison")
     original, written = getattr(owner, name), {}
 
     def overtaken(*arguments):
@@ -123,7 +125,7 @@ def test_a_result_among_bare_frames_leaves_them_readable(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["image.part", "corrected.part"])
-@pytest.mark.parametrize("killed_in", [(saving, "page"), (saving.Writer, "finish")], ids=["work", "end"])
+@pytest.mark.parametrize("killed_in", [(writer, "page"), (writer.Writer, "finish")], ids=["work", "end"])
 def test_an_unfinished_file_that_was_cut_short_is_made_again(plain, tmp_path, monkeypatch, name, killed_in):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(*killed_in, lambda *_: 1 / 0)

@@ -81,7 +81,7 @@ def test_the_curve_as_a_table_and_as_a_polynomial(result, tmp_path):
 
 @pytest.mark.parametrize("failure", [OSError(28, "No space left on device"), KeyboardInterrupt()])
 @pytest.mark.parametrize(
-    "where", ["jbhc._export.tiff_stack.Stack.writer", "jbhc._export.scan_files.facts_of", "jbhc._results.saving.page"]
+    "where", ["jbhc._export.tiff_stack.Stack.writer", "jbhc._export.scan_files.facts_of", "jbhc._export.writer.page"]
 )
 def test_a_full_disk_or_an_interrupt_leaves_the_earlier_result_whole(
     result, tmp_path, monkeypatch, capsys, where, failure

@@ -23,6 +23,8 @@ from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc.io._files.stored import Binary
 from jbhc.physics import Ellipsoid, Phantom
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 CONE = jbhc.Geometry(np.arange(96) * 3.75, 96, 1.0, 60, 120, rows=72)
 SPECTRUM = physics.tube_spectrum(140, {"Al": 2})
 LINEAR = ["--method", "lifton", "--spectrum", "gamma", "--material", "Fe"]

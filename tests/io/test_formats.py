@@ -64,11 +64,9 @@ WRITERS = {
 }
 
 
-def test_each_reader_is_one_file_and_one_line_of_the_table():
+def test_each_readers_file_is_in_the_table():
     files = [module.name for module in pkgutil.iter_modules(_readers.__path__, f"{_readers.__name__}.")]
-    assert sorted(format.read.__module__ for format in FORMATS) == sorted(
-        name for name in files if not name.endswith("_parts")
-    )
+    assert {format.read.__module__ for format in FORMATS} == set(files)
 
 
 @pytest.mark.parametrize("name", WRITERS)

@@ -23,6 +23,8 @@ from jbhc import InputError
 from jbhc.io.loading import describe_file
 from jbhc.physics import Ellipsoid
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 REAL = {
     "Lego_alignment test_1.xtekct": (1570, 1000, 1000, 0.4, 33.97571, 679.5143, 0.2299575),
     "DRP_P21_3.log": (471, 896, 1075, 0.019797722 * 270.98833 / 200.709, 200.709, 270.98833, 0.4),

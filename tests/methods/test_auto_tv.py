@@ -44,6 +44,7 @@ def pinned():
     return jbhc.correct(scanned(PINNED, FEW), "auto-tv")
 
 
+@pytest.mark.slow
 def test_two_materials_from_few_views_are_flatter_than_from_many_by_fbp_and_keep_a_faint_patch(pinned):
     many = scanned(PINNED, Geometry(np.arange(180.0), 96, 0.25))
     assert pinned.status == "converged" and not pinned.warnings
@@ -51,6 +52,7 @@ def test_two_materials_from_few_views_are_flatter_than_from_many_by_fbp_and_keep
     assert pinned.image[IN_PATCH].mean() / np.median(pinned.image[HOST]) == pytest.approx(0.9, abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_corrected_views_have_one_mass_and_the_result_is_saved(pinned, tmp_path):
     def spread(sinogram):
         return sinogram.sum(1).std() / sinogram.sum(1).mean()
@@ -60,6 +62,7 @@ def test_the_corrected_views_have_one_mass_and_the_result_is_saved(pinned, tmp_p
     assert json.loads((tmp_path / "out/result.json").read_text())["details"]["model"] == "any materials"
 
 
+@pytest.mark.slow
 def test_scatter_is_found():
     primary = physics.simulate(PINNED, FEW, TUBE).sinogram
     haze = 0.04 * ndimage.gaussian_filter1d(primary * np.exp(1 - primary), 15)
@@ -67,6 +70,7 @@ def test_scatter_is_found():
     assert 2 < result.details["scatter_percent"] + result.details["glare_percent"] < 6
 
 
+@pytest.mark.slow
 def test_a_term_joins_the_last_round_and_a_frozen_model_stays(pinned):
     def dim_patch(prediction):
         return 1e9 * jnp.mean(prediction.image[IN_PATCH]) ** 2

@@ -23,7 +23,7 @@ GRID = jbhc.Grid(128, 0.25)
 CONE = jbhc.Geometry(np.arange(150) * 2.4, 128, 0.5, 120, 240, rows=24)
 TUBES = {"usual": (150, {"Cu": 0.25}), "low": (80, {"Al": 1.5}), "filtered": (150, {"Cu": 1.5})}
 STORED = Path(__file__).parents[1] / "stored_calibrations"
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow  # nearly all rest on a calibration, which takes most of a minute
 
 
 def scanner(tube="usual"):
@@ -96,7 +96,7 @@ def test_the_calibrated_scanner_predicts_another_parts_scan():
     assert np.std(predicted - scan.sinogram) < 0.01 * scan.peak
 
 
-@pytest.mark.parametrize("names", ["Al,Cu", pytest.param("Al", marks=slow), pytest.param("PMMA,Fe", marks=slow)])
+@pytest.mark.parametrize("names", ["Al,Cu", "Al", "PMMA,Fe"])
 def test_a_reference_that_does_not_fit_its_names_is_refused(names):
     with pytest.raises(InputError, match="does not fit"):
         jbhc.calibrate(scanned(rods()), names)
@@ -117,14 +117,12 @@ def test_unfit_references_are_refused():
             jbhc.calibrate(references, names)
 
 
-@slow
 def test_a_voltage_that_is_not_stated_is_fitted():
     found = jbhc.calibrate(scanned(rods()).changed(tube_kv=None), "Al,Fe")
     result = jbhc.correct(pins()[1], calibration=found, material="Mg,Cu")
     np.testing.assert_allclose(means(result.density, pins()[0]), [1.738, 8.96], rtol=0.02)
 
 
-@slow
 def test_rods_may_be_scanned_one_by_one_or_replaced_by_a_wedge():
     light, heavy = (Phantom().add(Ellipsoid(1, 2, radius), name) for radius, name in ((11, "Al"), (4, "Fe")))
     scans = [scanned(light), scanned(heavy)]
@@ -134,7 +132,6 @@ def test_rods_may_be_scanned_one_by_one_or_replaced_by_a_wedge():
         np.testing.assert_allclose(means(result.density, pins()[0]), [1.738, 8.96], rtol=0.02)
 
 
-@slow
 def test_measured_wedges_of_two_metals_predict_a_third(data):
     copper, titanium, aluminium = read_wedges(next((data / "step-wedge").glob("*.csv")))
     found = jbhc.calibrate([copper, aluminium], tube_kv=80)
@@ -144,7 +141,6 @@ def test_measured_wedges_of_two_metals_predict_a_third(data):
     assert "no blur" in found.warnings[-1]
 
 
-@slow
 def test_a_measured_disc_calibrates_for_a_holed_one(data):
     solid, holed = (jbhc.load(data / f"htc2022/htc2022_{name}_full.mat") for name in ("solid_disc", "ta"))
     result = jbhc.correct(holed, calibration=jbhc.calibrate(solid, "PMMA"), material="PMMA")
@@ -257,7 +253,6 @@ def test_options_that_do_not_go_together_are_refused():
             jbhc.correct(scans, **options)
 
 
-@slow
 def test_with_no_material_it_is_auto_with_the_scanner_known():
     phantom, scan = pins()
     result = jbhc.correct(scan, calibration=calibration())
@@ -335,7 +330,6 @@ def test_two_scans_that_do_not_belong_together_are_refused():
 # Volumes.
 
 
-@slow
 def test_a_volume_calibrates_and_is_written_in_slabs(tmp_path):
     phantom = assembly("Mg", ["Ti", "Ti"], radius=3.2)
     tubes = "low", "usual"
@@ -352,7 +346,6 @@ def test_a_volume_calibrates_and_is_written_in_slabs(tmp_path):
             assert np.std(tifffile.imread(tmp_path / f"{name}.tif") - held) < 0.01 * held.max()
 
 
-@slow
 def test_maps_resume_where_they_were_cut_short(tmp_path, monkeypatch):
     scans = [scanned(assembly("Mg", ["Ti"]), tube, CONE) for tube in ("low", "usual")]
     result = jbhc.correct(scans, calibration=[calibration("low"), calibration()], slices=slice(9, 14))
@@ -376,7 +369,6 @@ def test_maps_resume_where_they_were_cut_short(tmp_path, monkeypatch):
         )
 
 
-@slow
 def test_parts_get_one_density(tmp_path):
     rod = Phantom().add(Ellipsoid(1, 0, 10), "Al")
     nothing = scanned(Phantom().add(Ellipsoid(0, 0, 1), "Al", 1e-4), geometry=CONE)
@@ -448,7 +440,6 @@ def test_bare_frames_are_not_corrected_twice_or_with_options_that_do_nothing(tmp
     assert not Path("out").exists()
 
 
-@slow
 def test_the_demo_shows_a_calibration(tmp_path):
     command = [sys.executable, "-m", "jbhc", "demo", "--calibrate", "-o", tmp_path / "demo"]
     assert "Verdict: corrected" in subprocess.run(command, capture_output=True, text=True, check=True).stdout

@@ -59,6 +59,7 @@ def test_a_prox_term_and_an_operator_join_a_method(scan, tmp_path):
     assert "Ceiling" in (tmp_path / "out/result.json").read_text()
 
 
+@pytest.mark.slow
 def test_a_model_of_ones_own_is_fitted_and_inverted(scan):
     result = jbhc.correct(scan, "mac", model=Saturating(jnp.array([0.0, -3.0])))
     assert result.figures["after"]["streaks"] < 0.3 * result.figures["before"]["streaks"]
@@ -117,6 +118,7 @@ def test_taylor_remainders_fall_with_slopes_1_2_and_3():
     assert len(report.taylor_plot(f, x).axes[0].lines) == 6
 
 
+@pytest.mark.slow
 def test_an_axis_offset_is_recovered_by_descent():
     phantom, geometry = physics.casting(), Geometry(np.arange(12) * 30, 56, 0.4, 40, 80)
     measured, image = phantom.lengths(geometry.replace(axis_column=29.9))[0], phantom.fractions(GRID)[0]
@@ -127,6 +129,7 @@ def test_an_axis_offset_is_recovered_by_descent():
     assert jbhc.solve(misfit, 27.5).unknowns == pytest.approx(29.9, abs=0.05)
 
 
+@pytest.mark.slow
 def test_error_bars_match_the_spread_of_repeated_fits():
     paths, true = jnp.linspace(0.1, 4, 60), Saturating(jnp.array([0.2, -0.5]))
 
@@ -142,6 +145,7 @@ def test_error_bars_match_the_spread_of_repeated_fits():
     np.testing.assert_allclose(bars, curves.std(0), rtol=0.12)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_an_error_with_respect_to_a_weight():
     truth = physics.casting().fractions(GRID)[0]
     noisy = truth + np.random.default_rng(0).normal(0, 0.2, GRID.shape)
@@ -154,6 +158,7 @@ def test_the_gradient_of_an_error_with_respect_to_a_weight():
     assert jax.grad(error)(0.06) == pytest.approx(float(error(0.063) - error(0.057)) / 0.006, rel=0.02)
 
 
+@pytest.mark.slow
 def test_what_make_sinogram_adds_is_fitted_and_leaves_the_projections(scan, quick_compile):
     zigzag = np.resize(np.float32([1, -1]), 48)
 

@@ -57,6 +57,7 @@ def test_streaks_go_and_the_faint_patch_stays(pins, method, raw, options):
         assert result.labels[dense].all() and not result.labels[pins[2][1] == 0].any()
 
 
+@pytest.mark.slow
 def test_mbir_keeps_the_level_and_lowers_the_noise(pins):
     noise = np.random.default_rng(0).normal(size=pins[1].sinogram.shape) * np.exp(pins[1].sinogram / 2) / 300
     result = jbhc.correct(pins[1].changed(sinogram=pins[1].sinogram + noise), "mbir")
@@ -91,6 +92,7 @@ def test_a_column_is_the_projection_of_one_pixel(beam):
 
 
 @pytest.mark.parametrize("method", ["ebhc", "mbir-bhc"])
+@pytest.mark.slow
 def test_a_threshold_above_everything_is_reported(pins, method):
     assert "one material" in " ".join(jbhc.correct(pins[0], method, threshold=5.0).warnings)
 

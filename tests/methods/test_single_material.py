@@ -17,7 +17,11 @@ def patch_contrast(image):
 
 @pytest.mark.parametrize(
     ("method", "options"),
-    [("auto", {}), ("mac", {}), ("known-spectrum", {"spectrum": physics.gamma_spectrum(), "material": "Fe"})],
+    [
+        pytest.param("auto", {}, marks=pytest.mark.slow),
+        ("mac", {}),
+        ("known-spectrum", {"spectrum": physics.gamma_spectrum(), "material": "Fe"}),
+    ],
 )
 def test_the_casting_comes_out_flat_with_its_faint_patch(casting, method, options):
     scan, truth = casting

@@ -145,7 +145,7 @@ def test_a_correction_that_erases_most_of_the_shadow_has_lost_matter():
 
 
 def test_a_small_gain_on_a_flat_image_is_not_worth_a_correction():
-    views = {"noise": 0.0015, "support": 1.0, "doubt": 2.0, "vanished": 0.0}
+    views = {"noise": 0.0015, "consistent_fraction": 1.0, "uncertainty": 2.0, "vanished": 0.0}
     assert not weighing.Evidence(before=0.0035, after=0.0029, **views).is_better
     assert weighing.Evidence(before=0.01, after=0.002, **views).is_better
 

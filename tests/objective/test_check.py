@@ -88,6 +88,7 @@ def test_what_cannot_be_checked_is_refused():
 
 
 @pytest.mark.parametrize("kind", [jbhc.Radon, jbhc.DirectRadon])
+@pytest.mark.slow
 def test_float32_work_goes_on_before_and_after_a_check(kind):
     radon, image = kind(jbhc.Geometry(np.arange(5) * 31.0, 8, 1.0)), jnp.ones((8, 8))
     assert jbhc.objective.assert_sound(radon, image).ok

@@ -162,7 +162,11 @@ def test_model(kind):
 VALUED_TERMS = [kind for kind in concrete(shipped(jbhc.Term)) if not issubclass(kind, DenoiserPrior)]
 
 
-@pytest.mark.parametrize("kind", [kind for kind in VALUED_TERMS if kind.__name__[0] != "_"], ids=name)
+def slow_if_of_auto(kind):
+    return pytest.param(kind, marks=[pytest.mark.slow] * (kind.__module__ == auto_terms.__name__))
+
+
+@pytest.mark.parametrize("kind", [slow_if_of_auto(kind) for kind in VALUED_TERMS if kind.__name__[0] != "_"], ids=name)
 def test_term(kind):
     def f(term_and_unknowns):
         term, unknowns = term_and_unknowns
@@ -213,6 +217,7 @@ def test_operator(kind, beam):
 
 
 @pytest.mark.parametrize("beam", ["fan", "cone"])
+@pytest.mark.slow
 def test_direct_operator_with_respect_to_geometry(beam):
     geometry = GEOMETRIES[beam].replace(angles_deg=[3, 100, 230], axis_column=4.3, mid_row=1.2 * (beam == "cone"))
     grid = Grid(6, 1.1, 4 if beam == "cone" else None)

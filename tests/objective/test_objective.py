@@ -48,6 +48,7 @@ def test_many_terms_share_one_projection():
     assert len(calls) == 1
 
 
+@pytest.mark.slow
 def test_a_whole_objective_has_right_derivatives():
     radon = jbhc.Radon(jbhc.Geometry(np.arange(6) * 60, 12, 1.0, 30, 40))
     measured = RNG.uniform(0, 1, (6, 12))

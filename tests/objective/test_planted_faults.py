@@ -74,6 +74,7 @@ def test_no_planted_fault_is_missed(strength):
     assert [index for index, names in enumerate(named) if "weak" not in names or "least_squares" in names] == []
 
 
+@pytest.mark.slow
 def test_a_sound_term_raises_no_false_alarm():
     assert [seed for seed in range(12) if named_as_wrong(np.zeros((2, len(KINDS))), seed)] == []
 

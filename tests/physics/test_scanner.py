@@ -15,6 +15,7 @@ TUBE = Tube(140, {"Cu": 0.1}, scintillator=("CsI:4.51", 0.3))
 GLARE, SCATTER = models.Glare([0.03, 0.02], [3.0, 9.0]), models.Scatter([0.01], [15.0])
 
 
+@pytest.mark.slow
 def test_half_value_layers_of_standard_beams(data):
     """NIST's, PTB's and SSM's, in air kerma. None of them was used to make the model."""
     air = pytest.importorskip("spekpy").Spek(kvp=80).muen_air_data
@@ -69,6 +70,7 @@ def test_every_stage_is_undone(rows):
     np.testing.assert_allclose(scanner.line_integrals(measured.sinogram), lengths[0], atol=3e-3)
 
 
+@pytest.mark.slow
 def test_undoing_the_blur_restores_the_mass_of_each_view_and_keeps_the_noise():
     scanner = models.Scanner(TUBE, models.Blur(0.8))
     clean, noisy = (physics.simulate(BLOCK, GEOMETRY, scanner, open_beam_counts=n, sub_rays=9) for n in (None, 1e5))

@@ -8,6 +8,7 @@ import tifffile
 import jbhc
 from jbhc import InputError, prepare
 from jbhc.physics import Ellipsoid
+from jbhc.prepare.alignment import DirectionWarning
 
 FAN = jbhc.Geometry(np.arange(180) * 2.0, 128, 0.4, 50, 100)
 PARALLEL = jbhc.Geometry(np.arange(180) * 1.0, 128, 0.2)
@@ -99,7 +100,7 @@ def test_a_wrong_geometry_is_named_with_the_right_one(true, stated, name, words)
 
 def test_a_direction_that_was_found_under_a_wrong_range_is_taken_back():
     backwards = jbhc.Scan(views(FAN), FAN.replace(angles_deg=-PARALLEL.angles_deg), steps={"sense": "reversed"})
-    scan = prepare.prepared(backwards.changed(warning="The angles were negated, by chance."))
+    scan = prepare.prepared(backwards.changed(warning=DirectionWarning("The angles were negated, by chance.")))
     assert "about 360 degrees" in scan.warnings[0] and "negated" not in " ".join(scan.warnings)
     np.testing.assert_array_equal(scan.geometry.angles_deg, PARALLEL.angles_deg)
 

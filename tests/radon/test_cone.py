@@ -33,6 +33,7 @@ def test_gaussian_off_the_mid_plane_has_its_closed_form(operator, beam):
 
 @pytest.mark.parametrize("operator", [Radon, DirectRadon])
 @pytest.mark.parametrize("beam", BEAMS)
+@pytest.mark.slow
 def test_adjoint_is_exact_and_transformations_compose(operator, beam, x64):
     rng = np.random.default_rng(0)
     geometry = Geometry(rng.uniform(0, 360, 5), 11, 1.3, axis_column=4.2, rows=9, mid_row=6, **BEAMS[beam])
@@ -74,6 +75,7 @@ def test_thin_plates_far_up_the_cone_are_as_near_their_chords_as_by_the_direct_o
     assert fast < 1.02 * direct
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_views_times_voxels():
     def scratch(views):
         radon = Radon(Geometry(np.arange(views), 128, 1.0, 300, 300, rows=128))

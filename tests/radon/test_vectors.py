@@ -276,6 +276,7 @@ def test_what_cannot_work_is_refused(slip, remedy):
         slip()
 
 
+@pytest.mark.slow
 def test_an_iterative_method_follows_a_wobble_that_blurs_the_circle():
     circle = Geometry(np.arange(36) * 10.0, 32, 0.9, 40, 80)
     vectors = VectorGeometry.from_geometry(circle)

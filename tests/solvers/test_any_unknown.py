@@ -111,6 +111,7 @@ def test_a_term_that_a_step_cannot_honour_is_refused(term, step, cause):
     ],
     ids=["smooth", "l1", "bound"],
 )
+@pytest.mark.slow
 def test_solve_has_the_derivative_of_the_minimum_in_both_modes_even_from_a_start_there(term, step, x64):
     @jax.jit
     def minimum(weight, start):
@@ -125,6 +126,7 @@ def test_solve_has_the_derivative_of_the_minimum_in_both_modes_even_from_a_start
     assert jax.jvp(probed, (0.2,), (1.0,))[1] == pytest.approx(expected, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_error_bars_without_a_matrix_are_those_of_monte_carlo():
     """The unknowns are 2304 pixels, seen through a blur. Each fit is a division of Fourier transforms."""
     response = np.abs(np.fft.fft2(np.outer([0.1, 0.8, 0.1], [0.2, 0.6, 0.2]), (48, 48)))
@@ -148,6 +150,7 @@ def test_error_bars_without_a_matrix_are_those_of_monte_carlo():
     [(L1, solvers.ProximalGradient(part="extra")), (lambda w: Box(-w, w), solvers.BoundedQuasiNewton("extra"))],
     ids=["l1", "bound"],
 )
+@pytest.mark.slow
 def test_steps_in_turn_have_the_derivative_of_their_minimum(penalty, on_outliers, x64):
     def probed(weight):
         terms = [LeastSquares(MEASURED), lambda prediction: jnp.sum(prediction.image**2), On("extra", penalty(weight))]
@@ -175,6 +178,7 @@ def test_likely_slips_are_named(slip, cause):
         slip()
 
 
+@pytest.mark.slow
 def test_a_method_takes_a_prox_on_extra():
     geometry = jbhc.Geometry(np.arange(30) * 6.0, 24, 0.5)
     rays = jbhc.physics.simulate(jbhc.physics.casting(), geometry, jbhc.physics.gamma_spectrum()).sinogram

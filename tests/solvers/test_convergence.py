@@ -120,6 +120,7 @@ def test_each_member_of_a_batch_is_judged_alone():
     assert jax.vmap(status_at)(jnp.array([0.3, 1e-7])).status == ["converged", "max_iterations"]
 
 
+@pytest.mark.slow
 def test_a_slow_step_in_a_method_has_not_converged():
     geometry = jbhc.Geometry(np.arange(12) * 15, 16, 0.7)
     scan = jbhc.physics.simulate(jbhc.physics.casting(), geometry, jbhc.physics.gamma_spectrum())

@@ -53,6 +53,7 @@ def test_the_second_derivative_is_right():
     assert jax.jit(jax.hessian(minimum))(1.0) == pytest.approx(2 / 8, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_barrier_counts_at_the_weight_at_which_the_solve_left_it(x64):
     def first_bin(w):
         def misfit(prediction):
@@ -65,6 +66,7 @@ def test_a_barrier_counts_at_the_weight_at_which_the_solve_left_it(x64):
     assert jax.grad(first_bin)(0.4) == pytest.approx(1, abs=0.01)  # the starting weight would give about 0.15
 
 
+@pytest.mark.slow
 def test_hard_thresholding_keeps_its_constraint_among_other_steps():
     """One detail is kept, so the image follows a change of the data in that and in the blocks' means alone."""
     detail = np.pad(np.float32([[0.5, -0.5], [0.5, -0.5]]), (0, 2))
@@ -92,6 +94,7 @@ def test_pixels_that_the_preconditioner_masks_stay_frozen(x64):
     assert value_and_slope(0.1)[1] == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_solve_that_has_not_converged_warns_also_under_jit():
     with pytest.warns(RuntimeWarning, match="did not converge to a minimum"):
         smoothed(0.1, max_iterations=3)

@@ -25,6 +25,7 @@ def test_wavelets_have_their_vanishing_moments():
     np.testing.assert_allclose(Wavelet("db2", 1)(ramp)[:, 8:15], 0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_three_routes_to_total_variation_agree_with_scikit_image():
     expected = denoise_tv_chambolle(NOISY, 0.1, eps=1e-9, max_num_iter=5000)
     np.testing.assert_allclose(objective.TotalVariation(0.2, 500).prox(Unknowns(NOISY), 0.5), expected, atol=2e-3)

@@ -196,3 +196,10 @@ def _pixel_size(path: Path) -> float:
             return float(tifffile.xml2dict(tiff.ome_metadata or "")["OME"]["Image"]["Pixels"]["PhysicalSizeX"])
         metadata = tiff.imagej_metadata or {}
         return float(metadata["spacing"]) if metadata.get("unit") == "mm" else math.nan
+
+
+def write_manifest(folder: Path, stamps: dict[str, str]) -> None:
+    """It appears whole or not at all."""
+    scratch = folder / f"{MANIFEST}.new"
+    scratch.write_text(json.dumps({"format_version": _FORMAT_VERSION, "stamps": stamps}), encoding="utf-8")
+    scratch.replace(folder / MANIFEST)
