@@ -14,7 +14,7 @@ from .scenes import crowded, host, many_pins
 
 BLUR = 0.7  # pixels; about what a Hann window does, so that aliasing does not hide the hardening
 WIDE = (-0.5, 2.0)
-# Black and white, in units of the main material's grey. A window is narrowed where the artifact would not show in the wide one.
+# Black and white, over the main material's grey. A window is narrowed where the artifact would not show otherwise.
 WINDOWS = {"soil-core": (0.4, 1.6), "fossil": (0.4, 1.6)}
 
 

@@ -1,4 +1,4 @@
-"""A correction curve as other programs take it: a table, and a polynomial. Neither holds any text of the user's."""
+"""A correction curve outside jbhc: as a table, as a polynomial, and applied to a folder of frames."""
 
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path

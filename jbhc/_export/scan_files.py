@@ -1,4 +1,4 @@
-"""A scan in jbhc's own formats: the plain scan file, and the geometry file that goes beside a bare array."""
+"""Projections as files: jbhc's plain scan file and geometry file, NXtomo, and a scanner's own frames."""
 
 import json
 import re

@@ -53,7 +53,7 @@ def padded_size(size: int) -> int:
 class RadialNufft(eqx.Module):
     """From a real image to its spectrum on one line a view, with the image's middle as the origin.
 
-    The lines are folded into one octant (`folding.py`). The real and imaginary parts of the four octants are laid side
+    The lines are folded into one octant (see `fold`). The real and imaginary parts of the four octants are laid side
     by side, in the eight lanes of one vector, and interpolated together.
 
     Args:

@@ -1,4 +1,4 @@
-"""From an image and its materials' grey levels to how much of each material every pixel holds."""
+"""Thresholds and masks, and how much of each material every pixel holds."""
 
 from itertools import product
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The vocabulary of array shapes used in every signature.
+"""Arrays: the names of their shapes that every signature uses, indices into them, and their fingerprints.
 
 Axes: `slice`, `y`, `x` of an image; `view`, `row`, `column` of a sinogram; `ray` for any arrangement of
 rays; `material`; `bin` of a spectrum. `slice` and `row` are absent in two dimensions.

@@ -1,4 +1,4 @@
-"""Limits on size, which are checked before anything is allocated."""
+"""What a job may take: limits on size, which are checked before anything is allocated, and threads."""
 
 import ctypes
 import math

@@ -1,4 +1,4 @@
-"""The command's process and exit status. The work is in `commands`, which alone loads JAX."""
+"""The command's process: its exit status and its compiled code on disk. Only `commands` loads JAX."""
 
 import atexit
 import gc

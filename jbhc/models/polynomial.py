@@ -1,4 +1,4 @@
-"""The two-material polynomial of Jin, Bouman and Sauer (2015)."""
+"""Polynomial models: Jin, Bouman and Sauer's (2015) for two materials, and the straight line."""
 
 import equinox as eqx
 import jax.numpy as jnp

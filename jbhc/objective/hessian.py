@@ -1,4 +1,4 @@
-"""Second derivatives, by forward-over-reverse autodiff."""
+"""Second derivatives, by forward-over-reverse autodiff, and Taylor remainders."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,4 @@
-"""One slice before and after correction, in a window for each of the report's metrics."""
+"""Images before and after correction: a slice in a window for each metric, and cuts through a volume."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

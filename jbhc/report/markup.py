@@ -1,4 +1,4 @@
-"""The pieces of a self-contained HTML page. Plain text is escaped here, so callers pass it as it is."""
+"""The pieces of a self-contained HTML page, and metrics as text. Plain text is escaped here, not by callers."""
 
 import base64
 from collections.abc import Iterable, Mapping

@@ -9,7 +9,6 @@ from jbhc._util.errors import InputError
 from jbhc.prepare.air import noise_level
 
 TINY = 1e-30  # keeps a quotient or a logarithm finite for a ray with no photons; float32 can hold it and its inverse
-MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745  # in standard deviations
 
 _MOST_COUNTS = 1e6  # photons per ray; a chosen cap, beyond which the model's own errors outweigh the noise
 _NOISE_VIEWS = 64  # about so many views are enough for a median of the noise; a chosen value

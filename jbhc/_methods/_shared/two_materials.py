@@ -1,4 +1,4 @@
-"""The threshold between a light and a dense material."""
+"""What the methods for a light and a dense material share: the threshold, and the parts of MBIR."""
 
 from typing import NamedTuple
 

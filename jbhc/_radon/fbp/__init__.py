@@ -5,7 +5,7 @@
     fourier         A large plane, by the Fourier-slice theorem
     feldkamp        A volume (FDK); on `ladder`, and on `sectors` for a large one
     points          Scattered points
-    reconstruction  A `Scan` that need not be in memory, or on a circle
+    reconstruction  A `Scan` that need not be in memory, nor on a circle
     truncation      The padding of a specimen that is wider than the detector
 
 A new window is a line in `filtering.WINDOWS`.

@@ -88,7 +88,7 @@ _TURNING_WIDTH = 4  # in cube roots of n; past its turning point by so much, a B
 
 
 class HarmonicSpectra(eqx.Module):
-    """Q of `fourier_inverse.py`, for even views over half a turn."""
+    """Q, for even views over half a turn."""
 
     weights: Float[np.ndarray, "view column"]
     softening: NumpyVector  # what the direct method does to each frequency of a view, besides the ramp

@@ -1,4 +1,4 @@
-"""Projection in a circular cone beam, by Joseph's method arranged so that its work moves whole columns of voxels.
+"""Projection in a circular cone beam, by Joseph's method (`direct.py`), arranged to move whole columns of voxels.
 
 The rays of one detector column share a vertical plane and fan out from the source, so at step k each is at the height
 

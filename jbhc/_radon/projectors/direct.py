@@ -1,4 +1,4 @@
-"""Where rays cross the rows or columns of an image: the common part of the operators that use Joseph's method.
+"""Joseph's method: where rays cross an image, which the cone beam's plan uses too, and `DirectRadon`.
 
 A steep ray, one that runs nearer to y than to x, crosses every row once; any other crosses every column once. Each
 such crossing is a "step". With f_k the image, interpolated linearly within the row or column of step k, and l the

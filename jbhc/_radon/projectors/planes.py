@@ -1,4 +1,4 @@
-"""Parallel-beam projection by the Fourier-slice theorem: what `Radon` runs for one plane in a parallel beam.
+"""`Radon`'s plans for planes: a parallel beam by the Fourier-slice theorem, and stacks and fans made from that.
 
 Let F(u, v) be the Fourier transform of the image, and p(t) the view at angle a, where t is a ray's distance from the
 centre of rotation. The theorem says that the view's transform P is a line through the image's:
