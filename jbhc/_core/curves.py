@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbhc._util.arrays import HostRays, NumpyVector
+from jbhc._util.arrays import NumpyRays, NumpyVector
 from jbhc._util.errors import InputError
 from jbhc._util.tracing import is_traced
 
@@ -69,7 +69,7 @@ class TableCurve:
         """The greatest measured value that the curve was made for."""
         return float(self.measured[-1])
 
-    def __call__(self, measured: HostRays) -> HostRays:
+    def __call__(self, measured: NumpyRays) -> NumpyRays:
         """The corrected log attenuation of rays of any shape, in float32."""
         if is_traced(self, measured):
             rays = jnp.asarray(measured) * 1.0  # integers become floats
@@ -160,7 +160,7 @@ class PolynomialCurve:
         corrected = self(np.linspace(0, up_to, _CHECKED_POINTS))
         return bool(np.all(np.diff(corrected) > 0))
 
-    def __call__(self, measured: HostRays) -> HostRays:
+    def __call__(self, measured: NumpyRays) -> NumpyRays:
         """The corrected log attenuation of rays of any shape, in float32, by Horner's rule."""
         values: Any = jnp.asarray(measured) if is_traced(self, measured) else np.asarray(measured, np.float32)
         corrected = values * self.coefficients[-1]

@@ -48,7 +48,7 @@ EXPORTS = {
     "slices": Export("slices", write_slices, value_bytes=2, is_image=True),
     "raw": Export("raw", write_raw, value_bytes=4, is_image=True),
 }
-SIXTEEN_BIT = ("uint16", "dicom", "slices")
+SIXTEEN_BIT = [name for name, export in EXPORTS.items() if export.is_image and export.value_bytes == 2]
 
 
 def file_names(extras: Iterable[str]) -> list[str]:

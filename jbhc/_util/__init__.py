@@ -1,6 +1,6 @@
 """What every package needs, and none of it about CT.
 
-    errors    `InputError`
+    errors    `InputError`, and `MethodError` for a user's method that fails
     arrays    The names of array shapes; counting, slices, and recognising an array that was computed twice
     limits    Limits on size, the memory at hand, and threads
     programs  `kept_jit`: compiled functions that outlast the process

@@ -3,7 +3,7 @@
 Axes: `slice`, `y`, `x` of an image; `view`, `row`, `column` of a sinogram; `ray` for any arrangement of
 rays; `material`; `bin` of a spectrum. `slice` and `row` are absent in two dimensions.
 
-A plain name is a JAX array, one that starts with `Host` is a NumPy array, and one that ends with `Like` is either.
+A plain name is a JAX array, one that starts with `Numpy` is a NumPy array, and one that ends with `Like` is either.
 """
 
 from numbers import Integral
@@ -23,14 +23,14 @@ Rays: TypeAlias = Float[Array, "*ray"]
 NumpyImage: TypeAlias = Float[np.ndarray, "*slice y x"]
 NumpyMask: TypeAlias = Bool[np.ndarray, "*slice y x"]
 NumpySinogram: TypeAlias = Float[np.ndarray, "view *row column"]
-HostRays: TypeAlias = Float[np.ndarray, "*ray"]
+NumpyRays: TypeAlias = Float[np.ndarray, "*ray"]
 NumpyVector: TypeAlias = Float[np.ndarray, " n"]
 
 ScalarLike: TypeAlias = Scalar | float
 VectorLike: TypeAlias = Float[Array, " n"] | NumpyVector
 ImageLike: TypeAlias = Image | NumpyImage
 SinogramLike: TypeAlias = Sinogram | NumpySinogram
-RaysLike: TypeAlias = Rays | HostRays
+RaysLike: TypeAlias = Rays | NumpyRays
 
 # For reading a scan's frames. These are NumPy arrays, and keep their `row` axis even with one row.
 Block: TypeAlias = Float[np.ndarray, "view row column"]

@@ -15,7 +15,7 @@ import numpy as np
 
 from jbhc._core.frames import Frames, Mapped, spread
 from jbhc._core.scan import Scan
-from jbhc._util.arrays import Frame, HostRays, NumpyVector
+from jbhc._util.arrays import Frame, NumpyRays, NumpyVector
 from jbhc._util.errors import InputError
 from jbhc._util.limits import check_fits
 from jbhc.io._files.refusal import reading
@@ -246,7 +246,7 @@ _LEAST_AFTER_DARK = -(2.0**10)
 _SURELY_WRAPPED = -(2.0**12)
 
 
-def unwrapped(frames: Frames, sample: HostRays) -> Frames:
+def unwrapped(frames: Frames, sample: NumpyRays) -> Frames:
     """The counts as they were measured; `frames` itself if this sample of them shows no wrapping."""
     is_wrapped = sample < _SURELY_WRAPPED
     is_bright_flat = sample.mean() < _LEAST_AFTER_DARK
@@ -261,10 +261,10 @@ def unwrapped(frames: Frames, sample: HostRays) -> Frames:
     return Mapped(frames, unwrap)
 
 
-def _lifted(counts: HostRays, below: float) -> HostRays:
+def _lifted(counts: NumpyRays, below: float) -> NumpyRays:
     return np.where(counts < below, counts + np.float32(UINT16_TOP + 1), counts)
 
 
-def _tears(counts: HostRays) -> int:
+def _tears(counts: NumpyRays) -> int:
     """How often neighbours differ by nearly the whole range, which no edge of a part makes them do."""
     return int(np.sum(np.abs(np.diff(counts)) > UINT16_TOP + _SURELY_WRAPPED))

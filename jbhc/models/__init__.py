@@ -15,9 +15,15 @@ signal          The logarithm of a sum of signals, kept finite at any thickness
 Any callable pytree from paths to log attenuation is a model, so a new one needs no base class and can live outside
 the package. Write an `equinox.Module` with its parameters in array fields. One that ships gets a file here.
 
-A new effect of the detector is such a module in a file of its own, as `blur` is. It becomes a field of `Scanner`, with
-a line in `recorded` and its inverse in `direct`; simulation then has it. For `auto` to fit it, give it a parameter in
-`_methods/auto/model.py` and a prior in `UsualPhysics`.
+A new effect of the detector is such a module in a file of its own, as `blur` is. It must act within one view, since
+scans are worked on a few views at a time; one across views, such as afterglow, is a step of `prepare`. Then:
+
+1. It is the last field of `Scanner`, with a line each in `recorded`, `direct` and `binned`, and a name in `__all__`.
+2. `physics.simulate` calls `recorded` twice, for the stages before the noise and after it. It joins one of them.
+3. `curve_frames`, in `_methods/_shared/scanner_frames.py`, asks whether the scanner has any stage to undo.
+4. For `auto` to fit it: a parameter in `_methods/auto/model.py`, a prior in `UsualPhysics`, a name in `rounds.py`'s
+   steps, and a place in the mask of `auto_tv/beam.py`.
+5. For `apply` to keep it: `_export/record.py` writes it, and `_results/reuse.py` reads it for `_methods/apply.py`.
 """
 
 from jbhc.models.blur import Blur

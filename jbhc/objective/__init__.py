@@ -18,8 +18,8 @@ testing          All the checks that suit a term, a model or an operator, in one
 differences      What a check returns, and the finite differences behind it
 
 A new term is a function of a `Prediction`, a `Composite`, or a subclass of `Term`, `Squares`, `NonSmooth` or `Barrier`,
-and can live outside the package. One that ships goes in the file of its kind, with an example in
-test_every_derivative.py.
+and can live outside the package. One that ships goes in the file of its kind, with its name in `__all__` and an
+example in test_every_derivative.py.
 """
 
 from jbhc.objective.any_unknown import ConvolutionalDictionary, JointTotalVariation, On

@@ -19,7 +19,7 @@ from scipy import ndimage
 from jbhc._core.grid import Grid
 from jbhc._core.vectors import AnyGeometry, VectorGeometry, require_circular
 from jbhc._radon.projectors.direct import DirectRadon
-from jbhc._util.arrays import HostRays, NumpyImage
+from jbhc._util.arrays import NumpyImage, NumpyRays
 from jbhc._util.errors import InputError
 from jbhc._util.tracing import is_traced, numpy_for
 
@@ -27,7 +27,7 @@ from jbhc._util.tracing import is_traced, numpy_for
 class Shape(Protocol):
     """What a `Phantom` needs of a shape."""
 
-    def chords(self, geometry: AnyGeometry) -> HostRays:
+    def chords(self, geometry: AnyGeometry) -> NumpyRays:
         """Each ray's length inside, in mm; broadcasts to (view, row, column)."""
 
     def inside(self, x: NumpyImage, y: NumpyImage, z: float) -> NumpyImage:
@@ -60,7 +60,7 @@ class Ellipsoid:
     def _second_half_axis(self) -> float:
         return self.b if self.b is not None and is_traced(self.b) else self.b or self.a
 
-    def chords(self, geometry: AnyGeometry) -> HostRays:
+    def chords(self, geometry: AnyGeometry) -> NumpyRays:
         """Each ray's exact length inside, in mm; broadcasts to (view, row, column).
 
         In units of the half-axes the surface is |point(s)|^2 = 1, which is A s^2 + 2 B s + C = 0. Its two roots lie
@@ -108,7 +108,7 @@ class Polygon:
 
     corners: Float[np.ndarray, "corner 2"]
 
-    def chords(self, geometry: AnyGeometry) -> HostRays:
+    def chords(self, geometry: AnyGeometry) -> NumpyRays:
         """Each ray's exact length inside, in mm; broadcasts to (view, row, column).
 
         The edges by which a ray leaves cross it in one direction, and those by which it enters in the other. So
@@ -159,7 +159,7 @@ class Picture:
         if len(shape) != 2 or shape[0] != shape[1]:
             raise InputError(f"The picture has shape {shape}; give a square one of grey values.")
 
-    def chords(self, geometry: AnyGeometry) -> HostRays:
+    def chords(self, geometry: AnyGeometry) -> NumpyRays:
         """Each ray's line integral of the values, in mm. These are not exact: they come from `DirectRadon`."""
         xp = numpy_for(self.values)
         grid = Grid(len(self.values), self.pixel_size)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jbhc._core.frames import Derived, Frames, InMemory
-from jbhc._util.arrays import Block, Frame, HostRays, Indices
+from jbhc._util.arrays import Block, Frame, Indices, NumpyRays
 from jbhc.prepare.fields import FlatSeries, averaged_fields
 
 # Successive second differences change sign 73% of the time in white noise, and seldom in a simulation without noise.
@@ -18,8 +18,8 @@ _LEAST_PILED_RATIO = 3
 
 
 def flat_field(
-    counts: HostRays, flat: HostRays | float, dark: HostRays | float = 0.0, saturation: float = np.inf
-) -> HostRays:
+    counts: NumpyRays, flat: NumpyRays | float, dark: NumpyRays | float = 0.0, saturation: float = np.inf
+) -> NumpyRays:
     """Turn counts into log attenuation, -ln((counts - dark) / (flat - dark)).
 
     Args:
@@ -63,7 +63,7 @@ def flat_field(
     return attenuation
 
 
-def _is_stack(field: HostRays | float, shape: tuple[int, ...]) -> bool:
+def _is_stack(field: NumpyRays | float, shape: tuple[int, ...]) -> bool:
     """Whether it has the frames of counts of this shape, but too many or too few of them to broadcast."""
     if len(shape) not in (2, 3) or np.shape(field)[1:] != shape[1:]:
         return False
@@ -71,11 +71,11 @@ def _is_stack(field: HostRays | float, shape: tuple[int, ...]) -> bool:
 
 
 def _with_stacks_averaged(
-    flat: HostRays | float, dark: HostRays | float, shape: tuple[int, ...]
-) -> tuple[HostRays | float, HostRays | float]:
+    flat: NumpyRays | float, dark: NumpyRays | float, shape: tuple[int, ...]
+) -> tuple[NumpyRays | float, NumpyRays | float]:
     frame_shape = (shape[1] if len(shape) == 3 else 1, shape[-1])
 
-    def as_frames(field: HostRays | float) -> Frames | Frame:
+    def as_frames(field: NumpyRays | float) -> Frames | Frame:
         if _is_stack(field, shape):
             return InMemory(np.reshape(field, (-1, *frame_shape)))
         return np.broadcast_to(field, shape)[0].reshape(frame_shape)  # only to judge the other by
@@ -86,7 +86,7 @@ def _with_stacks_averaged(
     return fields.flat if _is_stack(flat, shape) else flat, fields.dark if _is_stack(dark, shape) else dark
 
 
-def clipping_level(counts: HostRays) -> float:
+def clipping_level(counts: NumpyRays) -> float:
     """The value at which noisy counts pile up because the detector reads no higher; infinity if there is none.
 
     Without noise, air piles up at one value too, and is not clipped.

@@ -22,7 +22,7 @@ from jbhc._core.frames import Derived, spread
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
 from jbhc._core.vectors import VectorGeometry
-from jbhc._util.arrays import Block, HostRays, Indices, NumpyVector, divide_up
+from jbhc._util.arrays import Block, Indices, NumpyRays, NumpyVector, divide_up
 from jbhc.prepare.defects import Lines, finite_rays, repair_rays
 
 Verdicts = Bool[np.ndarray, " candidate"]
@@ -49,7 +49,7 @@ _SHARPNESS = 4  # a gap between two round parts is up to so many times as deep a
 _USUAL_GAP = 0.9  # the quantile of the steps between views that sets the reach; a few lost views do not
 
 
-def _closed(lines: HostRays) -> HostRays:
+def _closed(lines: NumpyRays) -> NumpyRays:
     """Along the last axis, with dips of up to three columns filled. Each end is mirrored."""
     padded = np.pad(lines, [(0, 0)] * (lines.ndim - 1) + [(WIDEST, WIDEST)], "reflect")
     highest_of_2 = np.maximum(padded[..., 1:], padded[..., :-1])

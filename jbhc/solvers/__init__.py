@@ -2,7 +2,7 @@
 
     driver, loop, checkpoint  `solve`: when to stop, what it returns, and how it resumes. Start here
     step                      `Step`, the protocol, and `Alternate`, which chains steps
-    smooth/, nonsmooth/       The steps, with one file each
+    smooth/, nonsmooth/       The steps, with one file for each algorithm
     derivatives/              Derivatives of a solve, and error bars
     block, linesearch         What steps are built from, with `numerics`
     stationarity              How far a point is from a minimum

@@ -17,7 +17,9 @@ for operator, views, beam in [
     (jbhc.Radon, 7, {"source_to_axis": 40, "source_to_detector": 40, "rows": 4}),
     (jbhc.DirectRadon, 6, {}),
 ]:
-    one = operator(jbhc.Geometry(rng.uniform(0, 360, views), 16, 1.0, **beam), mask=True)
+    # In the cone, one device gets four groups of one view, and the other one group of four.
+    angles = [0, 90, 180, 270, 1, 2, 3] if beam else rng.uniform(0, 360, views)
+    one = operator(jbhc.Geometry(angles, 16, 1.0, **beam), mask=True)
     two = jbhc.ShardedRadon(one)
     x = jbhc.Unknowns(rng.uniform(0, 0.2, one.grid.shape).astype("float32"), model)
     terms = [objective.LeastSquares(rng.random(one.geometry.shape)), objective.NegativityPenalty(1.0)]

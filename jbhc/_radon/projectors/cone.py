@@ -74,7 +74,8 @@ class Groups(NamedTuple):
 class ConePlan(eqx.Module):
     """The projection, and its adjoint as gathers too, since a CPU scatters several times as slowly.
 
-    No static field depends on the angles, so that `ShardedRadon` can stack the plans of different views.
+    No static field depends on the angles, so that `ShardedRadon` can stack the plans of different views. The groups
+    and the places that it adds are named by no ray, and so count for nothing.
 
     Attributes:
         steep: Whether each ray steps through the volume's rows.

@@ -95,7 +95,7 @@ class ShardedRadon(Operator):
 
 
 def _stacked(*leaves: Any) -> Array:
-    """One leaf of every part. Tables of different lengths are filled up with zeros, which add nothing."""
+    """One leaf of every part. Tables of different lengths are filled up with zeros, which a plan must ignore."""
     largest_shape = np.max([np.shape(leaf) for leaf in leaves], axis=0)
 
     def filled(leaf: Any) -> Any:

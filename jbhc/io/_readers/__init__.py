@@ -7,6 +7,7 @@ with the same suffix. It raises `InputError` with a text that starts "It ...", a
 
 `arrays.py` has one for each kind of bare array.
 
-A new format is a file here and a line in `jbhc.io.formats.FORMATS`. `tescan.py` is the shortest example of a lab
-scanner, and `data_exchange.py` of a file that holds its own frames.
+A new format is a file here and a line in `jbhc.io.formats.FORMATS`, before any other with its suffix, since the last of
+those takes every file. `tescan.py` is the shortest example of a lab scanner, and
+`data_exchange.py` of a file that holds its own frames.
 """
