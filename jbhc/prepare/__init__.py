@@ -8,7 +8,7 @@ steps, repair        The steps that change a scan
 plausibility         The steps that only check it
 axis_order           The check for swapped views, rows and columns
 air, defects, rings  What the steps find, as functions of a sinogram
-faults, consistency  The step that undoes or names movement, drift and a wrong geometry; and what the views say of each other
+faults, consistency  The step for movement, drift and a wrong geometry; and what the views say of each other
 detector_faults      A gap between tiles, and a bow-tie filter
 zingers              Frames whose zingers are found and repaired as they are read
 cleaning             Frames that are repaired as they are read
