@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 import jbhc
 from jbhc import DirectRadon, Geometry, Grid, VectorGeometry, models
 
-pytestmark = pytest.mark.usefixtures("quick_compile", "x64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compile", "x64")]
 
 POINTS = 4
 STEP = 1e-7  # so short that a kink of the interpolation seldom lies within it

@@ -23,7 +23,7 @@ from jbhc.objective import NonSmooth, check_prox, check_transpose, dense_hessian
 from jbhc.objective.denoisers import DenoiserPrior
 from jbhc.solvers.nonsmooth.coordinate_descent import ray_derivatives
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compile")]
 
 for module in pkgutil.walk_packages(jbhc.__path__, "jbhc."):
     if not module.name.endswith("__main__"):
@@ -162,11 +162,7 @@ def test_model(kind):
 VALUED_TERMS = [kind for kind in concrete(shipped(jbhc.Term)) if not issubclass(kind, DenoiserPrior)]
 
 
-def slow_if_of_auto(kind):
-    return pytest.param(kind, marks=[pytest.mark.slow] * (kind.__module__ == auto_terms.__name__))
-
-
-@pytest.mark.parametrize("kind", [slow_if_of_auto(kind) for kind in VALUED_TERMS if kind.__name__[0] != "_"], ids=name)
+@pytest.mark.parametrize("kind", [kind for kind in VALUED_TERMS if kind.__name__[0] != "_"], ids=name)
 def test_term(kind):
     def f(term_and_unknowns):
         term, unknowns = term_and_unknowns
@@ -217,7 +213,6 @@ def test_operator(kind, beam):
 
 
 @pytest.mark.parametrize("beam", ["fan", "cone"])
-@pytest.mark.slow
 def test_direct_operator_with_respect_to_geometry(beam):
     geometry = GEOMETRIES[beam].replace(angles_deg=[3, 100, 230], axis_column=4.3, mid_row=1.2 * (beam == "cone"))
     grid = Grid(6, 1.1, 4 if beam == "cone" else None)

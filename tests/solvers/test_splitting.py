@@ -12,7 +12,7 @@ from jbhc import InputError, Objective, Unknowns, models, objective, solvers
 from jbhc._methods._shared.customisation import step_for_terms
 from jbhc.objective import L1, Composite, LeastSquares
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compile")]
 
 SIZE = 4
 RANDOM = np.random.default_rng(0)
@@ -78,9 +78,7 @@ def generalised_variation_and_groups():
 
 
 @pytest.mark.parametrize("step", SPLITTING.values(), ids=SPLITTING)
-@pytest.mark.parametrize(
-    "case", [variation_bounds_and_wavelets, pytest.param(generalised_variation_and_groups, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("case", [variation_bounds_and_wavelets, generalised_variation_and_groups])
 def test_the_minimum_is_cvxpys(case, step):
     terms, least, image = case()
     solution = jbhc.solve(fit(*terms), START, step, max_iterations=2000)
@@ -101,7 +99,6 @@ def test_proxes_in_turn_stop_short_of_the_minimum_and_have_not_converged():
     assert solution.unknowns.image[0] > 1.1 and solution.status != "converged"  # the minimum is at (1, 0)
 
 
-@pytest.mark.slow
 def test_a_polychromatic_model_is_fitted_in_turn_with_the_image():
     true_model = models.MassAttenuation([0.7, 0.3], [0.3, 2.0])
     truth = np.minimum(TRUTH, 0.8)
@@ -145,7 +142,6 @@ class Sparse(objective.NonSmooth):
 
 
 @pytest.mark.parametrize("step", [*SPLITTING.values(), solvers.ProximalGradient()], ids=[*SPLITTING, "proximal"])
-@pytest.mark.slow
 def test_converged_means_at_the_minimum_for_any_scale_offset_and_start(step):
     random = np.random.default_rng(0)
     errors = []
@@ -229,7 +225,6 @@ UNROLLED = {
 
 
 @pytest.mark.parametrize(("step", "terms"), UNROLLED.values(), ids=UNROLLED)
-@pytest.mark.slow
 def test_the_derivative_of_unrolled_iterations_from_a_flat_image(step, terms, x64):
     @jax.jit
     @jax.value_and_grad
