@@ -19,6 +19,7 @@ MODULES = [
 EXAMPLES = [test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
 def test_an_example_gives_what_it_shows(example, tmp_path, monkeypatch, quick_compile):
     monkeypatch.chdir(tmp_path)

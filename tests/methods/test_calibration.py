@@ -450,9 +450,9 @@ def test_the_demo_shows_a_calibration(tmp_path):
 
 def test_another_tube_or_material_is_noticed():
     for scan, cause in [
-        (scanned(pins()[0], "filtered"), "times as grey"),
+        (scanned(pins()[0], "filtered"), "times as bright"),
         (pins()[1].changed(tube_kv=100), "voltage is 100"),
-        (scanned(assembly("Mg", ["Cu", "Ti"], radius=2.2)), "times as grey"),
+        (scanned(assembly("Mg", ["Cu", "Ti"], radius=2.2)), "times as bright"),
     ]:
         result = jbhc.apply(blind(), scan)
         assert result.verdict != "corrected" and any(cause in text for text in result.warnings), result
