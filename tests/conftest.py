@@ -26,9 +26,9 @@ def pytest_configure():
 
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that the two workers end together."""
-    longest = ["test_every_derivative.py", "test_calibration.py", "test_auto.py", "test_docs.py", "test_volumes.py"]
+    longest = ["test_bench.py", "test_calibration.py", "test_every_derivative.py", "test_auto.py", "test_docs.py"]
     longest += ["test_multi_material.py", "test_cone.py", "test_extending.py", "test_single_material.py"]
-    longest += ["test_command.py", "test_auto_tv.py", "test_splitting.py", "test_sharding.py"]
+    longest += ["test_command.py", "test_auto_tv.py", "test_splitting.py", "test_volumes.py", "test_sharding.py"]
     items.sort(key=lambda item: [*longest, item.path.name].index(item.path.name))
 
 
