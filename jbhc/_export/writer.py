@@ -1,7 +1,7 @@
 """The `Writer`, which fills a result's folder through its workspace."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbhc import metrics
+from jbhc._core.frames import InMemory
 from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
 from jbhc._export import needs
@@ -77,6 +78,18 @@ def further_files(source: Maps | Method | None, water: float | None) -> list[str
     return [*files, "hounsfield"]
 
 
+def _reading_from(result: Result, projections: Stack) -> Result:
+    """For the report, which would otherwise correct a large volume's frames again."""
+    corrected = result.corrected_scan
+    if (
+        corrected is result.scan
+        or isinstance(corrected.frames, InMemory)
+        or projections.shape != corrected.frames.shape
+    ):
+        return result
+    return replace(result, corrected_scan=corrected.changed(sinogram=projections))
+
+
 @dataclass(frozen=True)
 class Writer:
     """Takes a result through an opened workspace, skipping whatever an earlier run finished.
@@ -135,7 +148,8 @@ class Writer:
         write_geometry_file(corrected, stage / "corrected.toml")
         if result.curve:
             write_curve(result.curve, stage)
-        (stage / "report.html").write_text(page(result, more["provenance"]), encoding="utf-8", errors="replace")
+        shown = _reading_from(result, projections)
+        (stage / "report.html").write_text(page(shown, more["provenance"]), encoding="utf-8", errors="replace")
         write_record(result, stage / "result.json", more)
 
     def discard_work_of_another_fit(self, corrected: Scan, is_volume: bool) -> None:

@@ -10,6 +10,7 @@ from scipy import ndimage
 from jbhc import metrics
 from jbhc._core.grid import Grid
 from jbhc._core.scan import Scan
+from jbhc._methods._evidence.weighing import alternate_views, noise_alone
 from jbhc._methods.base import Job
 from jbhc._radon.fbp.reconstruction import reconstruct
 from jbhc._util.arrays import NumpyImage, NumpyMask, NumpySinogram
@@ -24,13 +25,17 @@ _NEARLY_WHOLE = 0.8  # of the field's radius; a smaller image is a crop, and can
 
 
 class Assessment(NamedTuple):
-    """Each dictionary has the keys "before" and "after". `Result` says what they hold."""
+    """Each dictionary has the keys "before" and "after". `Result` says what they hold.
+
+    `noise` is a draw of the noise in the plane after, if that was asked for.
+    """
 
     shown_slice: int | None
     planes: dict[str, NumpyImage]
     regions: tuple[NumpyMask, NumpyMask]
     metrics: dict[str, dict[str, float]]
     residuals: dict[str, NumpySinogram]
+    noise: NumpyImage | None
 
 
 class _Reprojection(NamedTuple):
@@ -67,15 +72,20 @@ class Baseline(NamedTuple):
         return cls(row_job, _Reprojection.of_fbp(row_job, row))
 
 
-def assess(job: Job, corrected: Scan, solved: NumpyImage | None, baseline: Baseline | None = None) -> Assessment:
+def assess(
+    job: Job, corrected: Scan, solved: NumpyImage | None, baseline: Baseline | None = None, with_noise: bool = False
+) -> Assessment:
     """Compare plain FBP with the `solved` image, or else with the FBP of the `corrected` scan.
 
     Both are measured in the regions of the corrected image. The job's `baseline` is worked out here unless it is given.
     """
     shown_slice = None if job.grid.slices is None else _shown_slice(job.scan, job.grid)
-    if solved is None:
+    noise = None
+    if with_noise:
+        after, noise = plane_and_noise(job, corrected, shown_slice)
+    elif solved is None:
         after = fbp_plane(job, corrected, shown_slice)
-    else:
+    if solved is not None:
         after = solved if shown_slice is None else solved[shown_slice]
     if not np.isfinite(after if solved is None else solved).all():
         raise FloatingPointError("The method gave an image that is not finite.")
@@ -97,7 +107,7 @@ def assess(job: Job, corrected: Scan, solved: NumpyImage | None, baseline: Basel
         for stage, values in zip(planes, in_image, strict=True)
     }
     residuals = {stage: reprojection.residual for stage, reprojection in reprojections.items()}
-    return Assessment(shown_slice, planes, regions.result(), all_metrics, residuals)
+    return Assessment(shown_slice, planes, regions.result(), all_metrics, residuals, noise)
 
 
 def _shown_slice(scan: Scan, grid: Grid) -> int:
@@ -117,6 +127,14 @@ def fbp_plane(job: Job, scan: Scan, index: int | None) -> NumpyImage:
     if scan.frames is job.scan.frames:
         return job.plain
     return reconstruct(scan, job.grid, job.window)
+
+
+def plane_and_noise(job: Job, scan: Scan, index: int | None) -> tuple[NumpyImage, NumpyImage]:
+    """As `fbp_plane`, with a draw of its noise. A volume's rays are dear to correct, so each is read once."""
+    if index is None:
+        return fbp_plane(job, scan, index), fbp_plane(job, noise_alone(scan), index)
+    even, odd = (fbp_plane(job, half, index) for half in alternate_views(scan))
+    return even + odd, even - odd
 
 
 def _row_of(scan: Scan, measured: Scan) -> Scan:

@@ -83,7 +83,7 @@ _RECORDS = (
         "blind, for any materials, from few views or a narrow range of angles",
         (options.STRENGTH,),
         model_based=True,
-        solver_copies=37,
+        solver_copies=29,
         fixed_gib=0.9,
         pads_its_grid=True,
     ),

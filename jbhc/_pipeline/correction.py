@@ -155,7 +155,7 @@ def assessed(
 
     assessed_job, assessed_scan = for_assessment(job, corrected)
     with _blamed_on(method):
-        assessment = assess(assessed_job, assessed_scan, outcome.image, baseline)
+        assessment = assess(assessed_job, assessed_scan, outcome.image, baseline, with_noise=bool(outcome.verdict))
         if outcome.verdict:
             outcome = judged(assessed_job, outcome, assessed_scan, assessment, method.keeps_gradients)
         warnings = all_warnings(method, assessed_job, outcome, assessed_scan, assessment)

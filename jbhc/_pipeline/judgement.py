@@ -12,7 +12,7 @@ from jbhc._methods._evidence.artifact_left import ArtifactLeft, artifact_left
 from jbhc._methods._evidence.weighing import noise_alone
 from jbhc._methods._shared.linearisation import matching_scale
 from jbhc._methods.base import Job, Outcome
-from jbhc._pipeline.assessment import Assessment, fbp_plane
+from jbhc._pipeline.assessment import Assessment, fbp_plane, plane_and_noise
 from jbhc._radon.coverage import depth_in_cone
 from jbhc._segmentation.segmentation import reduced_image, segment
 from jbhc._util.arrays import NumpyImage, NumpyMask, NumpyVector
@@ -23,27 +23,19 @@ _NEAR_SLICES = 0.05  # of the volume's height; a slice so near to one that is ju
 _SLIGHT = 0.5  # of the most that any row was changed; a height with less is not where the artifact is
 
 
-def _noise_plane(job: Job, corrected: Scan, index: int | None) -> NumpyImage:
-    """A draw of the corrected image's noise."""
-    return fbp_plane(job, noise_alone(corrected), index)
-
-
-def measured_left(
-    job: Job, corrected: Scan, assessment: Assessment, noise: NumpyImage | None = None, keeps_gradients: bool = False
-) -> ArtifactLeft:
+def measured_left(job: Job, corrected: Scan, assessment: Assessment, keeps_gradients: bool = False) -> ArtifactLeft:
     """In a plane; or the most at the heights of a volume where the correction did the most."""
     scale = np.float32(matching_scale(corrected.sample, job.scan.sample))  # some methods have a scale of their own
     lefts = []
     for index in _judged_slices(job.scan, corrected, job.grid, assessment.shown_slice):
         if index == assessment.shown_slice:
-            before, after = assessment.planes["before"], assessment.planes["after"]
+            before, after, noise = assessment.planes["before"], assessment.planes["after"], assessment.noise
+            noise = fbp_plane(job, noise_alone(corrected), index) if noise is None else noise
         else:
-            before, after = (fbp_plane(job, scan, index) for scan in (job.scan, corrected))
-        own_noise = (
-            noise if noise is not None and index == assessment.shown_slice else _noise_plane(job, corrected, index)
-        )
-        before, after, own_noise = map(reduced_image, (before, scale * after, scale * own_noise))
-        lefts.append(artifact_left(before, segment(after), own_noise, keeps_gradients))
+            before = fbp_plane(job, job.scan, index)
+            after, noise = plane_and_noise(job, corrected, index)
+        before, after, noise = map(reduced_image, (before, scale * after, scale * noise))
+        lefts.append(artifact_left(before, segment(after), noise, keeps_gradients))
     return ArtifactLeft(*np.fmax.reduce(lefts).tolist())
 
 
@@ -81,7 +73,8 @@ def _middle_of_peak(values: NumpyVector) -> int:
 
 def judged(job: Job, outcome: Outcome, corrected: Scan, assessment: Assessment, keeps_gradients: bool) -> Outcome:
     """An outcome that has a verdict, with the figures on what is left. They can only lower the verdict."""
-    noise = _noise_plane(job, corrected, assessment.shown_slice)
+    noise = assessment.noise
+    assert noise is not None
     host, _ = assessment.regions
     details = {
         "misfit_percent": assessment.metrics["after"]["unevenness"],
@@ -92,7 +85,7 @@ def judged(job: Job, outcome: Outcome, corrected: Scan, assessment: Assessment, 
     if outcome.verdict == verdict.UNCHANGED or outcome.details.get("interior_scan"):
         return replace(outcome, details=outcome.details | details)
 
-    left = measured_left(job, corrected, assessment, noise, keeps_gradients)
+    left = measured_left(job, corrected, assessment, keeps_gradients)
     has_fault = bool(job.scan.steps.get("faults") or job.scan.steps.get("bow_tie"))  # of which the scan's warnings tell
     remains = [] if has_fault else verdict.what_remains(left)
     details |= {

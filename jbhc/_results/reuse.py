@@ -18,7 +18,7 @@ from jbhc._pipeline.request import Request
 from jbhc._pipeline.result import Result
 from jbhc._util.arrays import as_float32
 from jbhc._util.errors import InputError
-from jbhc.io._files.refusal import check_format_version, reading
+from jbhc.io._files.refusal import check_format_version, reading_record
 from jbhc.io._files.text import read_text
 from jbhc.models import Blur, Glare, PhotoCompton, Scatter
 from jbhc.prepare.options import Preparation
@@ -85,16 +85,8 @@ def read_correction(path: str | Path) -> dict[str, Any]:
     path = Path(path)
     if path.is_dir():
         path = path / "result.json"
-    with reading(path):
-        try:
-            return _correction(json.loads(read_text(path)))
-        except InputError:
-            raise
-        except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
-            cause = f"it has no {error}" if isinstance(error, KeyError) else error
-            raise InputError(
-                f"It cannot be read as a result.json ({cause}); give the one in an output folder."
-            ) from None
+    with reading_record(path, "a result.json", "give the one in an output folder"):
+        return _correction(json.loads(read_text(path)))
 
 
 def _correction(record: dict[str, Any]) -> dict[str, Any]:

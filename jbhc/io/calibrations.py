@@ -10,7 +10,7 @@ import numpy as np
 from jbhc._util.arrays import as_float32
 from jbhc._util.errors import InputError
 from jbhc._util.version import __version__
-from jbhc.io._files.refusal import check_format_version, reading
+from jbhc.io._files.refusal import check_format_version, reading_record
 from jbhc.io._files.text import read_text
 from jbhc.physics import Calibration, Material
 from jbhc.physics.calibration import Instrument, Setup
@@ -66,20 +66,12 @@ def read_calibration(path: str | Path) -> Calibration:
         InputError: The file is no calibration, is damaged, or is from a later release.
     """
     path = Path(path)
-    with reading(path):
-        try:
-            record = json.loads(read_text(path))
-            if not isinstance(record, dict) or record.get("format") != FORMAT:
-                raise InputError("It is not a calibration; give the .json file that jbhc calibrate wrote.")
-            check_format_version(record["format_version"], FORMAT_VERSION)
-            return _calibration(record, path.name)
-        except InputError:
-            raise
-        except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
-            cause = f"it has no {error}" if isinstance(error, KeyError) else error
-            raise InputError(
-                f"It cannot be read as a calibration ({cause}); copy it again, or calibrate again."
-            ) from None
+    with reading_record(path, "a calibration", "copy it again, or calibrate again"):
+        record = json.loads(read_text(path))
+        if not isinstance(record, dict) or record.get("format") != FORMAT:
+            raise InputError("It is not a calibration; give the .json file that jbhc calibrate wrote.")
+        check_format_version(record["format_version"], FORMAT_VERSION)
+        return _calibration(record, path.name)
 
 
 def _calibration(record: dict[str, Any], name: str) -> Calibration:

@@ -21,9 +21,7 @@ from jbhc._core.scan import Scan
 from jbhc._util.arrays import Block, Indices, NumpyVector, divide_up
 from jbhc.prepare.alignment import CentreWarning, DirectionWarning
 from jbhc.prepare.consistency import Basis, Plane
-from jbhc.prepare.detector_faults import (
-    gap_warning,
-)
+from jbhc.prepare.detector_faults import gap_warning
 from jbhc.prepare.options import Preparation
 from jbhc.prepare.reduction import row_peaks, row_scan, with_views
 

@@ -91,7 +91,7 @@ def label_axes(axes: Axes, title: str, x_label: str, y_label: str) -> None:
     axes.set(title=_plain(title), xlabel=x_label, ylabel=y_label)
     axes.spines[["top", "right"]].set_visible(False)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False)
+        axes.legend(edgecolor="none", framealpha=0.9)
 
 
 def _plain(text: str) -> str:

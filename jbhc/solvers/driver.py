@@ -222,17 +222,19 @@ class _Settings:
 
 def _solved(objective: Problem, start: PyTree, step: Step, settings: _Settings, inner_iterations: int) -> Solution:
     arguments = objective, start, step
-    loop = settings.begin(*stop_gradient(arguments))
-    if not is_traced(arguments, loop):
-        return _run_on_host(*arguments, loop, settings)
+    begun = [settings.begin(*stop_gradient(arguments))]  # handed over by `pop`, or its images would be held to the end
+    if not is_traced(arguments, begun):
+        return _run_on_host(objective, start, step, begun.pop(), settings)
     if not has_implicit_derivative(*arguments):
         return with_warning_on_derivative(settings.run_traced(*arguments))
 
-    if is_traced(loop):
+    if is_traced(begun):
         # What is being differentiated may hide in a closure. Conversion makes it a leaf, where it can be stopped.
         solution = stop_gradient(eqx.filter_closure_convert(lambda: settings.run_traced(*arguments)))()
     else:
-        solution = _run_on_host(stop_gradient(objective), stop_gradient(start), stop_gradient(step), loop, settings)
+        solution = _run_on_host(
+            stop_gradient(objective), stop_gradient(start), stop_gradient(step), begun.pop(), settings
+        )
     return with_implicit_derivative(*arguments, solution, inner_iterations)
 
 

@@ -186,18 +186,28 @@ def alternating_signs(scan: Scan) -> NumpyVector:
 
 
 @dataclass(frozen=True, eq=False)
-class _Signed(Derived):
-    """Each view times its sign."""
+class _Weighted(Derived):
+    """Each view times its weight. One whose weight is 0 is not read."""
 
-    signs: NumpyVector
+    weights: NumpyVector
 
     def read(self, views: Indices, rows: Indices) -> Block:
-        return self.source.read(views, rows) * self.signs[views, None, None]
+        block = np.zeros((len(views), len(rows), self.shape[2]), np.float32)
+        weights = self.weights[views]
+        if weights.any():
+            block[weights != 0] = self.source.read(views[weights != 0], rows) * weights[weights != 0, None, None]
+        return block
 
 
 def noise_alone(scan: Scan) -> Scan:
     """A scan whose FBP is a draw of this one's noise."""
-    return scan.changed(sinogram=_Signed(scan.frames, alternating_signs(scan)))
+    return scan.changed(sinogram=_Weighted(scan.frames, alternating_signs(scan)))
+
+
+def alternate_views(scan: Scan) -> list[Scan]:
+    """Two scans whose sum is this one, and whose difference is its `noise_alone`."""
+    signs = alternating_signs(scan)
+    return [scan.changed(sinogram=_Weighted(scan.frames, np.maximum(sign * signs, 0))) for sign in (1, -1)]
 
 
 def _image_of_noise(job: Job) -> NumpyImage:

@@ -16,6 +16,7 @@ from scipy import ndimage
 from jbhc._core.grid import grid_for
 from jbhc._methods._evidence.resolution import fine_job, working_job
 from jbhc._methods._shared.linearisation import matching_scale
+from jbhc._methods._shared.statistics import open_beam_counts
 from jbhc._methods.auto.correction import SHARP, Correction, blur_of_edges
 from jbhc._methods.auto.model import BlindModel
 from jbhc._methods.auto.terms import BandBalance, Flatness, Response, UsualPhysics, ViewConsistency
@@ -29,7 +30,7 @@ from jbhc.models import Linear
 from jbhc.objective import Objective, Unknowns
 from jbhc.objective.term import TermLike
 from jbhc.physics import Calibration
-from jbhc.prepare.reduction import richest_row, row_scan, spread_views, with_views
+from jbhc.prepare.reduction import cropped, richest_row, row_scan, spread_views, with_views
 from jbhc.solvers import LevenbergMarquardt, solve
 
 # The first image is the worst, so the first rounds lean on the prior, and tie regions whose greys differ more.
@@ -69,6 +70,7 @@ _TOLERANCE = 4e-3
 
 _BLUR_ROUNDS = (1, 2, 3, 4)  # after which it is measured; hardening and the blur's own error both sharpen edges
 _BLUR_VIEWS = 720  # enough to show edges at any size
+_BLUR_MARGIN = 4  # rows beside those that it is measured in; twice the widest blur, and only a median is wanted
 _ONE_MATERIAL_ROUND = 3  # veiling glare looks like light matter until it has been found
 # One material is taken if its cost is within such a factor of that with several, whose extra freedom always gains.
 _ONE_MATERIAL_COST = 1.05
@@ -91,12 +93,15 @@ class Progress(Protocol):
 State = TypeVar("State", bound=Progress)
 
 
+def segmented(state: Progress) -> Segmentation:
+    """Its image, as the next round sees it."""
+    return segment(state.image, state.job.space, _FIRST_LIKENESS * _LIKENESS_FALL**state.rounds)
+
+
 def alternate(state: State, improve: Callable[[State, Segmentation], State]) -> Iterator[State]:
     """Segment the image and improve it, for as long as the caller reads on."""
     while True:
-        segmentation = segment(state.image, state.job.space, _FIRST_LIKENESS * _LIKENESS_FALL**state.rounds)
-        state = improve(state, segmentation)
-        del segmentation
+        state = improve(state, segmented(state))
         release_freed_memory()
         yield state
 
@@ -265,10 +270,22 @@ def measured_blur_mm(estimate: Estimate) -> float:
     if geometry.rows == 1 and estimate.job.scan.geometry.columns == geometry.columns:
         image = estimate.job.reconstruct(estimate.sinogram)
     else:
-        corrected = scan.changed(sinogram=estimate.applied.applied_to(estimate.whole))
-        row = row_scan(with_views(corrected, spread_views(geometry, _BLUR_VIEWS)), richest_row(scan))
+        richest = richest_row(scan)
+        rows = slice(max(0, int(richest) - _BLUR_MARGIN), min(geometry.rows, int(richest) + 2 + _BLUR_MARGIN))
+        strip = _job_of_rows(estimate.whole, rows)
+        corrected = strip.scan.changed(sinogram=estimate.applied.applied_to(strip))
+        row = row_scan(with_views(corrected, spread_views(geometry, _BLUR_VIEWS)), richest - rows.start)
         image = reconstruct(row, grid_for(row.geometry))
     return blur_of_edges(image) * float(geometry.detector_pitch)
+
+
+def _job_of_rows(job: Job, rows: slice) -> Job:
+    """The job for a run of the detector's rows. It keeps the `survey` and the photon count of the whole scan."""
+    if job.scan.geometry.rows == 1:
+        return job
+    strip = replace(job, scan=cropped(job.scan, rows).changed(open_beam_counts=open_beam_counts(job.scan)))
+    vars(strip)["survey"] = job.survey  # fills the cached property
+    return strip
 
 
 def _relative_change(before: NumpySinogram, after: NumpySinogram, measured: NumpySinogram) -> float:

@@ -5,7 +5,6 @@ The numbers here are chosen values, tried on simulated parts of many kinds and o
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +15,7 @@ from jaxtyping import Array, Float
 from jbhc._methods._shared.customisation import Customisation
 from jbhc._methods._shared.mac_family import blurred_fbp
 from jbhc._methods.auto.model import LEAST_GAIN, BlindModel
-from jbhc._methods.auto.rounds import alternate
+from jbhc._methods.auto.rounds import segmented
 from jbhc._methods.auto_tv.beam import Beam, Linearised, PriorWeights
 from jbhc._methods.auto_tv.scales import Scales
 from jbhc._methods.auto_tv.state import State
@@ -67,10 +66,7 @@ def first_image(job: Job, strength: float, iterations: int = _FIRST_ITERATIONS) 
 
 def round_of_any_materials(state: State, custom: Customisation) -> State:
     """Fit the image and the model, with the bands and the flat regions that the present image shows."""
-    return next(alternate(state, partial(_improved, custom)))
-
-
-def _improved(custom: Customisation, state: State, segmentation: Segmentation) -> State:
+    segmentation = segmented(state)
     job = state.job
     model = BlindModel.of(job.scan, segmentation, state.model)
     project: Callable[[Any], Sinogram] = custom.operator or job.radon
@@ -93,7 +89,7 @@ def _improved(custom: Customisation, state: State, segmentation: Segmentation) -
         pixel_flatness(segmentation, _FLATNESS * scales.seen**_SEEN_POWER * scales.stiffness),
     ]
     if state.is_held or not linearised.is_fitted:
-        del band_paths, beam  # a large scan's solve needs the memory
+        del segmentation, band_paths, beam  # a large scan's solve needs the memory
         return _solved(state, custom, terms, linearised, scales)
     bands = np.array([segmentation.band(index) for index in range(BANDS)])
     terms.append(BandAnchor.of(state.image, bands, band_paths, scales.weights * beam.slopes**2))
@@ -147,6 +143,7 @@ def _solved(
     tolerance = _VOLUME_TOLERANCE if job.grid.slices else _TOLERANCE
     solution = custom.solve(job, objective, Unknowns(state.image, linearised.expansion), steps, tolerance=tolerance)
 
+    release_freed_memory()
     prediction = objective.predict(solution.unknowns)
     residual = job.measured - np.asarray(prediction.sinogram)
     return replace(

@@ -39,6 +39,19 @@ def reading(path: Path) -> Iterator[None]:
             raise InputError(f"It cannot be read ({cause}). If it is damaged or cut short, export it again.") from error
 
 
+@contextmanager
+def reading_record(path: Path, kind: str, remedy: str) -> Iterator[None]:
+    """As `reading`, for one of jbhc's own JSON files, whose keys may be missing or hold the wrong thing."""
+    with reading(path):
+        try:
+            yield
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
+            cause = f"it has no {error}" if isinstance(error, KeyError) else error
+            raise InputError(f"It cannot be read as {kind} ({cause}); {remedy}.") from None
+
+
 def check_format_version(version: float, newest: int) -> None:
     """Refuse one of jbhc's own files that a later jbhc wrote."""
     if version > newest:
