@@ -1,3 +1,5 @@
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -141,3 +143,16 @@ def test_gauss_newton_takes_terms_that_are_not_squares_and_not_convex():
         for m, ends in [(0.2, (1, 2)), (-0.4, (-2, -1))]
     ]
     np.testing.assert_allclose(solution.unknowns.image, expected, atol=1e-3)
+
+
+def test_a_solve_does_not_hold_the_state_that_it_began_with():
+    """That is three more images, which a large volume has no room for."""
+    start, counts = jnp.ones((37, 41)), []
+    scales = np.linspace(1, 50, start.size, dtype=np.float32).reshape(start.shape)
+
+    def count_images(_):
+        gc.collect()
+        counts.append(sum(array.shape == start.shape for array in jax.live_arrays()))
+
+    solve(lambda x: jnp.sum(scales * jnp.cosh(x)), start, max_iterations=2, callback=count_images)
+    assert counts == [4, 4]  # the start, and the present point, gradient and direction
