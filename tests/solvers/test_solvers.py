@@ -147,12 +147,11 @@ def test_gauss_newton_takes_terms_that_are_not_squares_and_not_convex():
 
 def test_a_solve_does_not_hold_the_state_that_it_began_with():
     """That is three more images, which a large volume has no room for."""
-    start, counts = jnp.ones((37, 41)), []
-    scales = np.linspace(1, 50, start.size, dtype=np.float32).reshape(start.shape)
+    start, counts = jnp.asarray(np.random.default_rng(0).uniform(0, 4, (37, 41)), "float32"), []
 
     def count_images(_):
         gc.collect()
         counts.append(sum(array.shape == start.shape for array in jax.live_arrays()))
 
-    solve(lambda x: jnp.sum(scales * jnp.cosh(x)), start, max_iterations=2, callback=count_images)
+    solve(lambda x: jnp.sum(jnp.cosh(x)), start, max_iterations=2, callback=count_images)
     assert counts == [4, 4]  # the start, and the present point, gradient and direction
