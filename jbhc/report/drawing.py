@@ -90,6 +90,7 @@ class Graph(NamedTuple):
     bottom: float = -np.inf
     top: float = np.inf
     is_logarithmic: bool = False
+    has_key_beside: bool = False  # to its right, for series that leave no corner free
 
 
 class Drawing(NamedTuple):

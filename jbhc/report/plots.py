@@ -21,6 +21,7 @@ PALETTE = tuple(f"C{number}" for number in range(10))  # Matplotlib's, for serie
 # In inches: a graph alone, and two side by side. Their margins hold the ticks, labels and titles.
 _SINGLE_HEIGHT = 3.2
 _SINGLE = Box(0.85, 0.55, 8.85, 2.25)
+_BESIDE_KEY = _SINGLE._replace(width=6.3)  # which leaves room for the longest name of a built-in term
 PAIR_HEIGHT = 3.8
 LEFT = Box(0.85, 0.55, 3.93, 2.85)
 RIGHT = LEFT._replace(left=5.77)
@@ -90,5 +91,7 @@ def history(result: Result | Solution) -> Drawing:
             colour, size = ("black", 2.5) if name == "total" else (next(colours), 1.5)
             iterations = np.arange(len(values), dtype=float)
             series.append(Series(name.replace("_", " "), iterations, np.abs(values), colour, size=size))
-    graph = Graph(_SINGLE, "Convergence", "iteration", "magnitude", series, is_logarithmic=True)
+    graph = Graph(
+        _BESIDE_KEY, "Convergence", "iteration", "magnitude", series, is_logarithmic=True, has_key_beside=True
+    )
     return Drawing(_SINGLE_HEIGHT, [graph])

@@ -85,13 +85,15 @@ def _draw_graph(axes: Axes, graph: Graph) -> None:
     bottom, top = axes.get_ylim()
     axes.set_ylim(max(bottom, graph.bottom), min(top, graph.top))
     label_axes(axes, graph.title, graph.x_label, graph.y_label)
+    if graph.has_key_beside and graph.series:
+        axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def label_axes(axes: Axes, title: str, x_label: str, y_label: str) -> None:
     axes.set(title=_plain(title), xlabel=x_label, ylabel=y_label)
     axes.spines[["top", "right"]].set_visible(False)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(edgecolor="none", framealpha=0.9)
+        axes.legend(frameon=False)
 
 
 def _plain(text: str) -> str:

@@ -149,6 +149,13 @@ def test_no_label_falls_off_a_picture_whatever_the_users_layout(result, monkeypa
         assert np.all(inked.min >= 0) and np.all(inked.max <= figure.get_size_inches())
 
 
+def test_the_key_of_a_convergence_graph_covers_no_curve_and_stays_on_the_page(result):
+    history = {name: np.geomspace(1e3, 1e-3, 50) for name in ("total", "change", "a_term_with_a_rather_long_name")}
+    figure = report.history(replace(result, history=history))
+    key, curves = figure.axes[0].get_legend().get_window_extent(), figure.axes[0].get_window_extent()
+    assert curves.x1 <= key.x0 and key.x1 <= figure.bbox.x1
+
+
 def test_overwriting_leaves_nothing_of_an_earlier_comparison(casting, tmp_path):
     jbhc.save(casting[0], tmp_path / "scan.npz")
     out = tmp_path / "out"
