@@ -160,6 +160,12 @@ if __name__ == "__main__":
         ],
         [row_of_run(name, size, runs[name][size]) for size in sizes for name in checkouts],
     )
+    if given.beside:
+        rows = [
+            (f"{size.columns}^2 x {size.rows}", size.views, runs["this"][size].seconds / runs["beside"][size].seconds)
+            for size in sizes
+        ]
+        table("This checkout's time over the other's", ["Volume", "Views", "Ratio"], rows)
     if len({size.work for size in sizes}) > 1:
         rows = [row_of_further_work(name, runs[name]) for name in checkouts]
         table("A further voxel and view, ns", ["Checkout", "Whole command", "After the fit"], rows)

@@ -163,14 +163,14 @@ class _Candidates(NamedTuple):
 
 
 class _Surroundings(NamedTuple):
-    """The views and rows about some candidates, which are read at once. Both lists rise."""
+    """The views and rows about some candidates, which are read at once."""
 
     views: Indices
     rows: Indices
     rays: Block
 
     def windows(self, view: Indices, row: Indices, column: Indices, half_width: int) -> Windows:
-        """Beyond the detector, its edge is repeated."""
+        """Both lists must rise. Beyond the detector, its edge is repeated."""
         view_places = np.searchsorted(self.views, view)
         row_places = np.searchsorted(self.rows, row.clip(self.rows[0], self.rows[-1]))
         columns = (column[:, None] + np.arange(-half_width, half_width + 1)).clip(0, self.rays.shape[2] - 1)
@@ -221,18 +221,19 @@ class WithoutZingers(Derived):
         fields = views[view], rows[row], column, value, depth, noise_depth, is_brighter_than_air
         candidates = _Candidates(*(field[is_candidate] for field in fields))
         places = places[:, is_candidate]
+        at_hand = _Surroundings(views, rows, rays)
         # Other rows can only add to the signs of a feature, so they are read only for what its own row leaves in doubt.
         for across_rows in (False, True)[: self.shape[1]]:
             if places.size:
-                is_in_doubt = ~self._are_features(candidates, across_rows)
+                surroundings = self._across_rows(candidates) if across_rows else self._along_rows(candidates, at_hand)
+                is_in_doubt = ~self._are_features(candidates, surroundings, across_rows)
                 places = places[:, is_in_doubt]
                 candidates = _Candidates(*(field[is_in_doubt] for field in candidates))
         return places
 
-    def _are_features(self, candidates: _Candidates, across_rows: bool) -> Verdicts:
+    def _are_features(self, candidates: _Candidates, surroundings: _Surroundings, across_rows: bool) -> Verdicts:
         """Which of them belong to the part, or to the detector."""
         row_reach = self.neighbourhood.rows if across_rows else 0
-        surroundings = self._surroundings(candidates, max(row_reach, WIDEST) if across_rows else 0)
         hollow, least = self._in_next_views(candidates, surroundings, row_reach)
 
         shows_hollow = hollow > _ECHO * candidates.depth
@@ -252,9 +253,24 @@ class WithoutZingers(Derived):
             is_feature |= self._are_tall(candidates, surroundings)
         return is_feature | self._are_rings(candidates, surroundings)
 
-    def _surroundings(self, candidates: _Candidates, row_reach: int) -> _Surroundings:
-        views = np.union1d(candidates.view, self.neighbourhood.views[:, candidates.view])
-        rows = np.unique(candidates.row)[:, None] + np.arange(-row_reach, row_reach + 1)
+    def _views_about(self, candidates: _Candidates) -> Indices:
+        return np.union1d(candidates.view, self.neighbourhood.views[:, candidates.view])
+
+    def _along_rows(self, candidates: _Candidates, at_hand: _Surroundings) -> _Surroundings:
+        """Their own rows. Most of the views are in the block `at_hand`, and only the others are read."""
+        views = self._views_about(candidates)
+        rows, _, row_places = np.intersect1d(candidates.row, at_hand.rows, return_indices=True)
+        _, known, view_places = np.intersect1d(views, at_hand.views, return_indices=True)
+        lacking = np.delete(np.arange(len(views)), known)
+        rays = np.empty((len(views), len(rows), self.shape[2]), np.float32)
+        rays[known] = at_hand.rays[np.ix_(view_places, row_places)]
+        rays[lacking] = finite_rays(self.source.gather(views[lacking], rows))
+        return _Surroundings(views, rows, rays)
+
+    def _across_rows(self, candidates: _Candidates) -> _Surroundings:
+        views = self._views_about(candidates)
+        reach = max(self.neighbourhood.rows, WIDEST)
+        rows = np.unique(candidates.row)[:, None] + np.arange(-reach, reach + 1)
         rows = np.unique(rows.clip(0, self.shape[1] - 1))
         return _Surroundings(views, rows, finite_rays(self.source.gather(views, rows)))
 

@@ -1,9 +1,11 @@
 """Shortcuts that spare a large volume's reading, against the plain way to the same thing."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 
 import jbhc
 from jbhc import models, physics
@@ -13,6 +15,8 @@ from jbhc._methods._evidence.weighing import alternating_signs
 from jbhc._methods.auto import rounds
 from jbhc._methods.base import Job
 from jbhc._pipeline.assessment import plane_and_noise
+from jbhc.io._files.tiff import _Files
+from jbhc.prepare.zingers import WithoutZingers
 
 
 def test_a_slice_and_its_noise_come_from_one_reading_of_each_view():
@@ -33,6 +37,38 @@ def test_a_slice_and_its_noise_come_from_one_reading_of_each_view():
     assert sorted(read) == list(range(25))
     for found, views in (plane, rays), (noise, rays * alternating_signs(scan)[:, None, None]):
         np.testing.assert_allclose(found, jbhc.fbp(views, geometry, grid)[3], atol=1e-4 * np.abs(found).max())
+
+
+def test_a_block_is_not_read_again_to_compare_its_dips_with_the_next_views():
+    read = []
+
+    class Counted(InMemory):
+        def read(self, views, rows):
+            read.extend(views)
+            return super().read(views, rows)
+
+    geometry = jbhc.Geometry(np.arange(90) * 4, 64, 0.4, 100, 200, rows=6)
+    rays = np.float32(0.3 * physics.Ellipsoid(0, 0, 4).chords(geometry))
+    rays[:, :, 30] -= 0.5  # a ring, which its own row shows to be no zinger
+    frames = WithoutZingers.of(jbhc.Scan(rays, geometry).changed(sinogram=Counted(rays)))
+    read.clear()
+
+    np.testing.assert_array_equal(frames.read(np.arange(10, 20), np.array([4, 1])), rays[10:20, [4, 1]])
+    assert sorted(read) == list(range(9, 21))
+
+
+def test_a_frames_file_is_opened_once_for_scattered_rows(tmp_path, monkeypatch):
+    rays = np.random.default_rng(0).random((12, 9, 16), np.float32)
+    names = tuple(f"frame_{view:02}.tif" for view in range(12))
+    for name, frame in zip(names, rays, strict=True):
+        tifffile.imwrite(tmp_path / name, frame)
+    frames = _Files(tmp_path, rays.shape, rays.dtype, ("view", "row", "column"), names)
+    frames.gather()
+    opened, plain_open = [], Path.open
+    monkeypatch.setattr(Path, "open", lambda path, *mode: opened.append(path.name) or plain_open(path, *mode))
+
+    np.testing.assert_array_equal(frames.read(np.arange(2, 6), np.array([7, 0, 3])), rays[2:6, [7, 0, 3]])
+    assert opened == list(names[2:6])
 
 
 @pytest.mark.slow

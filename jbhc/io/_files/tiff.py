@@ -11,6 +11,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import tifffile
 
+from jbhc._util.arrays import Block, Indices
 from jbhc._util.errors import InputError
 from jbhc._util.limits import THREADS, check_fits
 from jbhc.io._files.refusal import reading
@@ -182,6 +183,13 @@ class _Files(Stored):
 
     names: tuple[str, ...]
     raw_pages: dict[str, _RawPage | None] = field(default_factory=dict, repr=False)
+
+    def read(self, views: Indices, rows: Indices) -> Block:
+        """Scattered rows are read a frame at a time, so that its file is not opened anew for each."""
+        read = super().read
+        if self.axes[0] != "view" or len(views) < 2 or np.all(np.diff(rows) == 1):
+            return read(views, rows)
+        return np.concatenate([read(view, rows) for view in views[:, None]])
 
     @contextmanager
     def opened(self) -> Iterator[BoxReader]:
