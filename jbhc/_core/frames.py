@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jbhc._util.arrays import Block, Frame, Indices
+from jbhc._util.arrays import Block, Frame, Indices, NumpyVector
 from jbhc._util.limits import worked_ahead
 
 # The size of a block, 4 MiB in float32. A larger one takes fewer reads, and more memory.
@@ -90,6 +90,20 @@ class Mapped(Derived):
     def read(self, views: Indices, rows: Indices) -> Block:
         blocks = (frames.read(views, rows) for frames in (self.source, *self.others))
         return np.require(self.function(*blocks), np.float32, ["WRITEABLE"])
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted(Derived):
+    """Each view times its weight. One whose weight is 0 is not read."""
+
+    weights: NumpyVector
+
+    def read(self, views: Indices, rows: Indices) -> Block:
+        block = np.zeros((len(views), len(rows), self.shape[2]), np.float32)
+        weights = self.weights[views]
+        if weights.any():
+            block[weights != 0] = self.source.read(views[weights != 0], rows) * weights[weights != 0, None, None]
+        return block
 
 
 @dataclass(frozen=True, eq=False)

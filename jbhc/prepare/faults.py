@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from jbhc._core.frames import Derived
+from jbhc._core.frames import Derived, Weighted
 from jbhc._core.geometry import Geometry
 from jbhc._core.scan import Scan
 from jbhc._util.arrays import Block, Indices, NumpyVector, divide_up
@@ -311,17 +311,9 @@ def _hardness(plane: Plane, sample: _Sample) -> _Cause:
     )
 
     def undone(scan: Scan) -> Scan:
-        return scan.changed(sinogram=_Scaled(scan.frames, _for_every_view(gains, scan, sample).astype(np.float32)))
+        return scan.changed(sinogram=Weighted(scan.frames, _for_every_view(gains, scan, sample).astype(np.float32)))
 
     return _Cause("hardness", equalised, np.ptp(gains) > _LEAST_GAIN, warning, undone)
-
-
-@dataclass(frozen=True, eq=False)
-class _Scaled(Derived):
-    gains: NumpyVector
-
-    def read(self, views: Indices, rows: Indices) -> Block:
-        return self.source.read(views, rows) * self.gains[views, None, None]
 
 
 @dataclass(frozen=True, eq=False)

@@ -84,16 +84,16 @@ def _draw_graph(axes: Axes, graph: Graph) -> None:
     axes.locator_params(axis="x", nbins=round(graph.box.width) + 1)  # about one an inch, so that long labels fit
     bottom, top = axes.get_ylim()
     axes.set_ylim(max(bottom, graph.bottom), min(top, graph.top))
-    label_axes(axes, graph.title, graph.x_label, graph.y_label)
-    if graph.has_key_beside and graph.series:
-        axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    label_axes(axes, graph.title, graph.x_label, graph.y_label, graph.has_key_beside)
 
 
-def label_axes(axes: Axes, title: str, x_label: str, y_label: str) -> None:
+def label_axes(axes: Axes, title: str, x_label: str, y_label: str, has_key_beside: bool = False) -> None:
     axes.set(title=_plain(title), xlabel=x_label, ylabel=y_label)
     axes.spines[["top", "right"]].set_visible(False)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False)
+        key = axes.legend(frameon=False)
+        if has_key_beside:
+            key.set(loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def _plain(text: str) -> str:

@@ -19,18 +19,24 @@ from jbhc.io._files.tiff import _Files
 from jbhc.prepare.zingers import WithoutZingers
 
 
-def test_a_slice_and_its_noise_come_from_one_reading_of_each_view():
-    rng, read = np.random.default_rng(0), []
+def counting(rays, read):
+    """Frames that add each view to the list `read` as it is read."""
 
     class Counted(InMemory):
         def read(self, views, rows):
             read.extend(views)
             return super().read(views, rows)
 
+    return Counted(rays)
+
+
+def test_a_slice_and_its_noise_come_from_one_reading_of_each_view():
+    rng, read = np.random.default_rng(0), []
+
     geometry = jbhc.Geometry(rng.permutation(25) * 14.4, 24, 1.0, 100, 200, rows=12)
     rays, grid = rng.random(geometry.shape, np.float32), grid_for(geometry)
     scan = jbhc.Scan(rays, geometry)
-    counted = scan.changed(sinogram=Counted(rays))
+    counted = scan.changed(sinogram=counting(rays, read))
     read.clear()
     plane, noise = plane_and_noise(Job(scan, grid), counted, 3)
 
@@ -42,15 +48,10 @@ def test_a_slice_and_its_noise_come_from_one_reading_of_each_view():
 def test_a_block_is_not_read_again_to_compare_its_dips_with_the_next_views():
     read = []
 
-    class Counted(InMemory):
-        def read(self, views, rows):
-            read.extend(views)
-            return super().read(views, rows)
-
     geometry = jbhc.Geometry(np.arange(90) * 4, 64, 0.4, 100, 200, rows=6)
     rays = np.float32(0.3 * physics.Ellipsoid(0, 0, 4).chords(geometry))
     rays[:, :, 30] -= 0.5  # a ring, which its own row shows to be no zinger
-    frames = WithoutZingers.of(jbhc.Scan(rays, geometry).changed(sinogram=Counted(rays)))
+    frames = WithoutZingers.of(jbhc.Scan(rays, geometry).changed(sinogram=counting(rays, read)))
     read.clear()
 
     np.testing.assert_array_equal(frames.read(np.arange(10, 20), np.array([4, 1])), rays[10:20, [4, 1]])

@@ -1,20 +1,19 @@
 """Whether to apply a correction, with no truth at hand. The verdict on it comes later, from other evidence."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from jbhc._core.frames import Derived
+from jbhc._core.frames import Weighted
 from jbhc._core.scan import SHADOW, Scan
 from jbhc._methods._shared.linearisation import matching_scale
 from jbhc._methods._shared.statistics import statistical_weights
 from jbhc._methods.base import Job
 from jbhc._segmentation.regions import Regions, Space, find_regions
 from jbhc._segmentation.segmentation import Segmentation, means_by, segment
-from jbhc._util.arrays import Block, Indices, NumpyImage, NumpySinogram, NumpyVector
+from jbhc._util.arrays import Indices, NumpyImage, NumpySinogram, NumpyVector
 
 _REAL_SHARE = 0.12  # of a material; so many of the largest departures may be real flaws or changes of density
 _RANGE = (0.05, 0.95)  # quantiles of the patches, which leave out narrow streaks
@@ -185,29 +184,15 @@ def alternating_signs(scan: Scan) -> NumpyVector:
     return (1 - 2 * (ranks % 2)).astype(np.float32)
 
 
-@dataclass(frozen=True, eq=False)
-class _Weighted(Derived):
-    """Each view times its weight. One whose weight is 0 is not read."""
-
-    weights: NumpyVector
-
-    def read(self, views: Indices, rows: Indices) -> Block:
-        block = np.zeros((len(views), len(rows), self.shape[2]), np.float32)
-        weights = self.weights[views]
-        if weights.any():
-            block[weights != 0] = self.source.read(views[weights != 0], rows) * weights[weights != 0, None, None]
-        return block
-
-
 def noise_alone(scan: Scan) -> Scan:
     """A scan whose FBP is a draw of this one's noise."""
-    return scan.changed(sinogram=_Weighted(scan.frames, alternating_signs(scan)))
+    return scan.changed(sinogram=Weighted(scan.frames, alternating_signs(scan)))
 
 
 def alternate_views(scan: Scan) -> list[Scan]:
     """Two scans whose sum is this one, and whose difference is its `noise_alone`."""
     signs = alternating_signs(scan)
-    return [scan.changed(sinogram=_Weighted(scan.frames, np.maximum(sign * signs, 0))) for sign in (1, -1)]
+    return [scan.changed(sinogram=Weighted(scan.frames, np.maximum(sign * signs, 0))) for sign in (1, -1)]
 
 
 def _image_of_noise(job: Job) -> NumpyImage:
